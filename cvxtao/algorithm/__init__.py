@@ -1,0 +1,1 @@
+"""Algorithm 1: its step, its averaging windows, and its tuning."""

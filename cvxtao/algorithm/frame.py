@@ -1,0 +1,98 @@
+"""A frame: consecutive slots under one V, with the sums that their averages need."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.tape import Tape
+from cvxtao.arrays import Array
+
+#: A frame hands back control about this often, in seconds.
+PAUSE = 0.1
+
+#: The most numbers in one block of slots.
+BLOCK = 1 << 18
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Where a frame stands. It is replaced whole, so Ctrl-C never finds it half updated.
+
+    Attributes
+    ----------
+    multipliers : array
+        Those of the next slot.
+    action_sum, multiplier_sum : array
+    jitter : float
+        The sum of ``V * |change in multipliers|**2 / 2``, which the paper bounds by C / V a slot.
+    """
+
+    count: int
+    multipliers: Array
+    action_sum: Array
+    multiplier_sum: Array
+    jitter: float
+
+
+class Frame(ABC):
+    """The slots from `start` on, beginning at the multipliers `first`."""
+
+    def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
+        self.step, self.start, self.first, self.V = step, start, first, V
+        self.tally = Tally(0, first, np.zeros(step.form.model.size), np.zeros(first.size), 0.0)
+
+    @property
+    def stop(self) -> int:
+        """The number of the next slot."""
+        return self.start + self.tally.count
+
+    @abstractmethod
+    def advance(self, most: int) -> None:
+        """Make at least one step and at most ``most``, and come back soon."""
+
+    @abstractmethod
+    def blocks(self, count: int) -> Iterator[Array]:
+        """Yield the actions of the first ``count`` slots, in blocks with one slot a row."""
+
+
+class TapedFrame(Frame):
+    """Steps in Python, and records the actions, since an oracle or solver may not repeat them."""
+
+    def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
+        super().__init__(step, start, first, V)
+        self._tape = Tape(step.form.model.size)
+
+    def advance(self, most: int) -> None:
+        """Make at least one step and at most ``most``. An error keeps the steps before it."""
+        step, V, multipliers = self.step, self.V, self.tally.multipliers
+        size = step.form.model.size
+        most = max(1, min(most, BLOCK // (size + multipliers.size)))
+        actions, path = np.empty((most, size)), np.empty((most + 1, multipliers.size))
+        path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
+        try:
+            while done < most and (done == 0 or time.monotonic() < pause):
+                actions[done], multipliers = step(multipliers, V)
+                path[done + 1] = multipliers
+                done += 1
+        finally:
+            if done:
+                self._record(actions[:done], path[: done + 1])
+
+    def _record(self, actions: Array, path: Array) -> None:
+        self._tape.write(actions)
+        tally = self.tally
+        self.tally = Tally(
+            count=tally.count + len(actions),
+            multipliers=path[-1].copy(),
+            action_sum=tally.action_sum + actions.sum(axis=0),
+            multiplier_sum=tally.multiplier_sum + path[:-1].sum(axis=0),
+            jitter=tally.jitter + float((np.diff(path, axis=0) ** 2).sum(axis=0) @ self.V) / 2,
+        )
+
+    def blocks(self, count: int) -> Iterator[Array]:
+        """Yield the actions of the first ``count`` slots."""
+        return self._tape.read(count)

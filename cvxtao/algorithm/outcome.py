@@ -1,0 +1,166 @@
+"""Puts a finished window into the user's terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from cvxtao.arrays import Array, frozen
+from cvxtao.convex.minimize import minimize
+from cvxtao.model.checks import quoted
+from cvxtao.model.form import Form
+from cvxtao.model.keyed import Keyed
+from cvxtao.model.multipliers import by_constraint, model_rows
+from cvxtao.record import Checkpoint, Details, Lines, Snapshot
+from cvxtao.reference.reference import Reference
+from cvxtao.result import Result
+from cvxtao.schedule import Blocks, Schedule
+from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.verdict.tolerance import Verdict
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What stays the same throughout one call."""
+
+    call: str
+    form: Form
+    gauge: Gauge
+    reference: Reference | None
+    solver: str | None
+    engine: str
+    engine_reason: str
+    engine_solver: str | None = None
+
+    def snapshot(self, start: int, found: Measurement) -> Snapshot:
+        """Describe the average from a slot on."""
+        gap = None
+        if self.reference is not None:
+            gap = found.value - self.reference._found.optimum.at.value
+        return Snapshot(start, self.form.model.sign * found.value + 0.0, gap, found.violation)
+
+    def shown_bound(self, bound: float) -> float:
+        """Return a dual bound in the user's sign, and never past the reference by rounding."""
+        if self.reference is not None:
+            bound = min(bound, self.reference._found.optimum.at.value)
+        return self.form.model.sign * bound + 0.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A window of slots and what is known of it. Values are to be minimised."""
+
+    status: str
+    slots: range
+    blocks: Blocks
+    found: Measurement
+    multipliers: Array
+    bound: float
+    verdict: Verdict | None = None
+    history: Sequence[Checkpoint] = ()
+    seconds: Mapping[str, float] = field(default_factory=dict)
+
+
+def as_result(setting: Setting, outcome: Outcome) -> Result:
+    """Build the result, and leave its average in the variables."""
+    form, reference, found = setting.form, setting.reference, outcome.found
+    model, gauge = form.model, setting.gauge
+    snapshot = setting.snapshot(outcome.slots.start, found)
+    violations = frozen(found.violations.copy())
+
+    def violation_at(index: int) -> Any:
+        lines = violations[gauge.lines[index]]
+        if isinstance(model.places[index], slice):
+            return lines.reshape(model.statement.constraints[index].shape)[()]
+        return lines if lines.size > 1 else lines[0]
+
+    duals = cache(lambda: _all_multipliers(form, outcome.multipliers, setting.solver))
+    is_zero = reference is None or reference._found.optimum.is_zero
+    details = Details(
+        call=setting.call,
+        objective=quoted(model.statement.objective),
+        lines=cache(lambda: _lines(gauge, outcome, *duals())),
+        gap_tolerance=None if outcome.verdict is None else outcome.verdict.gap_tolerance,
+        relative_gap=None
+        if is_zero or reference is None or snapshot.gap is None
+        else snapshot.gap / abs(reference.value),
+        engine_reason=setting.engine_reason,
+        solver=setting.engine_solver,
+        reference=reference
+        and f"{reference.method}, {reference.solver}, accurate to {reference.accuracy:.0e}",
+        seconds=dict(outcome.seconds),
+    )
+    model.publish(found.inputs)
+    return Result(
+        status=outcome.status,
+        schedule=Schedule(model.decisions, len(outcome.slots), outcome.blocks),
+        average=model.variables.keyed(found.inputs),
+        value=snapshot.value,
+        optimum=None if reference is None else reference.value,
+        bound=setting.shown_bound(outcome.bound),
+        gap=snapshot.gap,
+        violation=snapshot.violation,
+        violations=Keyed(model.constraints, violation_at),
+        multipliers=Keyed(
+            model.constraints,
+            lambda index: by_constraint(model, *duals())[model.statement.constraints[index]],
+        ),
+        prices=model.decisions.keyed(form.prices(outcome.multipliers)),
+        steps=outcome.slots.stop,
+        window=outcome.slots,
+        history=tuple(outcome.history),
+        engine=setting.engine,
+        _details=details,
+    )
+
+
+def _all_multipliers(form: Form, multipliers: Array, solver: str | None) -> tuple[Array, list[Any]]:
+    """Add the subproblem's own multipliers, for the rows and cones that stay inside it."""
+    kept, cones = np.full(len(form.kept.rows), np.nan), [np.nan] * len(form.kept.cones)
+    if kept.size or cones:
+        found = minimize(form.subproblem(multipliers), form.typical, solver)
+        if found is not None:
+            kept, cones = found.rows, found.cones
+    return model_rows(form, np.r_[multipliers, kept]), cones
+
+
+def _lines(gauge: Gauge, outcome: Outcome, rows: Array, cones: list[Any]) -> Lines:
+    model, found = gauge.model, outcome.found
+    multipliers = np.r_[rows, np.zeros(found.left.size - rows.size)]
+    equal = np.r_[model.program.equal, np.zeros(found.left.size - rows.size, bool)]
+    for cone, lines, dual in zip(model.program.cones, gauge.cone_lines, cones, strict=False):
+        if cone.kind == "SOC" and isinstance(dual, list):
+            multipliers[lines] = np.ravel(dual[0])
+        else:
+            parts = dual if isinstance(dual, list) else [dual]
+            multipliers[lines] = np.linalg.norm([np.linalg.norm(part) for part in parts])
+    own = np.r_[(slice(0), *gauge.lines)].astype(int)
+    owners = np.repeat(np.arange(len(gauge.lines)), [s.stop - s.start for s in gauge.lines]).astype(
+        int
+    )
+
+    def label(line: int) -> str:
+        index = owners[line]
+        constraint, lines = model.statement.constraints[index], gauge.lines[index]
+        count = lines.stop - lines.start
+        shape = constraint.shape if isinstance(model.places[index], slice) else (count,)
+        entry = [int(i) for i in np.unravel_index(own[line] - lines.start, shape or 1)]
+        return f"#{index + 1}{entry if count > 1 else ''} {quoted(constraint)}"
+
+    tolerances = None if outcome.verdict is None else outcome.verdict.line_tolerances[own]
+    scale = found.sizes[own] if tolerances is None else tolerances
+    with np.errstate(all="ignore"):
+        excess = np.where(equal, found.violations, found.left - found.right)[own]
+        badness = np.nan_to_num(excess / np.where(scale > 0, scale, 1.0), nan=np.inf)
+    return Lines(
+        label=label,
+        left=found.left[own],
+        right=found.right[own],
+        equal=equal[own],
+        violations=found.violations[own],
+        multipliers=multipliers[own],
+        tolerances=tolerances,
+        order=np.argsort(-badness, kind="stable"),
+    )

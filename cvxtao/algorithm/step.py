@@ -1,0 +1,56 @@
+"""One slot of Algorithm 1."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxtao.arrays import Array, compact
+from cvxtao.engines.protocol import Engine
+from cvxtao.model.form import Form
+
+
+def update(multipliers: Any, residual: Any, V: Any, floor: Any, cap: Any) -> Any:
+    """Return the next (w, z): ``w = max(w + g(y) / V, 0)`` and ``z = z + (x - y) / V``.
+
+    The floor is 0 for inequalities and minus infinity for the rest. The cap is there for a
+    constraint such as ``log(y) >= 1``, whose g(y) can be infinite.
+    """
+    return np.maximum(multipliers + np.minimum(residual, cap) / V, floor)
+
+
+class Step:
+    """Picks x by the oracle and y by the engine, and moves the multipliers."""
+
+    def __init__(self, form: Form, engine: Engine) -> None:
+        self.form, self.engine = form, engine
+        self._coupling, self._transposed = compact(form.coupling), compact(form.coupling.T)
+        program = form.program
+        edged = np.zeros(program.width, bool)
+        for atom, _, given in program.layout:
+            edged[given] = atom.has_domain
+        has_pole = program.rows[: form.count].touches(program.dependents(edged))
+        offset = np.abs(program.rows.offset[: form.count])
+        self.cap = np.full(form.count, np.inf)
+        if has_pole.any():
+            self.cap[has_pole] = (100 * form.ranges.rows + offset)[has_pole]
+
+    def __call__(self, multipliers: Array, V: Array) -> tuple[Array, Array]:
+        """Return this slot's action and the next multipliers."""
+        x = self.form.model.actions.argmin(self.prices(multipliers))
+        return x, self.after(x, multipliers, V)
+
+    def prices(self, multipliers: Array) -> Array:
+        """Return the cost that the oracle minimises."""
+        prices: Array = self.form.cost + self._transposed @ multipliers
+        return prices
+
+    def after(self, x: Array, multipliers: Array, V: Array) -> Array:
+        """Return the multipliers that follow a slot with the action x."""
+        residual = self._coupling @ x + self.engine.minimize(multipliers)
+        following: Array = update(multipliers, residual, V, self.form.floor, self.cap)
+        return following
+
+    def dual_value(self, multipliers: Array) -> float:
+        """Return d(w, z), or a little less."""
+        value = self.form.oracle_value(multipliers) + self.engine.least_value(multipliers)
+        return -np.inf if np.isnan(value) else value

@@ -1,0 +1,1 @@
+"""Hands a `Program` to CVXPY and its solvers, scaled."""

@@ -1,0 +1,139 @@
+"""Solves one `Program` once: scale, call a solver, and scale back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.arrays import Array
+from cvxtao.convex.expression import Expressed
+from cvxtao.convex.solvers import candidates, cannot_express, error_of, options_for
+from cvxtao.model import internals
+from cvxtao.model.affine import Affine
+from cvxtao.model.magnitudes import Box
+from cvxtao.model.program import Program
+from cvxtao.model.scaling import Scaled, rescale
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solver's answer in the program's own units. It is a claim, still to be checked.
+
+    Attributes
+    ----------
+    error : float
+        How far the true optimum is taken to lie from `value`.
+    rows, cones
+        The multipliers.
+    residuals : array
+        Each row's violation, in the units in which it was solved.
+    reach : float
+        The largest input, in those units. Far above 1, they were the wrong units.
+    """
+
+    point: Array
+    value: float
+    error: float
+    rows: Array
+    cones: list[Any]
+    residuals: Array
+    reach: float
+    solver: str
+
+    @property
+    def floor(self) -> float:
+        """A value that the optimum is not below."""
+        return self.value - self.error
+
+
+def minimize(
+    program: Program,
+    typical: Box,
+    solver: str | None,
+    *,
+    objective_size: float | None = None,
+    order: list[str] | None = None,
+) -> Solution | None:
+    """Return the first accurate solution, else the first inaccurate one, else None.
+
+    ``order`` lists solvers to try where the user has named none.
+    """
+    scaled = rescale(program, typical, objective_size)
+    if scaled is None:
+        return None
+    if not (scaled.program.atoms or scaled.program.cones or scaled.program.rows.matrix.nnz):
+        return _over_a_box(scaled, solver)
+    if not scaled.program.inputs:
+        # Only cones of constants are left, and a solver needs a variable to look at them.
+        idle = scaled.program.beside(Program.box(np.zeros(1), np.ones(1)))
+        fixed = Affine(Affine.zero(program.inputs, 1).matrix, scaled.inputs.offset)
+        scaled = replace(scaled, program=idle, inputs=fixed)
+    inputs = cp.Variable(scaled.program.inputs)
+    expressed = Expressed(scaled.program, inputs)
+    objective = cp.Minimize(expressed.scalar(scaled.program.objective))
+    problem = cp.Problem(objective, expressed.constraints)
+    rough = None
+    for name in order if order and solver is None else candidates(scaled.program, solver):
+        try:
+            internals.canonicalize(problem, name, options_for(name))
+        except cp.SolverError:
+            if solver is None:
+                continue
+            raise cannot_express(name, program) from None
+        status, value = internals.solve(problem, name, options_for(name))
+        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            break
+        if np.isfinite(value) and np.isfinite(inputs.value).all():
+            found = _scaled_back(scaled, expressed, inputs.value, value, name, status)
+            if status == cp.OPTIMAL:
+                return found
+            rough = rough or found
+    return rough
+
+
+def _scaled_back(
+    scaled: Scaled, expressed: Expressed, point: Array, value: float, solver: str, status: str
+) -> Solution:
+    program = scaled.program
+    terms = program.terms(np.clip(point, program.lower, program.upper))
+    rows = program.rows(terms)
+    magnitude = program.objective.magnitude(np.minimum(np.abs(terms), 1e6))[0]
+    cones = zip(expressed.cone_multipliers(), scaled.objective / scaled.cones, strict=True)
+    return Solution(
+        point=scaled.point(point),
+        value=value * scaled.objective + scaled.constant,
+        error=float(error_of(solver, status) * (1 + magnitude) * scaled.objective),
+        rows=expressed.row_multipliers() * scaled.objective / scaled.rows,
+        cones=[_times(dual, factor) for dual, factor in cones],
+        residuals=np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0)),
+        reach=float(np.abs(point).max()),
+        solver=solver,
+    )
+
+
+def _times(dual: Any, factor: float) -> Any:
+    if isinstance(dual, list):
+        return [_times(part, factor) for part in dual]
+    return None if dual is None else dual * factor
+
+
+def _over_a_box(scaled: Scaled, solver: str | None) -> Solution | None:
+    """Minimise a linear function under bounds alone, which needs no solver."""
+    program = scaled.program
+    cost, rows = program.objective.matrix.toarray()[0], program.rows.offset
+    rest = np.clip(0.0, program.lower, program.upper)
+    point = np.where(cost > 0, program.lower, np.where(cost < 0, program.upper, rest))
+    residuals = np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0))
+    if not np.isfinite(point).all() or (residuals > 1e-7).any():
+        return None
+    return Solution(
+        point=scaled.point(point),
+        value=float(cost @ point) * scaled.objective + scaled.constant,
+        error=1e-15 * float(np.abs(cost) @ np.abs(point)) * scaled.objective,
+        rows=np.zeros(rows.size),
+        cones=[],
+        residuals=residuals,
+        reach=0.0,
+        solver=solver or "none needed",
+    )

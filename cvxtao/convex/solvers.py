@@ -1,0 +1,80 @@
+"""Which solver to call, and how tightly."""
+
+import math
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+
+from cvxtao.errors import SolverError
+from cvxtao.model.program import Program
+
+_TIGHT: dict[str, dict[str, Any]] = {
+    cp.CLARABEL: {
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10),
+        **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-6),
+    },
+    cp.ECOS: {
+        **dict.fromkeys(("abstol", "reltol", "feastol"), 1e-10),
+        **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-6),
+        "max_iters": 200,
+    },
+    cp.HIGHS: {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    # OSQP prints from C while it polishes.
+    cp.OSQP: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000, "polishing": False},
+    cp.SCS: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 50_000},
+}
+
+
+@cache
+def _installed() -> frozenset[str]:
+    return frozenset(cp.installed_solvers())
+
+
+def read_solver(name: Any) -> str | None:
+    """Check a ``solver=`` argument."""
+    if name is None:
+        return None
+    if not isinstance(name, str):
+        raise TypeError(f"solver must be a name such as 'CLARABEL', not {name!r}.")
+    if name.upper() not in _installed():
+        known = ", ".join(sorted(_installed()))
+        raise SolverError(f"The solver {name} is not installed. Install it, or use one of {known}.")
+    return name.upper()
+
+
+def options_for(solver: str) -> dict[str, Any]:
+    """Return the tolerances that the certificates need. Other solvers keep their own."""
+    return dict(_TIGHT.get(solver, {}))
+
+
+def error_of(solver: str, status: str) -> float:
+    """Return how far, relative to its terms, a solver's optimal value is taken to be off."""
+    if status == cp.OPTIMAL:
+        return 1e-9 if solver in _TIGHT else 1e-7
+    # Only these two have a second set of tolerances. The others just ran out of iterations.
+    is_close = status == cp.OPTIMAL_INACCURATE and solver in (cp.CLARABEL, cp.ECOS)
+    return 1e-5 if is_close else math.inf
+
+
+def is_linear(program: Program) -> bool:
+    """Say whether the program is a linear program."""
+    return not program.cones and all(atom.item.is_pwl() for atom in program.atoms)
+
+
+def candidates(program: Program, named: str | None) -> list[str]:
+    """Return the solvers to try, in order. A named one is never swapped for another."""
+    if named is not None:
+        return [named]
+    order = [cp.HIGHS] * is_linear(program) + [cp.CLARABEL, cp.ECOS, cp.SCS]
+    return [solver for solver in order if solver in _installed()]
+
+
+def cannot_express(solver: str, program: Program) -> SolverError:
+    """Return the error for a solver that lacks a cone which the program needs."""
+    parts = [atom for atom in program.atoms if not atom.item.is_pwl()] + list(program.cones)
+    kinds = ", ".join(f"`{kind}`" for kind in sorted({part.kind for part in parts}))
+    return SolverError(
+        f"The solver {solver} cannot express this problem, which uses {kinds or 'constraints'}. "
+        "Leave `solver` out, or name one that can, such as CLARABEL."
+    )

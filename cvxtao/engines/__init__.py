@@ -1,0 +1,1 @@
+"""Solves the y-subproblem, again and again, behind one small protocol."""

@@ -1,0 +1,1 @@
+"""Checks CVXPY input and turns it into one flat standard form."""

@@ -1,0 +1,119 @@
+"""The CVXPY variable that stands for a time average, and its extended set Y."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.arrays import Array, as_shape
+from cvxtao.errors import ModelError
+from cvxtao.model import internals
+from cvxtao.model.checks import as_constraints, check_structure, quoted
+from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
+from cvxtao.sets.joint import Joint
+
+Rules = Callable[[cp.Variable], Any]
+
+
+class Decision(cp.Variable):  # type: ignore[misc]
+    """The time average of an action that is chosen from a set in every slot.
+
+    It is a ``cp.Variable`` with the set's shape, and goes wherever one does.
+
+    Parameters
+    ----------
+    set : DecisionSet
+        The actions on offer in one slot.
+    name : str, optional
+    extended : (lower, upper), "hull" or callable, optional
+        The paper's Y, a bounded convex set that contains ``set``: by default its bounding box.
+        A callable takes a variable and returns CVXPY constraints. Y shapes the steps of
+        `Problem.run`, and never the optimum.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Grid
+    >>> rate = Decision(Grid([0, 1, 2, 3], shape=2), name="rate")
+    >>> print(2 * rate[0] + rate[1] >= 1.5)
+    1.5 <= 2.0 * rate[0] + rate[1]
+    """
+
+    def __init__(self, set: DecisionSet, *, name: str | None = None, extended: Any = None) -> None:
+        self.set = require_set(set, "The first argument of Decision")
+        super().__init__(as_shape(set.shape), name=name)
+        self._extension = _read_extension(self, extended)
+
+
+def extension_of(decision: Decision) -> tuple[Array, Array] | Rules:
+    """Return a decision's Y: flat bounds, or a function from a variable to constraints."""
+    return decision._extension or flat_bounds(decision.set)
+
+
+def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rules | None:
+    what = f"the extended set of `{decision.name()}`"
+    if given is None:
+        return None
+    if isinstance(given, str):
+        if given != "hull":
+            raise ValueError(
+                f'extended must be "hull", (lower, upper) or a function, not {given!r}.'
+            )
+        if decision.set.hull(cp.Variable(decision.shape)) is None:
+            raise ModelError(
+                f'extended="hull" needs exact hull constraints, and {decision.set!r} has none. '
+                "Leave `extended` out to use the bounding box."
+            )
+        return decision.set.hull
+    if callable(given):
+        _check_rules(decision, given, what)
+        rules: Rules = given
+        return rules
+    lower, upper = read_bounds(given, decision.shape, what)
+    least, greatest = flat_bounds(decision.set)
+    close = SAME * np.maximum(np.abs(least), np.abs(greatest))
+    # The set's own bounds may be loose, so only a member outside the box is a fault.
+    for sign, beyond in ((1, lower - least > close), (-1, greatest - upper > close)):
+        for entry in np.flatnonzero(beyond):
+            level = oracle_of(decision.set)(sign * np.eye(1, decision.size, entry)[0])[entry]
+            if not lower[entry] - close[entry] <= level <= upper[entry] + close[entry]:
+                raise ModelError(
+                    f"The box given as {what} does not contain the decision set: entry {entry} "
+                    f"can be {level:g}, outside [{lower[entry]:g}, {upper[entry]:g}]. Widen it. "
+                    "A limit on the average belongs in the constraints."
+                )
+    return lower, upper
+
+
+def _check_rules(decision: Decision, rules: Rules, what: str) -> None:
+    """Check that the constraints are convex, and try them on members of the set."""
+    variable = cp.Variable(decision.shape, name=decision.name())
+    constraints = as_constraints(rules(variable), f"constraints of {what}")
+    if not constraints:
+        raise ModelError(
+            f"The function given as {what} returned no constraints. Y must be bounded."
+        )
+    for constraint in constraints:
+        check_structure(f"A constraint of {what}", constraint)
+    constraints = [c for c in constraints if all(p.value is not None for p in c.parameters())]
+    plain = [c for c in constraints if all(v is variable for v in c.variables())]
+    members = np.unique(Joint([decision.set]).sample(32), axis=0)
+    for number, member in enumerate(members):
+        variable.value = member.reshape(decision.shape)
+        broken = [constraint for constraint in plain if _is_broken(constraint, members)]
+        if not broken and len(plain) < len(constraints) and number % 4 == 0:
+            test = cp.Problem(cp.Minimize(0), [*constraints, variable == variable.value])
+            if internals.solve(test, cp.CLARABEL, {})[0] == cp.INFEASIBLE:
+                broken = constraints
+        if broken:
+            raise ModelError(
+                f"The constraints given as {what} do not contain the decision set: the member "
+                f"{quoted(member)} breaks `{quoted(broken[0])}`. Loosen them. A limit on the "
+                "average belongs in the problem's constraints."
+            )
+
+
+def _is_broken(constraint: cp.Constraint, members: Array) -> bool:
+    with np.errstate(all="ignore"):
+        size = max(float(abs(side.value).max(initial=0)) for side in map(cp.abs, constraint.args))
+        return not np.max(constraint.violation()) <= 1e-7 * size + 1e-12 * np.abs(members).max()

@@ -1,0 +1,191 @@
+"""The paper's embedded problem: a convex side and a discrete side, joined by priced rows."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.arrays import Array, Indices, Sparse
+from cvxtao.model.affine import Affine, picking, placed
+from cvxtao.model.checks import as_constraints, check_structure
+from cvxtao.model.decision import extension_of
+from cvxtao.model.model import Model
+from cvxtao.model.program import Program
+from cvxtao.model.ranges import Ranges, estimate_ranges
+from cvxtao.model.reader import read
+
+
+@dataclass(frozen=True)
+class Form:
+    """The problem that Algorithm 1 dualises::
+
+        minimise    cost @ x + program.objective(y, u)
+        subject to  coupling @ x + program.rows[:count](y, u)  <= 0 or == 0
+                    x in the hull of X, and (y, u) within the rest of `program`
+
+    The first `priced` of those rows are the user's constraints, with multipliers w. The others
+    are the links ``A @ x - y == 0``, with multipliers z. Together they are λ = (w, z).
+
+    Attributes
+    ----------
+    origin : array of int
+        For each row of `program`, the row of the model that it came from, or -1.
+    typical : (array, array)
+        A box of typical inputs, for scaling. It is infinite where nothing is known.
+    """
+
+    model: Model
+    program: Program
+    cost: Array
+    coupling: Sparse
+    priced: int
+    origin: Indices
+    typical: tuple[Array, Array]
+
+    @property
+    def count(self) -> int:
+        """The number of multipliers."""
+        return int(self.coupling.shape[0])
+
+    @property
+    def links(self) -> int:
+        """The length of y, which leads the inputs of `program`."""
+        return self.count - self.priced
+
+    @cached_property
+    def floor(self) -> Array:
+        """The least value of each multiplier."""
+        return np.where(self.program.equal[: self.count], -np.inf, 0.0)
+
+    @cached_property
+    def kept(self) -> Program:
+        """The convex side without its priced rows."""
+        return self.program.keeping(slice(self.count, None))
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """How much the objective and the rows with multipliers vary."""
+        sides = self.model.actions, self.cost, self.coupling
+        return estimate_ranges(self.program, self.typical, self.priced, *sides)
+
+    @cached_property
+    def _transposed(self) -> Sparse:
+        return sp.csr_array(self.coupling.T)
+
+    def prices(self, multipliers: Array) -> Array:
+        """Return the cost that the oracle is asked to minimise."""
+        prices: Array = self.cost + self._transposed @ multipliers
+        return prices
+
+    def subproblem(self, multipliers: Array) -> Program:
+        """Return the problem that picks y at these multipliers."""
+        priced = Affine.of(multipliers[None, :]).after(self.program.rows[: self.count])
+        return replace(self.kept, objective=self.program.objective + priced)
+
+    def oracle_value(self, multipliers: Array) -> float:
+        """Return the discrete side's share of the dual function."""
+        prices = self.prices(multipliers)
+        return float(prices @ self.model.actions.argmin(prices))
+
+
+def as_printed(model: Model) -> Form:
+    """Embed as the paper does: y is a copy of x, free to move in the extended set Y."""
+    size, program = model.size, model.program
+    lower, upper = model.extended_box()
+    program = replace(
+        program, lower=np.r_[lower, program.lower[size:]], upper=np.r_[upper, program.upper[size:]]
+    )
+    for decision, span in zip(model.statement.decisions, model.decisions.spans, strict=True):
+        rules = extension_of(decision)
+        if callable(rules):
+            variable = cp.Variable(decision.shape)
+            what = f"the extended set of `{decision.name()}`"
+            region = read_region(variable, rules(variable), what)
+            program = _restricted(program, span, region)
+    unknown = np.full(program.inputs - size, np.inf)
+    least, greatest = model.actions.bounds()
+    typical = (
+        np.r_[np.where(np.isfinite(lower), lower, least), -unknown],
+        np.r_[np.where(np.isfinite(upper), upper, greatest), unknown],
+    )
+    nothing = sp.csr_array((int(model.priced.sum()), size))
+    return _linked(model, program, np.zeros(size), nothing, sp.eye_array(size), typical)
+
+
+def lifted(model: Model) -> Form:
+    """Put y on the affine expressions that feed atoms, and price all other uses of x directly.
+
+    This is Algorithm 1 on an affine image of X. Y is a box around that image.
+    """
+    size, program = model.size, model.program
+    hidden = Affine.stack(
+        [program.arguments, program.rows.times(~model.priced), program.cone_arguments]
+    )
+    on_x = hidden.matrix[:, :size]
+    moved = np.flatnonzero(np.diff(on_x.indptr))
+    link, rest = on_x[moved], program.width - size
+    lower, upper = model.actions.extent(link)
+
+    # Drop x from every map, then add each y to the row that it was cut from.
+    without_x = Affine.stack(
+        [
+            Affine.zero(size, moved.size + rest),
+            placed(sp.eye_array(rest), moved.size, moved.size + rest),
+        ]
+    )
+    unknown = np.full(program.inputs - size, np.inf)
+    convex = program.mapped(
+        without_x,
+        lower=np.r_[lower, program.lower[size:]],
+        upper=np.r_[upper, program.upper[size:]],
+    )
+    on_y = placed(picking(moved, len(hidden)).matrix.T, 0, convex.width)
+    first, second = len(program.arguments), len(program.arguments) + len(program.rows)
+    convex = replace(
+        convex,
+        arguments=convex.arguments + on_y[:first],
+        rows=convex.rows + on_y[first:second],
+        cone_arguments=convex.cone_arguments + on_y[second:],
+    )
+    cost = program.objective.matrix[:, :size].toarray()[0]
+    direct = program.rows.matrix[model.priced][:, :size]
+    return _linked(
+        model, convex, cost, direct, link, (np.r_[lower, -unknown], np.r_[upper, unknown])
+    )
+
+
+def _linked(
+    model: Model,
+    program: Program,
+    cost: Array,
+    direct: Sparse,
+    link: Sparse,
+    typical: tuple[Array, Array],
+) -> Form:
+    """Add the rows ``-y``, and order the rows as priced, links, kept."""
+    own, links = len(program.rows), link.shape[0]
+    program = program.with_rows(placed(-sp.eye_array(links), 0, program.width), equal=True)
+    priced = np.flatnonzero(model.priced)
+    order = np.r_[priced, own : own + links, np.setdiff1d(np.arange(own), priced)].astype(np.int64)
+    origin = np.where(order < model.priced.size, order, -1)
+    coupling = sp.vstack([direct, link], format="csr")
+    return Form(model, program.keeping(order), cost, coupling, priced.size, origin, typical)
+
+
+def read_region(variable: cp.Variable, rules: Any, what: str) -> Program:
+    """Read constraints on a variable, which leads the inputs."""
+    items = [(f"A constraint of {what}", rule) for rule in as_constraints(rules)]
+    for name, rule in items:
+        check_structure(name, rule)
+    return read(items, [variable]).program
+
+
+def _restricted(program: Program, span: slice, region: Program) -> Program:
+    """Confine the inputs in ``span`` to a region, whose further variables go last."""
+    both, size = program.beside(region), span.stop - span.start
+    stays = np.r_[: program.inputs, program.inputs + size : both.inputs]
+    source = np.r_[: program.inputs, span, program.inputs : stays.size]
+    return both.substituted(picking(source, stays.size), both.lower[stays], both.upper[stays])

@@ -1,0 +1,140 @@
+"""Every use of CVXPY that its documentation does not promise.
+
+``tests/model/test_internals.py`` pins each of them, and fails when CVXPY changes.
+"""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import nsd_wrap
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.quad_form import QuadForm
+
+from cvxtao.arrays import Array, Sparse, join
+
+# CVXPY's advice about these would concern the problems that we build, not the user's.
+_ADVICE = r".*(too many subexpressions|Defaulting to the \w+ backend|is being approximated)"
+_CANONICALIZING = threading.RLock()
+
+
+def kind(item: Any) -> str:
+    """Name an atom or constraint by its class. A rational approximation is named as its atom."""
+    return type(item).__name__.removesuffix("Approx")
+
+
+def is_linear_operator(expression: cp.Expression) -> bool:
+    """Say whether the root of a DCP expression is an affine atom."""
+    return isinstance(expression, AffAtom)
+
+
+def is_elementwise(atom: Any) -> bool:
+    """Say whether an atom acts on each entry by itself."""
+    return isinstance(atom, Elementwise)
+
+
+def is_opaque(expression: cp.Expression) -> bool:
+    """Say whether an expression hides a model of its own, and so cannot take new arguments."""
+    return kind(expression) in ("perspective", "PartialProblem", "SuppFuncAtom")
+
+
+def with_arguments(item: Any, arguments: Sequence[cp.Expression]) -> Any:
+    """Return a like atom or constraint on other arguments, with any parameters in it frozen."""
+    if isinstance(item, Power):
+        # The rational stand-in for an exponent must not change the function that `.value` has.
+        atom = cp.power(arguments[0], exponent(item))
+        if atom.approx_error > 1e-12:
+            return Power(arguments[0], exponent(item))
+        return atom
+    if isinstance(item, QuadForm):
+        wrap = cp.psd_wrap if item.is_atom_convex() else nsd_wrap
+        return QuadForm(arguments[0], wrap(arguments[1]))
+    data = item.get_data() or []
+    if isinstance(item, cp.Constraint):
+        data = data[:-1]  # The last entry is the constraint's identity.
+    elif not any(isinstance(entry, cp.Expression) for entry in data):
+        return item.copy(list(arguments))
+    frozen = [entry.value if isinstance(entry, cp.Expression) else entry for entry in data]
+    return type(item)(*arguments, *frozen)
+
+
+def numeric(atom: Any, values: list[Any]) -> Any:
+    """Evaluate one atom on numbers, without walking an expression tree."""
+    return atom.numeric(values)
+
+
+def exponent(power: Any) -> float:
+    """Return the exponent of a ``power`` atom."""
+    return float(power.p.value)
+
+
+def huber_width(huber: Any) -> float:
+    """Return the M of a ``huber`` atom."""
+    return float(huber.M.value)
+
+
+def reduced_axis(item: Any) -> Any:
+    """Return the axis along which an atom or cone works, or None for all of its argument."""
+    return getattr(item, "axis", None)
+
+
+def assign(variable: cp.Variable, value: Any) -> None:
+    """Set a variable's value as a solver would, without a check against its attributes."""
+    variable.save_value(value)
+
+
+def canonicalize(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """Return ``problem.get_problem_data``, in silence."""
+    # Warning filters belong to the process. The lock keeps threads from restoring each other's.
+    with _CANONICALIZING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=_ADVICE)
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
+    return data, chain, inverse
+
+
+def solve(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[str, float]:
+    """Solve as ``problem.solve`` does, but return a poor status where that would warn or raise.
+
+    The value is the solver's own, which stays finite at the very edge of an atom's domain.
+    """
+    data, chain, inverse = canonicalize(problem, solver, options)
+    try:
+        answer = chain.solve_via_data(problem, data, solver_opts=dict(options))
+    except (cp.SolverError, ValueError):
+        return cp.SOLVER_ERROR, np.nan
+    if isinstance(answer, dict) and "interrupt" in str(answer.get("info", "")).lower():
+        raise KeyboardInterrupt  # ECOS and SCS catch the signal themselves.
+    solution = chain.invert(answer, inverse)
+    if solution.status not in cp.settings.SOLUTION_PRESENT:
+        return solution.status, np.nan
+    with np.errstate(all="ignore"):
+        problem.unpack(solution)
+    return solution.status, float(solution.opt_val)
+
+
+def affine_coefficients(
+    expressions: Sequence[cp.Expression], variables: Sequence[cp.Variable]
+) -> tuple[Sparse, Array]:
+    """Return A and b such that the expressions are ``A @ v + b``. All is flattened by rows."""
+    items = [*variables, *expressions]
+    stacked = cp.hstack([cp.vec(item, order="F") for item in items])
+    data, _, _ = canonicalize(cp.Problem(cp.Minimize(0), [stacked == 0]), cp.CLARABEL, {})
+    by_rows, start = [], 0
+    for item in items:
+        by_rows.append(start + np.arange(item.size).reshape(item.shape, order="F").ravel())
+        start += item.size
+    order = join(by_rows).astype(int)
+    matrix, offset = sp.csr_array(data["A"])[order], -data["b"][order]
+    # The leading rows restate the variables, and so reveal the columns that CVXPY gave them.
+    width = sum(variable.size for variable in variables)
+    if matrix.shape[1] != width:
+        raise NotImplementedError("an affine atom needs variables of its own")
+    coefficients = matrix[width:] @ matrix[:width].T
+    coefficients.eliminate_zeros()
+    return sp.csr_array(coefficients), offset[width:] + 0.0

@@ -1,0 +1,135 @@
+"""The user's problem at one moment: checked, flattened, and with its parameters frozen."""
+
+import copy
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.arrays import Array, Mask, join
+from cvxtao.errors import ModelError
+from cvxtao.model import internals
+from cvxtao.model.checks import as_constraints, check_structure, named, quoted
+from cvxtao.model.decision import Decision, extension_of
+from cvxtao.model.keyed import Keys, Layout
+from cvxtao.model.program import Program
+from cvxtao.model.reader import read
+from cvxtao.sets.joint import Joint
+
+
+class Statement:
+    """An objective and constraints that have passed every check that needs no parameter values."""
+
+    def __init__(self, objective: Any, constraints: Any) -> None:
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise TypeError(
+                f"The objective must be cp.Minimize(...) or cp.Maximize(...), not `{quoted(objective)}`."
+            )
+        self.objective = objective
+        # The same constraint listed twice is one constraint, with one multiplier.
+        self.constraints = list({c.id: c for c in as_constraints(constraints)}.values())
+        self.items = named(objective, self.constraints)
+        variables, parameters = {}, {}
+        for name, item in self.items:
+            check_structure(name, item)
+            variables.update({variable.id: variable for variable in item.variables()})
+            parameters.update({parameter.id: parameter for parameter in item.parameters()})
+        self.parameters = list(parameters.values())
+        self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
+        if not self.decisions:
+            raise ModelError(
+                "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
+                "action a Decision over its set, or solve the problem with CVXPY alone."
+            )
+        name, count = Counter(decision.name() for decision in self.decisions).most_common(1)[0]
+        if count > 1:
+            raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
+
+
+class Model:
+    """A `Statement` in standard form.
+
+    The inputs of `program` are the decisions x, within their bounding box, and then the ordinary
+    variables u. It always minimises: `sign` turns its values into the user's.
+    """
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement = statement
+        self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
+        self.actions = Joint([decision.set for decision in statement.decisions])
+        self.size = self.actions.size
+        reading = read(statement.items, statement.decisions)
+        self.left, self.right, self.places = reading.left, reading.right, reading.places
+        lower, upper = self.actions.bounds()
+        self.program = replace(
+            reading.program,
+            lower=np.r_[lower, reading.program.lower[self.size :]],
+            upper=np.r_[upper, reading.program.upper[self.size :]],
+        )
+        self.decisions = Layout(statement.decisions)
+        self.variables = Layout(reading.variables)
+        self.constraints = Keys(statement.constraints)
+
+    @property
+    def has_ordinary(self) -> bool:
+        """Whether there are ordinary variables."""
+        return self.program.inputs > self.size
+
+    @property
+    def typical(self) -> tuple[Array, Array]:
+        """A box of typical inputs. It is infinite for the ordinary variables."""
+        is_decision = np.arange(self.program.inputs) < self.size
+        lower, upper = self.program.lower, self.program.upper
+        return np.where(is_decision, lower, -np.inf), np.where(is_decision, upper, np.inf)
+
+    def varied(self, program: Program) -> "Model":
+        """Return the model of another program on the same decisions, with the same rows."""
+        other = copy.copy(self)
+        other.program = program
+        for derived in ("ordinary_terms", "priced"):
+            vars(other).pop(derived, None)
+        return other
+
+    @cached_property
+    def ordinary_terms(self) -> Mask:
+        """Which terms depend on ordinary variables."""
+        return self.program.dependents(np.arange(self.program.inputs) >= self.size)
+
+    @cached_property
+    def priced(self) -> Mask:
+        """Which rows get a multiplier in Algorithm 1.
+
+        Rows with ordinary variables stay inside the subproblem, which would else be unbounded.
+        """
+        return ~self.program.rows.touches(self.ordinary_terms)
+
+    def extended_box(self) -> tuple[Array, Array]:
+        """Return Y's box for the decisions. It is infinite where constraints give Y instead."""
+        ends = []
+        for decision in self.statement.decisions:
+            extension, endless = extension_of(decision), np.full(decision.size, np.inf)
+            ends.append((-endless, endless) if callable(extension) else extension)
+        return join(end[0] for end in ends), join(end[1] for end in ends)
+
+    def publish(self, inputs: Array) -> None:
+        """Leave a point in the variables' ``.value``."""
+        for variable, value in self.variables.keyed(inputs).items():
+            internals.assign(variable, np.array(value))
+
+    def describe_row(self, row: int) -> str:
+        """Name a row of `program` as the user wrote it."""
+        for index, place in enumerate(self.places):
+            if isinstance(place, slice) and place.start <= row < place.stop:
+                return self.describe(index, row - place.start)
+        return "the attributes of a variable"
+
+    def describe(self, index: int, entry: int | None = None) -> str:
+        """Name a constraint, or one flat entry of it."""
+        constraint = self.statement.constraints[index]
+        name = f"constraint {index + 1} (`{quoted(constraint)}`)"
+        if entry is None or constraint.size == 1:
+            return name
+        return f"entry {[int(i) for i in np.unravel_index(entry, constraint.shape)]} of {name}"

@@ -1,0 +1,229 @@
+"""The front door: a time-average problem and the calls on it."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.algorithm.preparation import prepare
+from cvxtao.algorithm.printed import PrintedWalk
+from cvxtao.algorithm.tuned import TunedWalk
+from cvxtao.algorithm.walk import Watch
+from cvxtao.algorithm.windows import read_average
+from cvxtao.arrays import as_count, as_number, as_positive
+from cvxtao.convex.solvers import read_solver
+from cvxtao.engines.choice import read_engine
+from cvxtao.engines.parametrized import inspectable
+from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.model.form import as_printed, lifted
+from cvxtao.model.model import Model, Statement
+from cvxtao.model.multipliers import read_multipliers
+from cvxtao.record import Checkpoint
+from cvxtao.reference.columns import OutOfTimeError
+from cvxtao.reference.reference import Reference, find_reference
+from cvxtao.report.wording import verdict
+from cvxtao.result import Result
+from cvxtao.verdict.gauge import Gauge
+
+Callback = Callable[[Checkpoint], object] | None
+
+_REFERENCE_RTOL = 1e-6
+
+
+class Problem:
+    """A convex objective and constraints on the time averages of some decisions.
+
+    Parameters
+    ----------
+    objective : cp.Minimize or cp.Maximize
+    constraints : constraint or iterable of constraints
+        Any that follow CVXPY's DCP rules. Parameters are read anew at each call.
+
+    Examples
+    --------
+    >>> import cvxtao as tao
+    >>> on = tao.Decision(tao.sets.Binary(), name="on")
+    >>> result = Problem(cp.Minimize(on), [on >= 0.25]).solve()
+    >>> result.status, round(result.optimum, 6), float(result.schedule[on].mean())
+    ('converged', 0.25, 0.25)
+    """
+
+    def __init__(self, objective: Any, constraints: Any = ()) -> None:
+        self._statement = Statement(objective, constraints)
+
+    @property
+    def objective(self) -> Any:
+        """The objective."""
+        return self._statement.objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """The constraints, as a new list."""
+        return list(self._statement.constraints)
+
+    def __repr__(self) -> str:
+        names = ", ".join(decision.name() for decision in self._statement.decisions)
+        return f"<Problem on {names} with {len(self._statement.constraints)} constraints>"
+
+    def reference(self, *, solver: str | None = None, rtol: float = _REFERENCE_RTOL) -> Reference:
+        """Find the best that any schedule can do: the optimum over the true convex hull.
+
+        Parameters
+        ----------
+        solver : str, optional
+            A CVXPY solver. It is never swapped for another.
+        rtol : float
+            The accuracy below which there is no `AccuracyWarning`.
+
+        Raises
+        ------
+        InfeasibleError, UnboundedError, SolverError
+        """
+        solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
+        model = Model(self._statement)
+        reference = find_reference(lifted(model), Gauge(model, solver), solver, rtol)
+        model.publish(reference._found.optimum.at.inputs)
+        return reference
+
+    def run(
+        self,
+        V: float,
+        steps: int,
+        *,
+        average: str | int = "staggered",
+        start: Result | Reference | None = None,
+        engine: str = "auto",
+        solver: str | None = None,
+        reference: bool = True,
+        progress: bool | None = None,
+        callback: Callback = None,
+    ) -> Result:
+        """Run Algorithm 1 exactly as printed, in your units, with the fixed step ``1 / V``.
+
+        Parameters
+        ----------
+        V : float
+        steps : int
+        average : "staggered", "full" or int
+            Average from the largest power of two that is at most ``steps / 2``, from slot 0, or
+            from this slot.
+        start : Result or Reference, optional
+            Take the first multipliers from it, and not from zero.
+        engine, solver, reference, progress, callback
+            As for `solve`.
+        """
+        watch = _watch(progress, callback, None)
+        V, steps = as_positive(V, "V"), as_count(steps, "steps")
+        first_slot, engine, solver = (
+            read_average(average, steps),
+            read_engine(engine),
+            read_solver(solver),
+        )
+        model = Model(self._statement)
+        form, gauge = as_printed(model), Gauge(model, solver)
+        first = np.zeros(form.count)
+        if (start := _read_start(start)) is not None:
+            first = np.concatenate(read_multipliers(model, start.multipliers, start.prices))
+        found = None
+        if _read_flag(reference, "reference"):
+            found = find_reference(lifted(model), gauge, solver, _REFERENCE_RTOL)
+        setting, step = prepare("run", form, gauge, found, engine, solver)
+        walk = PrintedWalk(setting, step, np.maximum(first, form.floor), watch, V, first_slot)
+        return walk.go(steps, "completed", split=first_slot)
+
+    def solve(
+        self,
+        *,
+        rtol: float = 1e-3,
+        atol: float = 0,
+        max_steps: int = 1_000_000,
+        time_limit: float | None = None,
+        engine: str = "auto",
+        solver: str | None = None,
+        reference: bool = True,
+        progress: bool | None = None,
+        callback: Callback = None,
+    ) -> Result:
+        """Find a schedule that is within tolerance of the optimum, with nothing to tune.
+
+        Ctrl-C returns the result so far. Stopping at a limit gives a `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        rtol, atol : float
+            The objective and each row of the constraints get ``max(atol, rtol * size)``.
+        max_steps : int
+        time_limit : float, optional
+            In seconds, set-up included. A solver's call is not cut short.
+        engine : str
+            What solves the y-subproblem. ``"auto"`` takes the fastest that is exact.
+        solver : str, optional
+            A CVXPY solver. It is never swapped for another.
+        reference : bool
+            If False, nothing solves the one-shot problem, and the dual bound decides when to stop.
+        progress : bool, optional
+            Whether to show a bar. By default, only on a terminal or in a notebook.
+        callback : callable, optional
+            Called with each entry of the history. Raise ``StopIteration`` in it to stop.
+        """
+        watch = _watch(progress, callback, time_limit)
+        rtol, atol = (
+            as_positive(rtol, "rtol", or_zero=True),
+            as_positive(atol, "atol", or_zero=True),
+        )
+        if rtol == atol == 0:
+            raise ValueError(
+                "rtol and atol are both 0, which an average reaches only in the limit."
+            )
+        max_steps, engine, solver = (
+            as_count(max_steps, "max_steps"),
+            read_engine(engine),
+            read_solver(solver),
+        )
+        model = Model(self._statement)
+        form, gauge, found = lifted(model), Gauge(model, solver), None
+        if _read_flag(reference, "reference"):
+            accuracy = min(_REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else _REFERENCE_RTOL
+            with contextlib.suppress(OutOfTimeError):
+                found = find_reference(form, gauge, solver, accuracy, watch.deadline)
+        setting, step = prepare("solve", form, gauge, found, engine, solver)
+        result = TunedWalk(setting, step, watch, rtol, atol).go(max_steps, "step_limit")
+        if result.status in ("step_limit", "time_limit"):
+            limit = "max_steps" if result.status == "step_limit" else "time_limit"
+            warn(ConvergenceWarning, f"{verdict(result)} Raise {limit}, or loosen rtol or atol.")
+        return result
+
+    def subproblem(self) -> cp.Problem:
+        """Return the parametrized problem that picks y in `run`, for inspection.
+
+        Its ``param_dict`` has ``"w"`` for the inequalities, ``"w_eq"`` for the equalities, and
+        ``"z"``. Its ``var_dict`` has ``"y"``. Your own parameters are frozen at their values.
+        """
+        return inspectable(as_printed(Model(self._statement)))
+
+
+def _read_flag(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{what} must be True or False, not {type(value).__name__}.")
+    return bool(value)
+
+
+def _read_start(start: Any) -> Result | Reference | None:
+    if start is None or isinstance(start, Result | Reference):
+        return start
+    raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")
+
+
+def _watch(progress: Any, callback: Any, time_limit: Any) -> Watch:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
+    seconds = np.inf if time_limit is None else as_number(time_limit, "time_limit")
+    if not seconds > 0:
+        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit}.")
+    now = time.monotonic()
+    return Watch(
+        None if progress is None else _read_flag(progress, "progress"), callback, now, now + seconds
+    )

@@ -1,0 +1,1 @@
+"""The one-shot problem over the true hull, and its certificate."""

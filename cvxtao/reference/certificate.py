@@ -1,0 +1,138 @@
+"""Checks a solver's answer, by feasibility and by the dual function, and tries again if it fails."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.arrays import Array
+from cvxtao.convex.minimize import minimize
+from cvxtao.convex.solvers import candidates
+from cvxtao.model.form import Form
+from cvxtao.reference.columns import Hulls
+from cvxtao.reference.master import Candidate, Focus
+from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.verdict.tolerance import Optimum, Tolerance
+
+# A point is feasible if no line is off by more than this share of its size.
+_FEASIBLE = 1e-7
+
+# Where a solution is this many of its units from zero, the solver's tolerances mean nothing.
+_TRUSTED_REACH = 1e5
+
+
+def dual_value(form: Form, multipliers: Array, focus: Focus, solver: str | None) -> float:
+    """Return d(w, z), a lower bound on the optimum whatever the multipliers are."""
+    found = minimize(
+        form.subproblem(multipliers),
+        focus.box(form),
+        solver,
+        objective_size=focus.objective_size,
+        order=focus.order,
+    )
+    is_wild = (
+        found is not None and form.model.has_ordinary and found.reach > _TRUSTED_REACH / focus.share
+    )
+    return -np.inf if found is None or is_wild else found.floor + form.oracle_value(multipliers)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The best feasible point and the best dual bound so far. They may be from different attempts.
+
+    Attributes
+    ----------
+    worth : float
+        What the point's tiny violations are worth at the multipliers.
+    """
+
+    point: Measurement | None = None
+    primal: Candidate | None = None
+    worth: float = 0.0
+    dual: Candidate | None = None
+    bound: float = -np.inf
+
+    @property
+    def optimum(self) -> Optimum | None:
+        """The bracket around the optimum, once it has both ends."""
+        if self.point is None or self.dual is None:
+            return None
+        value = self.point.value
+        return Optimum(self.point, min(self.bound, value), max(self.bound, value + self.worth))
+
+
+class Certifier:
+    """Solves a form in better and better units until the bracket is narrow enough."""
+
+    def __init__(self, form: Form, gauge: Gauge, hulls: Hulls, solver: str | None, rtol: float):
+        self._form, self._gauge, self._hulls = form, gauge, hulls
+        self._solver, self._rtol = solver, rtol
+        self._tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
+        self.best = Certificate()
+        self.centre: Array | None = None
+
+    @property
+    def accuracy(self) -> float:
+        """The bracket's width over the optimum's size, or over the spread if that size is zero."""
+        optimum = self.best.optimum
+        if optimum is None:
+            return np.inf
+        width = optimum.upper - optimum.lower
+        if not optimum.is_zero:
+            return width / abs(optimum.at.value)
+        return width / (self._tolerance.spread.objective or self._form.ranges.objective)
+
+    def refine(self) -> None:
+        """Zoom in on the solution, and then turn to other solvers."""
+        solvers = candidates(self._form.program, self._solver)
+        for name in [None, *(name for name in solvers[1:] if name != cp.SCS or self.accuracy > 1)]:
+            for share in (1.0, 1e-2, 1e-4, 1e-6):
+                if self._is_done(share) or self._hulls.is_spent:
+                    return
+                if share == 1.0 and name is None and self.best.optimum is not None:
+                    continue
+                self.attempt(share, None if name is None else [name])
+
+    def _is_done(self, share: float) -> bool:
+        optimum = self.best.optimum
+        if optimum is None or self.accuracy > self._rtol:
+            return False
+        # A small optimum looks like zero until it is seen from close by.
+        return not optimum.is_zero or share < 1e-4 or optimum.lower == optimum.upper
+
+    def attempt(self, share: float = 1.0, order: list[str] | None = None) -> None:
+        """Solve once, and keep whichever end of the bracket improves."""
+        form, best = self._form, self.best
+        size = None
+        if best.point is not None and share < 1:
+            size = max(abs(best.point.value), share * share * form.ranges.objective)
+        focus = Focus(self.centre, share if self.centre is not None else 1.0, size, order)
+        found = self._hulls.solve(form, focus, self._solver, self._rtol)
+        if found is None:
+            return
+        if not (form.cost.any() or form.program.objective.matrix.nnz):
+            found = replace(found, multipliers=np.zeros(form.count))
+        point = self._gauge.at(found.inputs, doubt=1e-9)
+        if self._is_feasible(point, found):
+            worth = self._worth(point, found)
+            if best.point is None or point.value + 2 * worth <= best.point.value + 2 * best.worth:
+                best = replace(best, point=point, primal=found, worth=worth)
+        bound = dual_value(form, found.multipliers, focus, self._solver)
+        if bound > best.bound:
+            best = replace(best, dual=found, bound=bound)
+        self.best = best
+        self.centre = found.inputs if best.point is None else best.point.inputs
+
+    def _is_feasible(self, point: Measurement, found: Candidate) -> bool:
+        if found.slack > _FEASIBLE or not np.isfinite(point.value):
+            return False
+        allowed = self._tolerance.lines(point)
+        if (point.violations <= allowed).all():
+            return True
+        return bool((point.violations <= allowed + 1e-9 * self._tolerance.spread.lines).all())
+
+    def _worth(self, point: Measurement, found: Candidate) -> float:
+        origin = self._form.origin
+        own = origin >= 0
+        prices = np.abs(found.solution.rows[: origin.size])
+        return float(prices[own] @ point.violations[origin[own]])

@@ -1,0 +1,1 @@
+"""Shows a result. It computes nothing."""

@@ -1,0 +1,34 @@
+"""The report as plain text, on one screen."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+from cvxtao.report.wording import constraint_table, figures, verdict
+
+if TYPE_CHECKING:
+    from cvxtao.result import Result
+
+_WIDTH, _ROWS = 100, 8
+
+
+def as_text(result: "Result") -> str:
+    """Return the verdict, the main figures and the worst constraints."""
+    parts = [textwrap.fill(verdict(result), _WIDTH), ""]
+    for name, text in figures(result):
+        parts.append(textwrap.fill(f"  {name:<10} {text}", _WIDTH, subsequent_indent=" " * 13))
+    table, note = constraint_table(result, _ROWS)
+    if len(table) > 1:
+        parts += ["", *aligned(table)]
+    return "\n".join([*parts, f"  {note}"] if note else parts)
+
+
+def aligned(table: list[list[str]]) -> list[str]:
+    """Lay out a table whose first column is text, cut to fit, and whose others are numbers."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    room = min(widths[0], max(20, _WIDTH - 2 - sum(widths[1:]) - 2 * len(widths[1:])))
+    rows = []
+    for label, *cells in table:
+        shown = label if len(label) <= room else label[: room - 3] + "..."
+        right = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        rows.append("  ".join(["", shown.ljust(room), *right]))
+    return rows

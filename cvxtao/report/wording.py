@@ -1,0 +1,88 @@
+"""The sentences and figures that every kind of report shares."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from cvxtao.result import Result
+
+_STOPS = {
+    "step_limit": "Not converged: stopped at the step limit",
+    "time_limit": "Not converged: stopped at the time limit",
+    "interrupted": "Interrupted",
+    "completed": "Completed",
+    "converged": "Converged",
+}
+
+
+def number(value: float | None, digits: int = 7) -> str:
+    """Show a number, or a dash for none."""
+    return "-" if value is None or np.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def verdict(result: "Result") -> str:
+    """Say in one sentence how the call ended and how good the schedule is."""
+    details = result._details
+    if not np.isfinite(result.value):
+        quality = "has no finite value, as its average is outside an atom's domain"
+    elif result.gap is None:
+        quality = f"is {number(abs(result.value - result.bound), 2)} from the dual bound"
+    elif details.relative_gap is None:
+        quality = f"is {number(abs(result.gap), 2)} from the optimum"
+    else:
+        quality = f"is {abs(details.relative_gap) * 100:.3g}% from the optimum"
+    kept = ""
+    if result.violation > 0:
+        within = " (within tolerance)" if result.status == "converged" else ""
+        kept = f" and misses a constraint by {number(result.violation, 2)}{within}"
+    elif len(result.violations):
+        kept = " and keeps every constraint"
+    steps = f"{result.steps:,} step{'s' * (result.steps != 1)}"
+    return f"{_STOPS[result.status]} after {steps}: the schedule {quality}{kept}."
+
+
+def figures(result: "Result") -> list[tuple[str, str]]:
+    """Return the main figures, each with its name."""
+    details, window = result._details, result.window
+    gap = [] if details.relative_gap is None else [f"{number(details.relative_gap, 2)} relative"]
+    if details.gap_tolerance is not None:
+        gap.append(f"tolerance {number(details.gap_tolerance, 2)}")
+    solver = f" with {details.solver}" if details.solver else ""
+    return [
+        ("status", result.status),
+        ("objective", details.objective),
+        ("value", number(result.value)),
+        ("optimum", _remarked(number(result.optimum), [details.reference or "no reference"])),
+        ("bound", number(result.bound)),
+        ("gap", _remarked(number(result.gap, 3), gap)),
+        ("violation", number(result.violation, 3)),
+        ("schedule", f"slots {window.start:,} to {window.stop - 1:,} ({len(window):,} in all)"),
+        ("engine", _remarked(result.engine + solver, [details.engine_reason])),
+    ]
+
+
+def _remarked(text: str, remarks: list[str]) -> str:
+    return f"{text} ({', '.join(remarks)})" if remarks else text
+
+
+def constraint_table(result: "Result", most: int) -> tuple[list[list[str]], str]:
+    """Return a heading and a row for each line, or for the worst ones, and a note on the rest."""
+    lines = result._details.lines()
+    count = lines.order.size
+    table = [["constraint", "left", "", "right", "violation", "multiplier"]]
+    for line in map(int, range(count) if count <= most else lines.order[:most]):
+        table.append(
+            [
+                lines.label(line),
+                number(lines.left[line], 6),
+                "==" if lines.equal[line] else "<=",
+                number(lines.right[line], 6),
+                number(lines.violations[line], 3),
+                number(lines.multipliers[line], 4),
+            ]
+        )
+    if count <= most:
+        return table, ""
+    violated = np.count_nonzero(lines.violations)
+    return table, f"The worst {most} of {count:,} rows are shown; {violated:,} have a violation."

@@ -1,0 +1,246 @@
+"""What every decision set offers, and the guard that stands around a user's own oracle."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, interval_product
+from cvxtao.errors import ModelError, OracleError
+from cvxtao.sets.nearest import nearest_mixture
+
+FlatOracle = Callable[[Array], Array]
+
+#: Two numbers are the same level if they differ by this share of the set's magnitude.
+SAME = 1e-9
+
+
+class DecisionSet(ABC):
+    """The actions that may be taken in one slot: the paper's X, closed and bounded.
+
+    A subclass gives ``shape`` and `argmin`. The other methods have defaults that call `argmin`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> class Signs(DecisionSet):
+    ...     shape = (3,)
+    ...     def argmin(self, cost):
+    ...         return np.where(cost < 0, 1.0, -1.0)
+    >>> Signs().bounds()
+    (array([-1., -1., -1.]), array([1., 1., 1.]))
+    """
+
+    shape: Shape
+
+    @abstractmethod
+    def argmin(self, cost: Array) -> Array:
+        """Return a member x that minimises ``sum(cost * x)``, breaking ties the same way."""
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value. The default calls `argmin` twice each."""
+        shape, argmin = as_shape(self.shape), oracle_of(self)
+        size = math.prod(shape)
+        ends = np.empty((2, size))
+        for entry in range(size):
+            unit = np.eye(1, size, entry)[0]
+            ends[:, entry] = argmin(unit)[entry], argmin(-unit)[entry]
+        return ends[0].reshape(shape), ends[1].reshape(shape)
+
+    def contains(self, point: ArrayLike) -> bool | None:
+        """Say whether ``point`` is a member, or return None where that cannot be told.
+
+        The default recognises the corners of the hull and everything outside it.
+        """
+        target = read_point(self, point)
+        if target is None:
+            return False
+        lower, upper = flat_bounds(self)
+        close = SAME * np.maximum(np.abs(lower), np.abs(upper))
+        argmin = oracle_of(self)
+        at_lower, at_upper = np.abs(target - lower) <= close, np.abs(target - upper) <= close
+        if (at_lower | at_upper).all():
+            widths = np.where(upper > lower, upper - lower, 1.0)
+            corner = argmin(np.where(at_lower, 1.0, -1.0) / widths)
+            return bool((np.abs(corner - target) <= close).all())
+        members, weights = nearest_mixture(argmin, target, upper - lower)
+        if (np.abs(members - target) <= close).all(axis=1).any():
+            return True
+        return None if (np.abs(weights @ members - target) <= close).all() else False
+
+    def hull(self, variable: cp.Expression) -> list[cp.Constraint] | None:
+        """Return constraints that hold exactly when ``variable`` is in the convex hull.
+
+        Return None, as the default does, unless they are exact: a relaxation would overstate
+        the optimum.
+        """
+        return None
+
+
+class BuiltinSet(DecisionSet):
+    """A set of this library. It works on flat vectors, and its answers need no guard."""
+
+    def argmin(self, cost: ArrayLike) -> Array:
+        """Return a member x that minimises ``sum(cost * x)``."""
+        given = as_array(cost, "cost")
+        if given.squeeze().shape != tuple(length for length in self.shape if length != 1):
+            raise ValueError(f"cost has shape {given.shape}, but the set has shape {self.shape}.")
+        return np.array(self._argmin(given.ravel())).reshape(self.shape)
+
+    def contains(self, point: ArrayLike) -> bool | None:
+        """Say whether ``point`` is a member."""
+        flat = read_point(self, point)
+        return False if flat is None else self._contains(flat)
+
+    @abstractmethod
+    def _argmin(self, cost: Array) -> Array: ...
+
+    def _contains(self, point: Array) -> bool | None:
+        return DecisionSet.contains(self, point.reshape(self.shape))
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        return interval_product(matrix, *flat_bounds(self))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of shape {self.shape}>"
+
+
+def is_builtin(members: DecisionSet) -> bool:
+    """Say whether the set's oracle is the library's own, and not a subclass's replacement."""
+    return getattr(members.argmin, "__func__", None) is BuiltinSet.argmin
+
+
+def require_set(value: Any, what: str) -> DecisionSet:
+    """Return ``value`` if it is a usable decision set."""
+    if not isinstance(value, DecisionSet):
+        raise TypeError(
+            f"{what} must be a decision set, not {type(value).__name__}. "
+            "Wrap a list of actions in cvxtao.sets.Points, or a function in cvxtao.sets.Oracle."
+        )
+    if not hasattr(value, "shape"):
+        raise ModelError(f"{type(value).__name__} has no `shape`. Set it in the class or __init__.")
+    return value
+
+
+def oracle_of(members: DecisionSet) -> FlatOracle:
+    """Return the set's oracle on flat vectors. Callers must not write to what it returns."""
+    if isinstance(members, BuiltinSet) and is_builtin(members):
+        return members._argmin
+    return _GuardedOracle(members)
+
+
+def extent_of(members: DecisionSet, matrix: Sparse) -> tuple[Array, Array]:
+    """Return a box that holds ``matrix @ x`` for every flat member x."""
+    if isinstance(members, BuiltinSet) and is_builtin(members):
+        return members._extent(matrix)
+    return interval_product(matrix, *flat_bounds(members))
+
+
+def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
+    """Return the set's checked bounds as flat vectors. A set never changes, so they are kept."""
+    known: tuple[Array, Array] | None = vars(members).get("_flat_bounds")
+    if known is None:
+        known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
+        vars(members)["_flat_bounds"] = known
+    return known
+
+
+def read_bounds(pair: Any, shape: Shape, what: str) -> tuple[Array, Array]:
+    """Read a pair ``(lower, upper)`` of finite numbers or arrays into two flat vectors."""
+    if not np.iterable(pair) or len(ends := list(pair)) != 2:
+        raise TypeError(f"Give {what} as a pair (lower, upper).")
+    lower, upper = (
+        broadcast(as_array(end, f"The {side} end of {what}"), shape, f"The {side} end of {what}")
+        for side, end in zip(("lower", "upper"), ends, strict=True)
+    )
+    if (lower > upper).any():
+        raise ModelError(
+            f"In {what}, lower is above upper, which leaves it empty. Swap or mend them."
+        )
+    return lower.ravel(), upper.ravel()
+
+
+def read_point(members: DecisionSet, point: ArrayLike) -> Array | None:
+    """Return ``point`` as a flat vector, or None if no member could look like it."""
+    try:
+        array = as_array(point, "point")
+    except ModelError:
+        return None
+    wanted = tuple(length for length in as_shape(members.shape) if length != 1)
+    return array.ravel() if array.squeeze().shape == wanted else None
+
+
+def is_binary(point: Array) -> bool:
+    """Say whether every entry is 0 or 1."""
+    return bool((np.minimum(np.abs(point), np.abs(point - 1)) <= SAME).all())
+
+
+class _GuardedOracle:
+    """Calls a user's ``argmin`` on a copy of the cost, copies the answer, and checks it.
+
+    Every dual bound rests on the oracle being exact, so each answer is also compared with the
+    last few: one that is beaten by an earlier one proves that it is not.
+    """
+
+    _REMEMBERED = 16
+
+    def __init__(self, members: DecisionSet) -> None:
+        self._members = members
+        self._shape = as_shape(members.shape)
+        self._earlier = np.zeros((0, math.prod(self._shape)))
+
+    def __call__(self, cost: Array) -> Array:
+        point = self._ask(cost)
+        self._check_bounds(point)
+        differences = point - self._earlier
+        excess = differences @ cost
+        if (excess > 0).any():
+            rounding = 1e-12 * (np.abs(point) @ np.abs(cost))
+            worse = excess > 1e-7 * (np.abs(differences) @ np.abs(cost)) + rounding
+            if worse.any():
+                raise self._error(
+                    f"returned a point of cost {point @ cost:.9g}, but one that it returned "
+                    f"before costs {excess.max():.3g} less. It must return an exact minimiser "
+                    "(not a maximiser), from a set that does not change."
+                )
+        if differences.any(axis=1).all():
+            self._earlier = np.vstack([point, self._earlier[: self._REMEMBERED - 1]])
+        return point
+
+    def _ask(self, cost: Array) -> Array:
+        try:
+            answer = self._members.argmin(cost.reshape(self._shape).copy())
+        except Exception as error:
+            raise self._error(f"raised {type(error).__name__}: {error}") from error
+        try:
+            point = as_array(answer, "The answer")
+        except (ModelError, TypeError) as error:
+            raise self._error(f"must return an array of finite numbers. {error}") from None
+        if point.squeeze().shape != tuple(length for length in self._shape if length != 1):
+            raise self._error(
+                f"returned shape {point.shape}. Return one member, of shape {self._shape}."
+            )
+        return point.ravel()
+
+    def _check_bounds(self, point: Array) -> None:
+        known = vars(self._members).get("_flat_bounds")
+        if known is None:
+            return
+        lower, upper = known
+        beyond = np.maximum(lower - point, point - upper)
+        if beyond.max() > 0:
+            outside = beyond > 1e-7 * np.maximum(np.abs(lower), np.abs(upper)).max()
+            if outside.any():
+                entry = int(outside.argmax())
+                raise self._error(
+                    f"returned {point[entry]:g} in entry {entry}, outside its bounds "
+                    f"[{lower[entry]:g}, {upper[entry]:g}]. Check that it minimises, and widen "
+                    "any bounds that you gave."
+                )
+
+    def _error(self, fault: str) -> OracleError:
+        return OracleError(f"The oracle of {self._members!r} {fault}")

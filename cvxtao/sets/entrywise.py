@@ -1,0 +1,87 @@
+"""Decision sets whose entries are chosen independently, so that their hull is a box."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxtao.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.errors import ModelError
+from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
+
+
+class EntrywiseSet(BuiltinSet):
+    """A set that holds every corner of its bounding box. Ties go to the lowest level."""
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Shape) -> None:
+        self.shape = shape
+        self._lower, self._upper = read_bounds((lower, upper), shape, f"the {type(self).__name__}")
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        return self._lower.reshape(self.shape), self._upper.reshape(self.shape)
+
+    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
+        """Return the constraints of the bounding box."""
+        lower, upper = self.bounds()
+        return [variable >= lower, variable <= upper]
+
+    def _argmin(self, cost: Array) -> Array:
+        return np.where(cost < 0, self._upper, self._lower)
+
+
+class Grid(EntrywiseSet):
+    """Arrays whose every entry is one of the levels. The members are never enumerated.
+
+    Examples
+    --------
+    >>> Grid([0, 1, 2, 3], shape=2).argmin([0.5, -1])
+    array([0., 3.])
+    """
+
+    def __init__(self, levels: ArrayLike, shape: Any = ()) -> None:
+        self.levels = frozen(np.unique(as_vector(levels, "levels")))
+        if self.levels.size == 0:
+            raise ModelError("The Grid is empty. Give it at least one level.")
+        super().__init__(self.levels[0], self.levels[-1], as_shape(shape))
+
+    def _contains(self, point: Array) -> bool:
+        midpoints = (self.levels[1:] + self.levels[:-1]) / 2
+        nearest = self.levels[np.searchsorted(midpoints, point)]
+        return bool((np.abs(point - nearest) <= SAME * np.abs(self.levels).max()).all())
+
+
+class Binary(Grid):
+    """Arrays of zeros and ones.
+
+    Examples
+    --------
+    >>> Binary(3).contains([1, 0, 1])
+    True
+    """
+
+    def __init__(self, shape: Any = ()) -> None:
+        super().__init__([0, 1], shape)
+
+
+class Box(EntrywiseSet):
+    """All arrays between two finite bounds. The shape defaults to that of the bounds.
+
+    Examples
+    --------
+    >>> Box(0, [1, 5]).argmin([1, -1])
+    array([0., 5.])
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Any = None) -> None:
+        lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
+        if shape is None:
+            # The bound with more entries sets the shape, so a row and a column never make a table.
+            shape = max(lower, upper, key=lambda end: (end.size, -end.ndim)).shape
+            shape = lower.shape or upper.shape if lower.size == upper.size == 1 else shape
+        super().__init__(lower, upper, as_shape(shape))
+
+    def _contains(self, point: Array) -> bool:
+        close = SAME * np.maximum(np.abs(self._lower), np.abs(self._upper))
+        return bool(((self._lower - close <= point) & (point <= self._upper + close)).all())

@@ -1,0 +1,53 @@
+"""A decision set that lists its members."""
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxtao.arrays import Array, Sparse, as_array
+from cvxtao.errors import ModelError
+from cvxtao.sets.base import SAME, BuiltinSet
+
+
+class Points(BuiltinSet):
+    """The points listed along the first axis. Ties go to the first.
+
+    Examples
+    --------
+    >>> Points([[0, 0], [2, 1], [1, 2]]).argmin([-1, 0.5])
+    array([2., 1.])
+    """
+
+    def __init__(self, points: ArrayLike) -> None:
+        self.points = as_array(points, "points")
+        if self.points.ndim == 0:
+            raise ModelError("points must list the members. Write Points([value]) for just one.")
+        if self.points.size == 0:
+            raise ModelError("Points is empty. List at least one action.")
+        self.shape = self.points.shape[1:]
+        self._rows = self.points.reshape(len(self.points), -1)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        return self.points.min(axis=0), self.points.max(axis=0)
+
+    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
+        """Return constraints that make ``variable`` a mixture of the points."""
+        weights = cp.Variable(len(self._rows), bounds=[0, 1])
+        first = self._rows[0]
+        mixture = first + (self._rows - first).T @ weights
+        return [cp.vec(variable, order="C") == mixture, cp.sum(weights) == 1]
+
+    def _argmin(self, cost: Array) -> Array:
+        best: Array = self._rows[(self._rows @ cost).argmin()]
+        return best
+
+    def _contains(self, point: Array) -> bool:
+        close = SAME * np.abs(self._rows).max(axis=0)
+        return bool((np.abs(self._rows - point) <= close).all(axis=1).any())
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        if matrix.shape[0] * len(self._rows) > 10_000_000:
+            return super()._extent(matrix)
+        images = matrix @ self._rows.T
+        return images.min(axis=1), images.max(axis=1)

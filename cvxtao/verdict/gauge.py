@@ -1,0 +1,99 @@
+"""Evaluates the user's objective and constraints at an average."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.arrays import Array, join, spans
+from cvxtao.model.model import Model
+from cvxtao.verdict.completion import Completion
+from cvxtao.verdict.cones import cone_sides, line_count
+
+#: Relative errors: of floating-point sums, and of anything that came from a solver.
+ROUNDING, SOLVED = 1e-13, 1e-8
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The model at one point. A *line* is a row of the model, or a line of one of its cones.
+
+    Attributes
+    ----------
+    inputs : array
+        The average, then the ordinary variables.
+    value, value_noise : float
+        The objective to be minimised, and its rounding error.
+    left, right, sizes, violations, noise : array
+        For each line.
+    """
+
+    inputs: Array
+    value: float
+    value_noise: float
+    left: Array
+    right: Array
+    sizes: Array
+    violations: Array
+    noise: Array
+
+    @property
+    def violation(self) -> float:
+        """The worst violation."""
+        return float(self.violations.max(initial=0.0))
+
+
+class Gauge:
+    """Measures averages for one model.
+
+    Attributes
+    ----------
+    lines : list of slice
+        The lines of each of the user's constraints.
+    is_slow : bool
+        Whether a measurement needs a solver.
+    """
+
+    def __init__(self, model: Model, solver: str | None) -> None:
+        self.model, self._solver = model, solver
+        program = model.program
+        self._complete = Completion(model, solver) if model.has_ordinary else None
+        self.cone_lines = spans([len(program.rows), *map(line_count, program.cones)])[1:]
+        self.lines = [p if isinstance(p, slice) else self.cone_lines[p] for p in model.places]
+        self.is_slow = model.has_ordinary or any(
+            cone.kind not in ("SOC", "PSD") for cone in program.cones
+        )
+        self._reach = np.maximum(np.abs(program.lower), np.abs(program.upper))[: model.size]
+
+    def measure(self, average: Array) -> Measurement:
+        """Measure an average, with the ordinary variables that suit it best."""
+        program, size = self.model.program, self.model.size
+        average = np.clip(average, program.lower[:size], program.upper[:size])
+        return self.at(average if self._complete is None else self._complete(average))
+
+    def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:
+        """Measure a whole point, whose decisions may be off by this share of their bounds."""
+        model, program = self.model, self.model.program
+        ordinary = np.abs(inputs[model.size :])
+        errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
+        terms = program.terms(inputs, errors)
+        noise = ROUNDING * np.nan_to_num(np.abs(terms), posinf=0.0)
+        noise[model.ordinary_terms] *= SOLVED / ROUNDING
+        with np.errstate(invalid="ignore"):
+            left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
+            value = float(program.objective(terms)[0])
+            arguments = program.cone_arguments(terms)
+        cones = [cone_sides(c, arguments[taken], self._solver) for c, taken in program.cone_layout]
+        cone_left, cone_right, cone_sizes = (join(cone[k] for cone in cones) for k in range(3))
+        excess = np.r_[np.where(program.equal, np.abs(rows), rows), cone_left - cone_right]
+        sizes = np.r_[np.maximum(np.abs(left), np.abs(right)), cone_sizes]
+        value_noise = (abs(program.objective.matrix) @ noise)[0]
+        return Measurement(
+            inputs=inputs,
+            value=np.inf if np.isnan(value) else value,
+            value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
+            left=np.r_[left, cone_left],
+            right=np.r_[right, cone_right],
+            sizes=np.where(np.isfinite(sizes), sizes, 0.0),
+            violations=np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0)),
+            noise=np.r_[abs(program.rows.matrix) @ noise, SOLVED * cone_sizes],
+        )

@@ -1,0 +1,76 @@
+"""The named problems that the benchmarks and tests share. Each builder returns (problem, x)."""
+
+from functools import cache, partial
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import cvxtao as tao
+from examples import gpu_sharing, paper, routing
+
+#: Throughputs measured by the Gavel project (Stanford Future Data Systems, MIT licence). The
+#: table is not part of this repository: a CSV file with the columns job, k80, p100 and v100.
+GPU_TABLE = Path(__file__).parents[3] / "shared" / "data" / "gpu_throughputs.csv"
+
+link_loads = cache(routing.link_loads)
+
+
+def gpu_speeds(normalised: bool = True) -> np.ndarray:
+    rows = GPU_TABLE.read_text().splitlines()[1:]
+    speeds = np.array([row.split(",")[-3:] for row in rows], dtype=float)
+    return speeds / speeds.mean(axis=1, keepdims=True) if normalised else speeds
+
+
+def gpu(fair: bool = False, scale: float = 1.0, copies: int = 1):
+    speeds = np.tile(gpu_speeds(normalised=not fair), (copies, 1))
+    return gpu_sharing.build(scale * speeds, [4 * copies] * 3, fair)
+
+
+def network(name: str, cost=cp.max, scale: float = 1.0):
+    return routing.build(scale * link_loads(name), cost)
+
+
+def two_thirds():
+    x = tao.Decision(tao.sets.Points([0, 1]), name="x")
+    return tao.Problem(cp.Minimize(cp.square(x - 2 / 3)), [x >= 2 / 3]), x
+
+
+def conic_model(x):
+    random = np.random.default_rng(0)
+    A, b, C = random.normal(size=(6, 10)), random.normal(size=6), random.normal(size=(4, 10))
+    return cp.norm(A @ x - b), [cp.log_sum_exp(C @ x) <= 2, cp.sum(x) >= 3]
+
+
+def conic():
+    x = tao.Decision(tao.sets.Binary(10), name="x")
+    cost, constraints = conic_model(x)
+    return tao.Problem(cp.Minimize(cost), constraints), x
+
+
+def cover(n: int):
+    random, rows = np.random.default_rng(0), n // 10
+    columns = np.concatenate([random.choice(n, 50, replace=False) for _ in range(rows)])
+    M = sp.csr_array(
+        (random.uniform(0.5, 1.5, 50 * rows), columns, 50 * np.arange(rows + 1)), (rows, n)
+    )
+    x = tao.Decision(tao.sets.Grid([0, 1, 2, 3], n), name="x")
+    return tao.Problem(cp.Minimize(cp.sum_squares(x)), [M @ x >= 50]), x
+
+
+WORKLOADS = {
+    "paper-linear": paper.build,
+    "paper-quadratic": partial(paper.build, quadratic=True),
+    "paper-linear+": partial(paper.build, redundant=True),
+    "paper-quadratic+": partial(paper.build, quadratic=True, redundant=True),
+    "two-thirds": two_thirds,
+    "gpu-maxmin": gpu,
+    "gpu-fair": partial(gpu, fair=True),
+    "abilene-peak": partial(network, "abilene"),
+    "abilene-squares": partial(network, "abilene", cp.sum_squares),
+    "germany50-peak": partial(network, "germany50"),
+    "conic": conic,
+    "cover-1000": partial(cover, 1000),
+    "brain-peak": partial(network, "brain"),
+}
