@@ -130,3 +130,8 @@ def interval_product(matrix: Sparse, lower: Array, upper: Array) -> tuple[Array,
 def compact(matrix: Sparse) -> Sparse:
     """Return the matrix in the format that multiplies fastest: dense if it is small."""
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= 20_000 else sp.csr_array(matrix)
+
+
+def dense(value: Any) -> Any:
+    """Return a sparse matrix as an array, and anything else as it is."""
+    return value.toarray() if sp.issparse(value) else value

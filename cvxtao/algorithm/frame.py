@@ -37,6 +37,13 @@ class Tally:
     multiplier_sum: Array
     jitter: float
 
+    def plus(
+        self, count: int, multipliers: Array, actions: Array, total: Array, jitter: float
+    ) -> "Tally":
+        """Return the tally after more slots, given their last multipliers and their sums."""
+        sums = self.action_sum + actions, self.multiplier_sum + total
+        return Tally(self.count + count, multipliers, *sums, self.jitter + jitter)
+
 
 class Frame(ABC):
     """The slots from `start` on, beginning at the multipliers `first`."""
@@ -84,14 +91,9 @@ class TapedFrame(Frame):
 
     def _record(self, actions: Array, path: Array) -> None:
         self._tape.write(actions)
-        tally = self.tally
-        self.tally = Tally(
-            count=tally.count + len(actions),
-            multipliers=path[-1].copy(),
-            action_sum=tally.action_sum + actions.sum(axis=0),
-            multiplier_sum=tally.multiplier_sum + path[:-1].sum(axis=0),
-            jitter=tally.jitter + float((np.diff(path, axis=0) ** 2).sum(axis=0) @ self.V) / 2,
-        )
+        jitter = float((np.diff(path, axis=0) ** 2).sum(axis=0) @ self.V) / 2
+        sums = actions.sum(axis=0), path[:-1].sum(axis=0)
+        self.tally = self.tally.plus(len(actions), path[-1].copy(), *sums, jitter)
 
     def blocks(self, count: int) -> Iterator[Array]:
         """Yield the actions of the first ``count`` slots."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.algorithm.frame import Frame, TapedFrame
+from cvxtao.algorithm.compiled import frame_maker
+from cvxtao.algorithm.frame import Frame
 from cvxtao.algorithm.outcome import Outcome, Setting, as_result
 from cvxtao.algorithm.progress import Progress
 from cvxtao.algorithm.step import Step
@@ -48,7 +49,7 @@ class Walk(ABC):
         self.setting, self.step, self.watch = setting, step, watch
         self.frames: list[Frame] = []
         self.bound = -np.inf
-        self._first = first
+        self._first, self._make_frame = np.array(first), frame_maker(step)
         self._history: list[Checkpoint] = []
         self._looks: dict[range, Look] = {}
 
@@ -117,7 +118,7 @@ class Walk(ABC):
         for stop in sorted(stops | ({split} if split else set())):
             now = self.steps
             if now & (now - 1) == 0 or now == split:
-                self.frames.append(TapedFrame(self.step, now, self.multipliers, self.next_V()))
+                self.frames.append(self._make_frame(now, self.multipliers, self.next_V()))
             is_late = False
             while self.steps < stop and not is_late:
                 self.frames[-1].advance(stop - self.steps)

@@ -39,7 +39,8 @@ class Expressed:
         for _, _, given in program.layout:
             self.is_variable[given] = inner[given].any()
         extra = int(self.is_variable.sum()) - program.inputs
-        self.variables = cp.hstack([inputs, cp.Variable(extra)]) if extra else inputs
+        self.leaves = [inputs, cp.Variable(extra)] if extra else [inputs]
+        self.variables = cp.hstack(self.leaves) if extra else inputs
         self._outer: list[tuple[Function, slice, cp.Expression]] = []
         self._write_atoms()
         self._write_bounds(inputs)

@@ -73,7 +73,7 @@ def candidates(program: Program, named: str | None) -> list[str]:
 def cannot_express(solver: str, program: Program) -> SolverError:
     """Return the error for a solver that lacks a cone which the program needs."""
     parts = [atom for atom in program.atoms if not atom.item.is_pwl()] + list(program.cones)
-    kinds = ", ".join(f"`{kind}`" for kind in sorted({part.kind for part in parts}))
+    kinds = ", ".join(f"`{kind}`" for kind in sorted({part.name for part in parts}))
     return SolverError(
         f"The solver {solver} cannot express this problem, which uses {kinds or 'constraints'}. "
         "Leave `solver` out, or name one that can, such as CLARABEL."

@@ -3,13 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+from cvxtao.engines.compiled.engine import CompiledEngine
+from cvxtao.engines.direct.engine import DirectEngine
 from cvxtao.engines.parametrized import CvxpyEngine
 from cvxtao.engines.protocol import CannotServeError, Engine
 from cvxtao.errors import ModelError
 from cvxtao.model.form import Form
 
 #: The fastest first.
-_ENGINES: dict[str, Callable[[Form, str | None], Engine]] = {"cvxpy": CvxpyEngine}
+_ENGINES: dict[str, Callable[[Form, str | None], Engine]] = {
+    "compiled": CompiledEngine,
+    "direct": DirectEngine,
+    "cvxpy": CvxpyEngine,
+}
 
 
 def read_engine(name: Any) -> str:

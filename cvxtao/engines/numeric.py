@@ -98,7 +98,9 @@ class NumericEngine(ABC):
         scaled = self._scaled
         terms = scaled.program.terms(np.clip(point, scaled.program.lower, scaled.program.upper))
         magnitude = 1 / weight + np.abs(costs) @ np.minimum(np.abs(terms), 1e6)
-        least = value / weight - (error_of(self.solver or "", status) * magnitude if costs.any() else 0)
+        least = value / weight - (
+            error_of(self.solver or "", status) * magnitude if costs.any() else 0
+        )
         return float(least * scaled.objective + scaled.constant + multipliers @ self._offset)
 
     def _for_bounds(self) -> "NumericEngine":

@@ -14,6 +14,14 @@ from cvxtao.model import internals
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY = 1e-150
 
+_POWERS = {2.0: "square", 0.5: "sqrt", -1.0: "inv_pos"}
+_NAMES = {
+    "GeoMean": "geo_mean",
+    "MatrixFrac": "matrix_frac",
+    "Pnorm": "norm (pnorm)",
+    "QuadForm": "quad_form",
+}
+
 
 class Function:
     """An atom or a cone constraint, as a function of one flat vector of its varying arguments.
@@ -65,6 +73,15 @@ class Function:
                     self.symmetric.add(position[holder.id])
                     if internals.kind(rule) == "PSD":
                         self.semidefinite.add(position[holder.id])
+
+    @property
+    def name(self) -> str:
+        """The atom's name as users write it."""
+        if self.kind == "Power":
+            return _POWERS.get(internals.exponent(self.item), "power")
+        if self.kind == "quad_over_lin" and self.constants[1] is not None:
+            return "sum_squares"
+        return _NAMES.get(self.kind, self.kind)
 
     @property
     def has_domain(self) -> bool:

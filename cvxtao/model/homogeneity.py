@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array
+from cvxtao.arrays import Array, dense
 from cvxtao.model import internals
 from cvxtao.model.function import Function
 
@@ -55,7 +55,7 @@ def _homogeneous(*degrees: float) -> Rule:
                 unit, divisor = np.tile(size, len(atom.shapes)), size.reshape(atom.shape)
             else:
                 unit = divisor = size = _size(samples, each=False)
-            scaled.constants = [None if c is None else _dense(c) / divisor for c in atom.constants]
+            scaled.constants = [None if c is None else dense(c) / divisor for c in atom.constants]
             return Units(scaled, unit, size ** degrees[0])
         unit, factor, varying = np.ones(atom.width), 1.0, iter(atom.spans)
         scaled.constants = list(atom.constants)
@@ -70,10 +70,6 @@ def _homogeneous(*degrees: float) -> Rule:
         return Units(scaled, unit, factor)
 
     return rule
-
-
-def _dense(value: Any) -> Any:
-    return value.toarray() if sp.issparse(value) else value
 
 
 def _power(atom: Function, samples: Array) -> Units:

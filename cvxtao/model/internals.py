@@ -16,6 +16,7 @@ from cvxpy.atoms.affine.wraps import nsd_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cvxtao.arrays import Array, Sparse, join
 
@@ -138,3 +139,41 @@ def affine_coefficients(
     coefficients = matrix[width:] @ matrix[:width].T
     coefficients.eliminate_zeros()
     return sp.csr_array(coefficients), offset[width:] + 0.0
+
+
+class ConicData:
+    """``minimise x @ quadratic @ x / 2 + cost @ x + offset`` with ``limits - matrix @ x`` in cones.
+
+    The rows are the equalities, the inequalities, and then the other cones in the order and
+    packing of the solver: CLARABEL, ECOS or SCS.
+    """
+
+    def __init__(self, problem: cp.Problem, solver: str) -> None:
+        data, _, inverse = canonicalize(problem, solver, {})
+        self.cost: Array = np.array(data["c"], dtype=float)
+        size = self.cost.size
+        pairs = [("A", "b"), ("G", "h")] if solver == cp.ECOS else [("A", "b")]
+        pairs = [pair for pair in pairs if data[pair[0]] is not None]
+        self.matrix = sp.vstack(
+            [sp.csc_array((0, size)), *(data[m] for m, _ in pairs)], format="csc"
+        )
+        self.limits = join(data[limit] for _, limit in pairs)
+        self.quadratic = sp.csc_array(data.get("P", (size, size)))
+        self.offset = float(inverse[-1][cp.settings.OFFSET])
+        self._cones = cones = data["dims"]
+        self.equalities, self.inequalities = int(cones.zero), int(cones.nonneg)
+        self.second_order, self.exponential = list(cones.soc), int(cones.exp)
+        self.has_cones = self.limits.size > self.equalities + self.inequalities
+        self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
+
+    def columns(self, variable: cp.Variable) -> Any:
+        """Return the entries of x that stand for a vector variable without attributes."""
+        return self._first_columns[variable.id] + np.arange(variable.size)
+
+    def clarabel_cones(self) -> Any:
+        """Return the cones as Clarabel takes them."""
+        return clarabel_conif.dims_to_solver_cones(self._cones)
+
+    def scs_cones(self) -> Any:
+        """Return the cones as SCS takes them."""
+        return scs_conif.dims_to_solver_dict(self._cones)

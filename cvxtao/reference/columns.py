@@ -90,7 +90,9 @@ class Hulls:
             x, prices = found.inputs[: form.model.size], form.prices(found.multipliers)
             # By the master's own duality this is the convex side's share of the dual function.
             convex = value - prices @ x
-            enough = max(0.1 * rtol * abs(value), 1e-10 * (focus.objective_size or form.ranges.objective))
+            enough = max(
+                0.1 * rtol * abs(value), 1e-10 * (focus.objective_size or form.ranges.objective)
+            )
             self._prune(found, form.count)
             improves = False
             for share in _SMOOTHING if np.isfinite(best) else (0.0,):

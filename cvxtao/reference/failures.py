@@ -100,7 +100,7 @@ def _infeasible(
     """Return the error that names the constraints in conflict."""
     shown = culprits[:5] + [f"{len(culprits) - 5} more"] * (len(culprits) > 5)
     if uses_domains:
-        kinds = sorted({atom.kind.lower() for atom in model.program.atoms if atom.has_domain})
+        kinds = sorted({atom.name for atom in model.program.atoms if atom.has_domain})
         shown.append(f"the domain of {', '.join(kinds)}" if kinds else "a variable's bounds")
     return InfeasibleError(
         "The problem is infeasible: no average of the allowed actions satisfies "

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, interval_product
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.sets.nearest import nearest_mixture
+from cvxtao.sets.recipe import RecipeWriter
 
 FlatOracle = Callable[[Array], Array]
 
@@ -105,6 +106,10 @@ class BuiltinSet(DecisionSet):
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         return interval_product(matrix, *flat_bounds(self))
 
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        """Write the oracle's instructions for the entries from ``at``, or return False."""
+        return False
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape}>"
 
@@ -131,6 +136,11 @@ def oracle_of(members: DecisionSet) -> FlatOracle:
     if isinstance(members, BuiltinSet) and is_builtin(members):
         return members._argmin
     return _GuardedOracle(members)
+
+
+def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:
+    """Write a set's oracle as instructions, and say whether that was possible."""
+    return isinstance(members, BuiltinSet) and is_builtin(members) and members._write(writer, at)
 
 
 def extent_of(members: DecisionSet, matrix: Sparse) -> tuple[Array, Array]:

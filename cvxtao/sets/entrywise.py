@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
+from cvxtao.sets.recipe import BOX, RecipeWriter
 
 
 class EntrywiseSet(BuiltinSet):
@@ -29,6 +30,10 @@ class EntrywiseSet(BuiltinSet):
 
     def _argmin(self, cost: Array) -> Array:
         return np.where(cost < 0, self._upper, self._lower)
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        writer.add(BOX, at, self._lower.size, data=(self._lower, self._upper))
+        return True
 
 
 class Grid(EntrywiseSet):

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.arrays import Array, Sparse, as_shape, join, spans
-from cvxtao.sets.base import DecisionSet, extent_of, flat_bounds, oracle_of
+from cvxtao.sets.base import DecisionSet, extent_of, flat_bounds, oracle_of, write_recipe
+from cvxtao.sets.recipe import Recipe, RecipeWriter
 
 
 class Joint:
@@ -30,6 +31,16 @@ class Joint:
             return self.oracles[0](cost)
         parts = zip(self.oracles, self.spans, strict=True)
         return np.concatenate([oracle(cost[span]) for oracle, span in parts])
+
+    def write(self, writer: RecipeWriter, at: int) -> bool:
+        """Write the oracle as instructions, and say whether that was possible."""
+        parts = zip(self.sets, self.spans, strict=True)
+        return all(write_recipe(part, writer, at + span.start) for part, span in parts)
+
+    def recipe(self) -> Recipe | None:
+        """Return the oracle as instructions, if every set has them."""
+        writer = RecipeWriter(self.size)
+        return writer.finish() if self.write(writer, 0) else None
 
     def extent(self, matrix: Sparse) -> tuple[Array, Array]:
         """Return a box that holds ``matrix @ x`` for every member x."""

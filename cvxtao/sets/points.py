@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Sparse, as_array
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, BuiltinSet
+from cvxtao.sets.recipe import POINTS, RecipeWriter
 
 
 class Points(BuiltinSet):
@@ -41,6 +42,10 @@ class Points(BuiltinSet):
     def _argmin(self, cost: Array) -> Array:
         best: Array = self._rows[(self._rows @ cost).argmin()]
         return best
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        writer.add(POINTS, at, self._rows.shape[1], len(self._rows), self._rows)
+        return True
 
     def _contains(self, point: Array) -> bool:
         close = SAME * np.abs(self._rows).max(axis=0)

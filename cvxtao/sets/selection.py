@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxtao.arrays import Array, Sparse, as_shape
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import BuiltinSet, is_binary
+from cvxtao.sets.recipe import ONE_HOT, RecipeWriter
 
 
 class OneHot(BuiltinSet):
@@ -42,6 +43,10 @@ class OneHot(BuiltinSet):
         point = np.zeros(cost.size)
         point[self._starts + cost.reshape(-1, self._choices).argmin(axis=1)] = 1.0
         return point
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        writer.add(ONE_HOT, at, math.prod(self.shape), self._choices)
+        return True
 
     def _contains(self, point: Array) -> bool:
         ones = point.round().reshape(-1, self._choices).sum(axis=1)

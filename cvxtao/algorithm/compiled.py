@@ -1,0 +1,80 @@
+"""Frames whose whole loop is compiled. They store no actions, since a replay gives the same."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from cvxtao.algorithm.frame import BLOCK, Frame, Tally, TapedFrame
+from cvxtao.algorithm.step import Step
+from cvxtao.arrays import Array
+from cvxtao.compiling.columns import columns_of
+from cvxtao.engines.compiled.engine import CompiledEngine
+from cvxtao.engines.compiled.tables import SQUARE
+from cvxtao.sets.recipe import Recipe
+
+# About a twentieth of a second. Python sees Ctrl-C only between calls of the kernel.
+_OPERATIONS_A_CALL = 30_000_000
+
+
+def frame_maker(step: Step) -> Callable[[int, Array, Array], Frame]:
+    """Return what makes a frame from its first slot, its multipliers and its V."""
+    if isinstance(step.engine, CompiledEngine):
+        recipe = step.form.model.actions.recipe()
+        if recipe is not None:
+            return partial(ReplayedFrame, CompiledLoop(step, step.engine, recipe))
+    return partial(TapedFrame, step)
+
+
+class CompiledLoop:
+    """The kernel, bound to one form."""
+
+    def __init__(self, step: Step, engine: CompiledEngine, recipe: Recipe) -> None:
+        from cvxtao.algorithm.kernel import advance
+
+        self.step, self._kernel, form = step, advance, step.form
+        self._oracle = recipe, form.cost.copy(), columns_of(form.coupling)
+        self._tables = tables = engine.tables
+        self._sizes = recipe.room, recipe.room, form.program.width, form.program.width, form.count
+        is_slow = tables.pieces["kind"] != SQUARE
+        searched = tables.members.size * (not tables.blocks["is_linear"].all())
+        operations = 2 * (form.coupling.nnz + tables.rows.values.size) + 3 * sum(self._sizes)
+        operations += recipe.data.size + 300 * int(is_slow.sum()) + 1000 * searched
+        self.steps_a_call = max(1, _OPERATIONS_A_CALL // operations)
+
+    def __call__(self, tally: Tally, V: Array, steps: int, record: Array | None = None) -> Tally:
+        """Return the tally after some more steps."""
+        multipliers = np.array(tally.multipliers)
+        actions, total = np.zeros_like(tally.action_sum), np.zeros_like(multipliers)
+        jitter = self._kernel(
+            steps,
+            self._oracle,
+            self._tables,
+            (V, self.step.form.floor, self.step.cap),
+            (multipliers, actions, total),
+            tuple(map(np.empty, self._sizes)),  # type: ignore[arg-type]
+            np.empty((0, 0)) if record is None else record,
+        )
+        return tally.plus(steps, multipliers, actions, total, jitter)
+
+
+class ReplayedFrame(Frame):
+    """Keeps only its first multipliers, and runs again when its actions are wanted."""
+
+    def __init__(self, loop: CompiledLoop, start: int, first: Array, V: Array) -> None:
+        super().__init__(loop.step, start, first, V)
+        self._loop, self._beginning = loop, self.tally
+
+    def advance(self, most: int) -> None:
+        """Make at least one step and at most ``most``."""
+        self.tally = self._loop(self.tally, self.V, min(most, self._loop.steps_a_call))
+
+    def blocks(self, count: int) -> Iterator[Array]:
+        """Yield the actions of the first ``count`` slots."""
+        tally = self._beginning
+        size = tally.action_sum.size
+        while tally.count < count:
+            rows = min(count - tally.count, max(1, BLOCK // size), self._loop.steps_a_call)
+            block = np.empty((rows, size))
+            tally = self._loop(tally, self.V, rows, block)
+            yield block

@@ -1,0 +1,1 @@
+"""The ``compiled`` engine: closed forms and one-dimensional roots, in Numba."""

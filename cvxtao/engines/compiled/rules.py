@@ -1,0 +1,108 @@
+"""The table from atoms to rules. A rule writes an atom as a sum of functions of one number."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.arrays import Indices, dense
+from cvxtao.engines.compiled import tables
+from cvxtao.model import internals
+from cvxtao.model.function import Function
+
+
+@dataclass(frozen=True)
+class Part:
+    """``value[outputs] += factor * φ(sign * (argument[entries] - shift))``, entry by entry.
+
+    If `kind` is None, each value is instead ``factor * max(sign * argument[entries])``.
+    """
+
+    kind: int | None
+    entries: Indices
+    outputs: Indices
+    factor: Any = 1.0
+    sign: float = 1.0
+    shift: Any = 0.0
+    p: float = 0.0
+
+
+#: A rule returns the parts and the value's constant, or None if it does not cover this use.
+Rule = Callable[[Function], tuple[list[Part], Any] | None]
+
+
+def _pairs(atom: Function) -> tuple[Indices, Indices]:
+    """Pair each entry of the one varying argument with the entry of the value that it feeds."""
+    entries = np.arange(atom.width).reshape(atom.shapes[0])
+    outputs = np.arange(atom.size)
+    if internals.is_elementwise(atom.item):
+        return np.broadcast_to(entries, atom.shape).ravel(), outputs
+    kept = entries.sum(axis=internals.reduced_axis(atom.item), keepdims=True).shape
+    return entries.ravel(), np.broadcast_to(outputs.reshape(kept), entries.shape).ravel()
+
+
+def _plain(kind: int | None, factor: float = 1.0, signs: tuple[float, ...] = (1.0,)) -> Rule:
+    return lambda atom: ([Part(kind, *_pairs(atom), factor, sign) for sign in signs], 0.0)
+
+
+def _power(atom: Function) -> tuple[list[Part], Any]:
+    p = internals.exponent(atom.item)
+    kind = tables.SQUARE if p == 2 else tables.POWER
+    return [Part(kind, *_pairs(atom), 1.0 if atom.convex else -1.0, p=p)], 0.0
+
+
+def _huber(atom: Function) -> tuple[list[Part], Any]:
+    return [Part(tables.HUBER, *_pairs(atom), p=internals.huber_width(atom.item))], 0.0
+
+
+def _sum_squares(atom: Function) -> tuple[list[Part], Any] | None:
+    divisor = atom.constants[1]
+    if divisor is None or np.size(divisor) != 1 or not np.all(divisor > 0):
+        return None
+    return [Part(tables.SQUARE, *_pairs(atom), 1 / np.ravel(divisor)[0])], 0.0
+
+
+def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
+    if atom.constants[1] is None:
+        return None
+    matrix = sp.csr_array(
+        atom.constants[1] if np.ndim(atom.constants[1]) == 2 else [np.ravel(atom.constants[1])]
+    )
+    if matrix.count_nonzero() > np.count_nonzero(matrix.diagonal()):
+        return None
+    return [Part(tables.SQUARE, *_pairs(atom), matrix.diagonal())], 0.0
+
+
+def _clipped(extreme: np.ufunc, sign: float) -> Rule:
+    """``maximum(u, c)`` is ``c + max(u - c, 0)``, and ``minimum(u, c)`` is ``c - max(c - u, 0)``."""
+
+    def rule(atom: Function) -> tuple[list[Part], Any] | None:
+        constants = [dense(value) for value in atom.constants if value is not None]
+        level = np.broadcast_to(reduce(extreme, constants), atom.shape).ravel()
+        return [Part(tables.HINGE, *_pairs(atom), sign, sign, level)], level
+
+    return rule
+
+
+#: By CVXPY's class name. `square`, `sqrt` and `inv_pos` are Power, `pos` and `neg` are maximum and
+#: minimum, `sum_squares` is quad_over_lin, and the reader writes `log1p` as log.
+RULES: dict[str, Rule] = {
+    "abs": _plain(tables.HINGE, signs=(1.0, -1.0)),
+    "entr": _plain(tables.NEG_ENTROPY, -1.0),
+    "exp": _plain(tables.EXP),
+    "huber": _huber,
+    "log": _plain(tables.NEG_LOG, -1.0),
+    "logistic": _plain(tables.LOGISTIC),
+    "max": _plain(None),
+    "maximum": _clipped(np.maximum, 1.0),
+    "min": _plain(None, -1.0, (-1.0,)),
+    "minimum": _clipped(np.minimum, -1.0),
+    "norm1": _plain(tables.HINGE, signs=(1.0, -1.0)),
+    "norm_inf": _plain(None, signs=(1.0, -1.0)),
+    "Power": _power,
+    "quad_over_lin": _sum_squares,
+    "QuadForm": _quad_form,
+}

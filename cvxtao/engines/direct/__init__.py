@@ -1,0 +1,1 @@
+"""The ``direct`` engine: canonicalize once, then call the solver itself."""

@@ -1,0 +1,50 @@
+"""Carries out a `Recipe`. Ties break as in each set's own ``argmin``."""
+
+import numpy as np
+
+from cvxtao.arrays import Array
+from cvxtao.compiling.jit import called, inlined
+from cvxtao.sets.recipe import BOX, ONE_HOT, POINTS, Recipe
+
+
+@inlined
+def argmin(recipe: Recipe, cost: Array, point: Array) -> None:
+    """Write a member of least cost into ``point``."""
+    data = recipe.data
+    for number in range(recipe.instructions.size):
+        step = recipe.instructions[number]
+        at, size, start = step["at"], step["size"], step["data"]
+        if step["operation"] == BOX:
+            for entry in range(size):
+                is_upper = cost[at + entry] < 0
+                point[at + entry] = data[start + entry + size] if is_upper else data[start + entry]
+        elif step["operation"] == ONE_HOT:
+            _one_hot(cost[at : at + size], step["count"], point[at : at + size])
+        elif step["operation"] == POINTS:
+            _cheapest(data[start:], step["count"], cost[at : at + size], point[at : at + size])
+
+
+@called
+def _one_hot(cost: Array, choices: int, point: Array) -> None:
+    width = np.uint64(choices)
+    for group in range(np.uint64(cost.size) // width):
+        first = group * width
+        best, least = first, cost[first]
+        for entry in range(first, first + width):
+            point[entry] = 0.0
+            is_better = cost[entry] < least
+            best, least = (entry if is_better else best), (cost[entry] if is_better else least)
+        point[best] = 1.0
+
+
+@called
+def _cheapest(rows: Array, count: int, cost: Array, point: Array) -> None:
+    best, least = 0, np.inf
+    for row in range(np.int64(count)):
+        total = 0.0
+        for entry in range(cost.size):
+            total += rows[row * cost.size + entry] * cost[entry]
+        if total < least:
+            best, least = row, total
+    for entry in range(cost.size):
+        point[entry] = rows[best * cost.size + entry]

@@ -1,0 +1,43 @@
+"""An oracle as a list of instructions, which one kernel can carry out for any set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxtao.arrays import Array, join
+
+#: Each operation reads ``cost[at:at + size]`` and writes ``point[at:at + size]``.
+BOX, ONE_HOT, POINTS = range(3)
+
+_INSTRUCTION = np.dtype(
+    [(name, np.uint32) for name in ("operation", "at", "size", "count", "data", "part")]
+)
+
+
+class Recipe(NamedTuple):
+    """Instructions, the numbers that they refer to, and the room that they need."""
+
+    instructions: Any
+    data: Array
+    room: int
+
+
+class RecipeWriter:
+    """Collects the instructions of sets that lie side by side in a vector of this size."""
+
+    def __init__(self, size: int) -> None:
+        self._room, self._stored = size, 0
+        self._instructions: list[tuple[int, ...]] = []
+        self._data: list[Array] = []
+
+    def add(
+        self, operation: int, at: int, size: int, count: int = 0, data: Any = (), part: int = 0
+    ) -> None:
+        """Add one instruction."""
+        self._instructions.append((operation, at, size, count, self._stored, part))
+        self._data.append(np.ravel(data))
+        self._stored += self._data[-1].size
+
+    def finish(self) -> Recipe:
+        """Return what was written."""
+        return Recipe(np.array(self._instructions, _INSTRUCTION), join(self._data), self._room)
