@@ -27,9 +27,8 @@ def frozen(array: Array) -> Array:
 
 def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
     """Return a read-only float copy of ``value``, or say why it is not an array of numbers."""
-    if sp.issparse(value):
-        value = value.toarray()
-    elif isinstance(value, Set | Iterator):
+    value = dense(value)
+    if isinstance(value, Set | Iterator):
         value = sorted(value) if isinstance(value, Set) else list(value)
     if isinstance(value, Mapping | str | bytes) or value is None:
         raise TypeError(f"{what} must be numbers, not {type(value).__name__}.")
@@ -134,4 +133,9 @@ def compact(matrix: Sparse) -> Sparse:
 
 def dense(value: Any) -> Any:
     """Return a sparse matrix as an array, and anything else as it is."""
-    return value.toarray() if sp.issparse(value) else value
+    return value.toarray() if isinstance(value, sp.sparray | sp.spmatrix) else value  # type: ignore[union-attr]
+
+
+def stored(value: Any) -> Any:
+    """Return the entries that a sparse matrix stores, and anything else as it is."""
+    return sp.coo_array(value).data if isinstance(value, sp.sparray | sp.spmatrix) else value

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from cvxtao.arrays import Array
+from cvxtao.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Lines:
     violations: Array
     multipliers: Array
     tolerances: Array | None
-    order: Array
+    order: Indices
 
 
 @dataclass(frozen=True, eq=False)

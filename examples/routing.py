@@ -18,7 +18,7 @@ PATHS = 3
 
 
 def link_loads(network: str) -> sp.csr_array:
-    """Return the load that each choice (a demand on one of its paths) puts on each directed link."""
+    """Return the load that each choice (a demand on one of its paths) puts on each link."""
     data = topohub.get(f"sndlib/{network}")
     graph = nx.node_link_graph(data, edges="edges")
     links = {link: row for row, link in enumerate(graph.to_directed().edges)}

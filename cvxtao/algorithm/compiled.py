@@ -45,13 +45,13 @@ class CompiledLoop:
     def __call__(self, tally: Tally, V: Array, steps: int, record: Array | None = None) -> Tally:
         """Return the tally after some more steps."""
         multipliers = np.array(tally.multipliers)
-        actions, total = np.zeros_like(tally.action_sum), np.zeros_like(multipliers)
-        jitter = self._kernel(
+        actions, (total, jitter) = np.zeros_like(tally.action_sum), np.zeros((2, V.size))
+        self._kernel(
             steps,
             self._oracle,
             self._tables,
             (V, self.step.form.floor, self.step.cap),
-            (multipliers, actions, total),
+            (multipliers, actions, total, jitter),
             tuple(map(np.empty, self._sizes)),  # type: ignore[arg-type]
             np.empty((0, 0)) if record is None else record,
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.step import Step, jitter
 from cvxtao.algorithm.tape import Tape
 from cvxtao.arrays import Array
 
@@ -27,18 +27,18 @@ class Tally:
     multipliers : array
         Those of the next slot.
     action_sum, multiplier_sum : array
-    jitter : float
-        The sum of ``V * |change in multipliers|**2 / 2``, which the paper bounds by C / V a slot.
+    jitter : array
+        Each multiplier's sum of `jitter`.
     """
 
     count: int
     multipliers: Array
     action_sum: Array
     multiplier_sum: Array
-    jitter: float
+    jitter: Array
 
     def plus(
-        self, count: int, multipliers: Array, actions: Array, total: Array, jitter: float
+        self, count: int, multipliers: Array, actions: Array, total: Array, jitter: Array
     ) -> "Tally":
         """Return the tally after more slots, given their last multipliers and their sums."""
         sums = self.action_sum + actions, self.multiplier_sum + total
@@ -50,7 +50,8 @@ class Frame(ABC):
 
     def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
         self.step, self.start, self.first, self.V = step, start, first, V
-        self.tally = Tally(0, first, np.zeros(step.form.model.size), np.zeros(first.size), 0.0)
+        none = np.zeros(first.size)
+        self.tally = Tally(0, first, np.zeros(step.form.model.size), none, none)
 
     @property
     def stop(self) -> int:
@@ -79,21 +80,22 @@ class TapedFrame(Frame):
         size = step.form.model.size
         most = max(1, min(most, BLOCK // (size + multipliers.size)))
         actions, path = np.empty((most, size)), np.empty((most + 1, multipliers.size))
+        residuals = np.empty((most, multipliers.size))
         path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
         try:
             while done < most and (done == 0 or time.monotonic() < pause):
-                actions[done], multipliers = step(multipliers, V)
+                actions[done], residuals[done], multipliers = step(multipliers, V)
                 path[done + 1] = multipliers
                 done += 1
         finally:
             if done:
-                self._record(actions[:done], path[: done + 1])
+                self._record(actions[:done], residuals[:done], path[: done + 1])
 
-    def _record(self, actions: Array, path: Array) -> None:
+    def _record(self, actions: Array, residuals: Array, path: Array) -> None:
         self._tape.write(actions)
-        jitter = float((np.diff(path, axis=0) ** 2).sum(axis=0) @ self.V) / 2
+        moves = jitter(np.diff(path, axis=0), residuals, self.V).sum(axis=0)
         sums = actions.sum(axis=0), path[:-1].sum(axis=0)
-        self.tally = self.tally.plus(len(actions), path[-1].copy(), *sums, jitter)
+        self.tally = self.tally.plus(len(actions), path[-1].copy(), *sums, moves)
 
     def blocks(self, count: int) -> Iterator[Array]:
         """Yield the actions of the first ``count`` slots."""

@@ -10,7 +10,7 @@ from cvxtao.engines.compiled.tables import Tables
 from cvxtao.sets.kernel import argmin
 from cvxtao.sets.recipe import Recipe
 
-update = inlined(step.update)
+update, jitter = inlined(step.update), inlined(step.jitter)
 
 
 @kernel
@@ -19,19 +19,18 @@ def advance(
     oracle: tuple[Recipe, Array, Columns],
     tables: Tables,
     rule: tuple[Array, Array, Array],
-    state: tuple[Array, Array, Array],
+    state: tuple[Array, Array, Array, Array],
     work: tuple[Array, Array, Array, Array, Array],
     record: Array,
-) -> float:
-    """Make some steps, updating the multipliers and both sums in place. Return the jitter.
+) -> None:
+    """Make some steps, and update in place the multipliers and the sums of ``state``.
 
     The actions go into ``record`` if it has rows.
     """
     recipe, cost, coupling = oracle
     V, floor, cap = rule
-    multipliers, action_sum, multiplier_sum = state
+    multipliers, action_sum, multiplier_sum, jitter_sum = state
     prices, x, costs, terms, residual = work
-    jitter = 0.0
     for slot in range(steps):
         transposed_product(coupling, multipliers, cost, prices)
         argmin(recipe, prices, x)
@@ -41,10 +40,9 @@ def advance(
             before = multipliers[i]
             multipliers[i] = update(before, residual[i], V[i], floor[i], cap[i])
             multiplier_sum[i] += before
-            jitter += V[i] * (multipliers[i] - before) ** 2
+            jitter_sum[i] += jitter(multipliers[i] - before, residual[i], V[i])
         for j in range(cost.size):
             action_sum[j] += x[j]
         if record.shape[0]:
             for j in range(cost.size):
                 record[slot, j] = x[j]
-    return jitter / 2

@@ -88,8 +88,9 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
         else snapshot.gap / abs(reference.value),
         engine_reason=setting.engine_reason,
         solver=setting.engine_solver,
-        reference=reference
-        and f"{reference.method}, {reference.solver}, accurate to {reference.accuracy:.0e}",
+        reference=None
+        if reference is None
+        else f"{reference.method}, {reference.solver}, accurate to {reference.accuracy:.0e}",
         seconds=dict(outcome.seconds),
     )
     model.publish(found.inputs)

@@ -1,10 +1,13 @@
 """What `run`, `solve` and the controller do before their first step."""
 
+import numpy as np
+
 from cvxtao.algorithm.outcome import Setting
 from cvxtao.algorithm.step import Step
 from cvxtao.engines.choice import build_engine
 from cvxtao.engines.numeric import NoRoomError
 from cvxtao.model.form import Form
+from cvxtao.model.model import Model
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.failures import require_bounded, require_feasible
 from cvxtao.reference.reference import Reference
@@ -20,19 +23,21 @@ def prepare(
     solver: str | None,
 ) -> tuple[Setting, Step]:
     """Build the engine, and make sure that the subproblem has a solution."""
-    model = form.model
     try:
         built, reason = build_engine(form, engine, solver)
-        step = Step(form, built)
-        if reference is None and (model.has_ordinary or form.program.cones):
-            zero = form.floor.clip(0.0)
-            if built.least_value(zero) == -float("inf"):
-                built.minimize(zero)
     except NoRoomError:
-        # The cause is in the model if it can be proved there.
-        hulls = Hulls(model.actions, float("inf"))
-        feasible = require_feasible(model, hulls, solver)
-        if feasible is not None and model.has_ordinary:
-            require_bounded(model, hulls, solver, feasible)
+        _find_the_cause(form.model, solver)
         raise
-    return Setting(call, form, gauge, reference, solver, built.name, reason, built.solver), step
+    is_a_box = not (len(form.kept.rows) or form.kept.cones or form.model.has_ordinary)
+    if reference is None and not is_a_box and built.least_value(np.zeros(form.count)) == -np.inf:
+        _find_the_cause(form.model, solver)
+    setting = Setting(call, form, gauge, reference, solver, built.name, reason, built.solver)
+    return setting, Step(form, built)
+
+
+def _find_the_cause(model: Model, solver: str | None) -> None:
+    """Raise if the model is provably infeasible or unbounded."""
+    hulls = Hulls(model.actions, np.inf)
+    feasible = require_feasible(model, hulls, solver)
+    if feasible is not None and model.has_ordinary:
+        require_bounded(model, hulls, solver, feasible)

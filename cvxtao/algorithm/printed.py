@@ -18,9 +18,9 @@ class PrintedWalk(Walk):
         super().__init__(setting, step, first, watch)
         self._V, self._start = np.full(first.size, V), start
 
-    def next_V(self) -> Array:
-        """Return the user's V."""
-        return self._V
+    def next_frame(self) -> tuple[Array, Array]:
+        """Go on as before."""
+        return self.multipliers, self._V
 
     def chosen(self) -> Look:
         """Return the window asked for, or the staggered one until that has begun."""

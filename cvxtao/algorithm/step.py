@@ -18,6 +18,11 @@ def update(multipliers: Any, residual: Any, V: Any, floor: Any, cap: Any) -> Any
     return np.maximum(multipliers + np.minimum(residual, cap) / V, floor)
 
 
+def jitter(change: Any, residual: Any, V: Any) -> Any:
+    """Return what one move of a multiplier adds to the gap. The paper bounds the sum by C / V."""
+    return change * (np.minimum(residual, V * change) - V * change / 2)
+
+
 class Step:
     """Picks x by the oracle and y by the engine, and moves the multipliers."""
 
@@ -34,21 +39,20 @@ class Step:
         if has_pole.any():
             self.cap[has_pole] = (100 * form.ranges.rows + offset)[has_pole]
 
-    def __call__(self, multipliers: Array, V: Array) -> tuple[Array, Array]:
-        """Return this slot's action and the next multipliers."""
+    def __call__(self, multipliers: Array, V: Array) -> tuple[Array, Array, Array]:
+        """Return this slot's action x, the rows (g(y), x - y), and the next multipliers."""
         x = self.form.model.actions.argmin(self.prices(multipliers))
-        return x, self.after(x, multipliers, V)
+        return x, *self.after(x, multipliers, V)
 
     def prices(self, multipliers: Array) -> Array:
         """Return the cost that the oracle minimises."""
-        prices: Array = self.form.cost + self._transposed @ multipliers
+        prices: Array = self.form.cost + self._transposed.dot(multipliers)
         return prices
 
-    def after(self, x: Array, multipliers: Array, V: Array) -> Array:
-        """Return the multipliers that follow a slot with the action x."""
-        residual = self._coupling @ x + self.engine.minimize(multipliers)
-        following: Array = update(multipliers, residual, V, self.form.floor, self.cap)
-        return following
+    def after(self, x: Array, multipliers: Array, V: Array) -> tuple[Array, Array]:
+        """Return the rows and the next multipliers, for a slot with the action x."""
+        residual = self._coupling.dot(x) + self.engine.minimize(multipliers)
+        return residual, update(multipliers, residual, V, self.form.floor, self.cap)
 
     def dual_value(self, multipliers: Array) -> float:
         """Return d(w, z), or a little less."""

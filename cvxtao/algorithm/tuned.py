@@ -21,18 +21,19 @@ class TunedWalk(Walk):
     def __init__(
         self, setting: Setting, step: Step, watch: Watch, rtol: float, atol: float
     ) -> None:
-        form, found = setting.form, setting.reference and setting.reference._found
-        self._tolerance = Tolerance(setting.gauge, rtol, atol, found and found.optimum)
-        first, steady = np.zeros(form.count), None
+        form, found = setting.form, None if setting.reference is None else setting.reference._found
+        self._tolerance = Tolerance(setting.gauge, rtol, atol, found.optimum if found else None)
+        first: Array = np.zeros(form.count)
+        steady = None
         if found is not None:
             first = found.multipliers
             steady = steady_V(form, self._tolerance.judge(found.optimum.at, 0.0, 0.0).gap_tolerance)
-        super().__init__(setting, step, first, watch)
         self._tuning = Tuning(form, steady)
+        super().__init__(setting, step, self._tuning.dithered(first), watch)
         if found is not None:
             self.bound = found.optimum.lower
 
-    def next_V(self) -> Array:
+    def next_frame(self) -> tuple[Array, Array]:
         """Adapt to the frame that has ended."""
         if self.frames:
             frame = self.frames[-1]
@@ -42,7 +43,24 @@ class TunedWalk(Walk):
             if self.setting.reference is None and frame.stop >= 64 and look.verdict.line_error > 1:
                 for ray in (self.multipliers, self.multipliers - frame.first):
                     require_no_ray(self.setting.form, ray, self.setting.solver)
-        return self._tuning.V
+        return np.maximum(self.multipliers + self._leap(), self.setting.form.floor), self._tuning.V
+
+    def _leap(self) -> Array | float:
+        """Follow the drift of the mean multipliers for as long as the dual function rises.
+
+        Along a nearly level ridge, Algorithm 1 would take far longer to get there.
+        """
+        if self.setting.reference is not None or self.steps < 64:
+            return 0.0
+        before, mean = (Window([frame]).mean_multipliers for frame in self.frames[-2:])
+        best, reach = self.step.dual_value(mean), 0.0
+        for trial in 2.0 ** np.arange(12):
+            ahead = np.maximum(mean + trial * (mean - before), self.setting.form.floor)
+            if not (value := self.step.dual_value(ahead)) > best:
+                break
+            best, reach = value, trial
+        self.bound = max(self.bound, best)
+        return reach * (mean - before) if reach > 1 else 0.0
 
     def improve_bound(self, multipliers: Array) -> None:
         """Evaluate the dual function, unless the reference's bound is there already."""

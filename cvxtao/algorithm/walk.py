@@ -64,8 +64,8 @@ class Walk(ABC):
         return self.frames[-1].tally.multipliers if self.frames else self._first
 
     @abstractmethod
-    def next_V(self) -> Array:
-        """Return each multiplier's V for the frame that begins now."""
+    def next_frame(self) -> tuple[Array, Array]:
+        """Return the first multipliers of the frame that begins now, and the V of each."""
 
     @abstractmethod
     def chosen(self) -> Look:
@@ -99,7 +99,8 @@ class Walk(ABC):
                 fault
                 if isinstance(fault, Error)
                 else Error(
-                    f"The run stopped on an error of the system: {fault}. A long schedule goes to a "
+                    f"The run stopped on an error of the system: {fault}. A "
+                    "long schedule goes to a "
                     "temporary file: free some space, or point TMPDIR elsewhere."
                 )
             )
@@ -118,7 +119,7 @@ class Walk(ABC):
         for stop in sorted(stops | ({split} if split else set())):
             now = self.steps
             if now & (now - 1) == 0 or now == split:
-                self.frames.append(self._make_frame(now, self.multipliers, self.next_V()))
+                self.frames.append(self._make_frame(now, *self.next_frame()))
             is_late = False
             while self.steps < stop and not is_late:
                 self.frames[-1].advance(stop - self.steps)

@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array
 from cvxtao.convex.expression import Expressed
-from cvxtao.convex.solvers import candidates, cannot_express, error_of, options_for
-from cvxtao.model import internals
+from cvxtao.convex.solvers import attempts, candidates, cannot_express, error_of
 from cvxtao.model.affine import Affine
 from cvxtao.model.magnitudes import Box
 from cvxtao.model.program import Program
@@ -74,18 +74,22 @@ def minimize(
     objective = cp.Minimize(expressed.scalar(scaled.program.objective))
     problem = cp.Problem(objective, expressed.constraints)
     rough = None
-    for name in order if order and solver is None else candidates(scaled.program, solver):
+    solvers = order if order and solver is None else candidates(scaled.program, solver)
+    for name, options, roughness in attempts(solvers):
+        if rough is not None and name == cp.SCS:
+            break  # It would take long to do better.
         try:
-            internals.canonicalize(problem, name, options_for(name))
+            internals.canonicalize(problem, name, options)
         except cp.SolverError:
             if solver is None:
                 continue
             raise cannot_express(name, program) from None
-        status, value = internals.solve(problem, name, options_for(name))
+        status, value = internals.solve(problem, name, options)
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             break
         if np.isfinite(value) and np.isfinite(inputs.value).all():
-            found = _scaled_back(scaled, expressed, inputs.value, value, name, status)
+            error = roughness * error_of(name, status)
+            found = _scaled_back(scaled, expressed, inputs.value, value, name, error)
             if status == cp.OPTIMAL:
                 return found
             rough = rough or found
@@ -93,23 +97,35 @@ def minimize(
 
 
 def _scaled_back(
-    scaled: Scaled, expressed: Expressed, point: Array, value: float, solver: str, status: str
+    scaled: Scaled, expressed: Expressed, point: Array, value: float, solver: str, error: float
 ) -> Solution:
     program = scaled.program
     terms = program.terms(np.clip(point, program.lower, program.upper))
     rows = program.rows(terms)
     magnitude = program.objective.magnitude(np.minimum(np.abs(terms), 1e6))[0]
+    magnitude += near_a_pole(program, terms) ** 2
     cones = zip(expressed.cone_multipliers(), scaled.objective / scaled.cones, strict=True)
     return Solution(
         point=scaled.point(point),
         value=value * scaled.objective + scaled.constant,
-        error=float(error_of(solver, status) * (1 + magnitude) * scaled.objective),
+        error=float(error * (1 + magnitude) * scaled.objective),
         rows=expressed.row_multipliers() * scaled.objective / scaled.rows,
         cones=[_times(dual, factor) for dual, factor in cones],
         residuals=np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0)),
         reach=float(np.abs(point).max()),
         solver=solver,
     )
+
+
+def near_a_pole(program: Program, terms: Array) -> float:
+    """Return the largest value of an atom with a domain, in scaled units.
+
+    A solver's tolerances are relative to its largest variable, so it stops short of a pole that
+    costs little, and its value is then too high by much more than they say.
+    """
+    used = program.objective.used() | program.rows.used() | program.arguments.used()
+    edged = [g for atom, _, g in program.layout if atom.has_domain and used[g].any()]
+    return min(max((float(np.abs(terms[given]).max()) for given in edged), default=0.0), 1e6)
 
 
 def _times(dual: Any, factor: float) -> Any:

@@ -19,10 +19,25 @@ _TIGHT: dict[str, dict[str, Any]] = {
         **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-6),
         "max_iters": 200,
     },
-    cp.HIGHS: {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    cp.HIGHS: {
+        "primal_feasibility_tolerance": 1e-10,
+        "dual_feasibility_tolerance": 1e-10,
+        "small_matrix_value": 1e-12,
+    },
     # OSQP prints from C while it polishes.
     cp.OSQP: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000, "polishing": False},
     cp.SCS: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 50_000},
+}
+
+
+_STEPS: dict[str, dict[str, Any]] = {
+    cp.CLARABEL: {
+        **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8),
+        "iterative_refinement_enable": False,
+    },
+    cp.ECOS: dict.fromkeys(("abstol", "reltol", "feastol"), 1e-8),
+    cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "check_termination": 10, "max_iter": 20_000},
+    cp.SCS: {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
 
 
@@ -48,6 +63,11 @@ def options_for(solver: str) -> dict[str, Any]:
     return dict(_TIGHT.get(solver, {}))
 
 
+def step_options(solver: str) -> dict[str, Any]:
+    """Return the options for a step. No certificate rests on one, so it can be a little rougher."""
+    return options_for(solver) | _STEPS.get(solver, {})
+
+
 def error_of(solver: str, status: str) -> float:
     """Return how far, relative to its terms, a solver's optimal value is taken to be off."""
     if status == cp.OPTIMAL:
@@ -55,6 +75,16 @@ def error_of(solver: str, status: str) -> float:
     # Only these two have a second set of tolerances. The others just ran out of iterations.
     is_close = status == cp.OPTIMAL_INACCURATE and solver in (cp.CLARABEL, cp.ECOS)
     return 1e-5 if is_close else math.inf
+
+
+def attempts(solvers: list[str]) -> list[tuple[str, dict[str, Any], float]]:
+    """Return each try's solver, its options, and how many times rougher than tight those are."""
+    tight = [(solver, options_for(solver), 1.0) for solver in solvers]
+    # An interior-point method that stalls short of a tight tolerance may meet its own.
+    plain: list[tuple[str, dict[str, Any], float]] = [
+        (solver, {}, 100.0) for solver in solvers if solver in (cp.CLARABEL, cp.ECOS)
+    ]
+    return sorted(tight + plain, key=lambda attempt: attempt[0] == cp.SCS != solvers[0])
 
 
 def is_linear(program: Program) -> bool:

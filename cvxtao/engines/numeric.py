@@ -1,18 +1,21 @@
 """What the engines that call a numerical solver share: scaling, g(y), and a second try."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from cvxtao.arrays import Array, compact
-from cvxtao.convex.minimize import minimize
+from cvxtao.convex.minimize import minimize, near_a_pole
 from cvxtao.convex.solvers import error_of
+from cvxtao.engines.evaluation import RowEvaluator
 from cvxtao.errors import SolverError
 from cvxtao.model.form import Form
 from cvxtao.model.scaling import rescale
 
-# An interior-point method stops just short of a bound. Left there, y would break the ties in z.
-_SNAP = 3e-6
+# An interior-point method stops short of a bound, by as much as this if the slope there is zero.
+# Left so, y would break the ties in z that Algorithm 1 starts from.
+_SNAP = 1e-3
 
 _NO_SOLUTION = (
     "The y-subproblem has no solution that {} could find. Check that every ordinary variable and "
@@ -20,12 +23,21 @@ _NO_SOLUTION = (
 )
 
 
+#: A solver's scaled inputs, their value, and its status.
+Answer = tuple[Array, float, str]
+
+
+def length(costs: Array) -> float:
+    """Return what to divide costs by, since solvers' tolerances are absolute."""
+    return math.sqrt(costs.dot(costs)) or 1.0
+
+
 class NoRoomError(SolverError):
     """The subproblem has no solution, whatever the multipliers."""
 
 
 class NumericEngine(ABC):
-    """Solves the scaled subproblem, whose costs are divided by the largest of them."""
+    """Solves the scaled subproblem."""
 
     name: str
     solver: str | None
@@ -41,44 +53,39 @@ class NumericEngine(ABC):
         self._objective = program.objective.matrix.toarray()[0]
         self._costs = compact(self._priced.times(self._to_scaled).matrix.T)
         rows = self._priced.times(scaled.rows[:count])
-        self._needs_atoms = bool(rows.used()[program.inputs :].any())
-        self._rows = compact(rows.matrix if self._needs_atoms else rows.matrix[:, : program.inputs])
-        self._offset = rows.offset
-        least, greatest = form.program.lower, form.program.upper
-        # Only Y's own bounds, since an atom may be infinite on the edge of its domain.
-        free = scaled.inputs.matrix.tocsc().indices
-        near = _SNAP * (not program.cones and len(program.rows) == count)
-        self._near_lower = program.lower + near * (scaled.bounds[0] == least)[free]
-        self._near_upper = program.upper - near * (scaled.bounds[1] == greatest)[free]
+        self._rows, self._offset = RowEvaluator(program, rows), rows.offset
+        near = np.full(program.inputs, _SNAP * (not program.cones and len(program.rows) == count))
         for atom, taken, _ in program.layout:
-            if atom.has_domain:
-                inside = program.arguments[taken].used()[: program.inputs]
-                self._near_lower[inside] = program.lower[inside]
-                self._near_upper[inside] = program.upper[inside]
+            if atom.has_domain:  # It may be infinite on the bound.
+                near[program.arguments[taken].used()[: program.inputs]] = 0.0
+        self._near_lower, self._near_upper = program.lower + near, program.upper - near
 
     @abstractmethod
-    def _solve(
-        self, multipliers: Array, costs: Array, weight: float
-    ) -> tuple[Array, float, str] | None:
-        """Minimise ``weight * costs @ terms``. Return the inputs, the value and the status."""
+    def _solve(self, multipliers: Array) -> Answer | None:
+        """Minimise the scaled terms' costs."""
 
-    def _weighted(self, multipliers: Array) -> tuple[Array, float]:
-        costs = self._objective + self._costs @ multipliers
-        return costs, 1.0 / (np.abs(costs).max(initial=0.0) or 1.0)
+    def _term_costs(self, multipliers: Array) -> Array:
+        costs: Array = self._objective + self._costs.dot(multipliers)
+        return costs
 
     def minimize(self, multipliers: Array) -> Array:
         """Return the rows (g(y), -y) at a minimiser y."""
-        program = self._scaled.program
-        answer = self._solve(multipliers, *self._weighted(multipliers))
+        answer = self._solve(multipliers)
         if answer is None or error_of(self.solver or "", answer[2]) == np.inf:
             return self._solve_afresh(multipliers)
-        point = answer[0]
-        point = np.where(point < self._near_lower, program.lower, point)
-        point = np.where(point > self._near_upper, program.upper, point)
-        rows: Array = (
-            self._rows @ (program.terms(point) if self._needs_atoms else point) + self._offset
-        )
-        return rows
+        return self._rows(self._snapped(answer[0], multipliers))
+
+    def _snapped(self, point: Array, multipliers: Array) -> Array:
+        """Move a point onto the bounds that it is near, unless that makes it worse."""
+        program, snapped = self._scaled.program, point.copy()
+        np.putmask(snapped, point < self._near_lower, program.lower)
+        np.putmask(snapped, point > self._near_upper, program.upper)
+        move = snapped - point
+        if move.dot(move) < 1e-14:
+            return snapped
+        point = np.clip(point, program.lower, program.upper)
+        change = self._term_costs(multipliers) @ (program.terms(snapped) - program.terms(point))
+        return snapped if change <= 0 else point
 
     def _solve_afresh(self, multipliers: Array) -> Array:
         """Scale for these very multipliers, and let any solver try unless the user named one."""
@@ -90,17 +97,15 @@ class NumericEngine(ABC):
 
     def least_value(self, multipliers: Array) -> float:
         """Return the solver's optimal value, less the error that it may have."""
-        costs, weight = self._weighted(multipliers)
-        answer = self._for_bounds()._solve(multipliers, costs, weight)
+        costs, answer = self._term_costs(multipliers), self._for_bounds()._solve(multipliers)
         if answer is None or not np.abs(answer[0]).max(initial=0.0) < 1e5:
             return -np.inf
         point, value, status = answer
         scaled = self._scaled
         terms = scaled.program.terms(np.clip(point, scaled.program.lower, scaled.program.upper))
-        magnitude = 1 / weight + np.abs(costs) @ np.minimum(np.abs(terms), 1e6)
-        least = value / weight - (
-            error_of(self.solver or "", status) * magnitude if costs.any() else 0
-        )
+        magnitude = length(costs) * (1 + near_a_pole(scaled.program, terms) ** 2)
+        magnitude += np.abs(costs) @ np.minimum(np.abs(terms), 1e6)
+        least = value - error_of(self.solver or "", status) * magnitude if costs.any() else 0.0
         return float(least * scaled.objective + scaled.constant + multipliers @ self._offset)
 
     def _for_bounds(self) -> "NumericEngine":

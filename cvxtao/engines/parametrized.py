@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array, Mask
 from cvxtao.convex.expression import Expressed
 from cvxtao.convex.solvers import candidates, cannot_express, options_for
-from cvxtao.engines.numeric import NumericEngine
+from cvxtao.engines.numeric import Answer, NumericEngine, length
 from cvxtao.engines.protocol import CannotServeError
-from cvxtao.model import internals
 from cvxtao.model.form import Form
 from cvxtao.model.program import Program
 
@@ -92,11 +92,10 @@ class CvxpyEngine(NumericEngine):
             except cp.SolverError:
                 raise cannot_express(self.solver, form.program) from None
 
-    def _solve(
-        self, multipliers: Array, costs: Array, weight: float
-    ) -> tuple[Array, float, str] | None:
+    def _solve(self, multipliers: Array) -> Answer | None:
         if not self._scaled.program.inputs or self.solver is None:
             return np.zeros(0), 0.0, cp.OPTIMAL
+        weight = 1 / length(self._term_costs(multipliers))
         scaled = weight * self._to_scaled * multipliers
         self._weight.value = weight
         self.subproblem.price(scaled)
@@ -105,4 +104,8 @@ class CvxpyEngine(NumericEngine):
         )
         if not np.isfinite(value):
             return None
-        return self._inputs.value, value - scaled @ self._priced.offset, status
+        return (
+            np.array(self._inputs.value),
+            (value - float(scaled @ self._priced.offset)) / weight,
+            status,
+        )

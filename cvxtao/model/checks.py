@@ -5,17 +5,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
+from cvxtao import internals
+from cvxtao.arrays import stored
 from cvxtao.errors import ModelError
-from cvxtao.model import internals
 
 _PER_SLOT = "If this must hold in every slot, put it in the decision set."
 
 
 def quoted(item: Any, limit: int = 70) -> str:
     """Show an expression or constraint on one short line."""
-    text = " ".join(str(item).split())
+    text = " ".join(str(item).split()).replace(", None, False", "").replace("Approx(", "(")
     return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[5 - limit // 2 :]}"
 
 
@@ -59,13 +59,14 @@ def check_structure(name: str, item: Any) -> None:
         leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())
     ):
         raise ModelError(
-            f"{name} (`{quoted(item)}`) has complex numbers. Write it with real and imaginary parts."
+            f"{name} (`{quoted(item)}`) has complex numbers. Write it with real "
+            "and imaginary parts."
         )
     for constant in item.constants():
-        value = constant.value
-        if np.isnan(value.data if sp.issparse(value) else value).any():
+        if np.isnan(stored(constant.value)).any():
             raise ModelError(
-                f"{name} (`{quoted(item)}`) has NaN in its data. Fill in or drop the missing values."
+                f"{name} (`{quoted(item)}`) has NaN in its data. Fill in or "
+                "drop the missing values."
             )
     if item.is_dcp():
         return

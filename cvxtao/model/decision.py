@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array, as_shape
 from cvxtao.errors import ModelError
-from cvxtao.model import internals
 from cvxtao.model.checks import as_constraints, check_structure, quoted
 from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
 from cvxtao.sets.joint import Joint
@@ -74,7 +74,7 @@ def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rul
     close = SAME * np.maximum(np.abs(least), np.abs(greatest))
     # The set's own bounds may be loose, so only a member outside the box is a fault.
     for sign, beyond in ((1, lower - least > close), (-1, greatest - upper > close)):
-        for entry in np.flatnonzero(beyond):
+        for entry in np.flatnonzero(beyond).tolist():
             level = oracle_of(decision.set)(sign * np.eye(1, decision.size, entry)[0])[entry]
             if not lower[entry] - close[entry] <= level <= upper[entry] + close[entry]:
                 raise ModelError(

@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array, Shape, spans
-from cvxtao.model import internals
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY = 1e-150

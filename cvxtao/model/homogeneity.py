@@ -7,16 +7,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
+from cvxtao import internals
 from cvxtao.arrays import Array, dense
-from cvxtao.model import internals
 from cvxtao.model.function import Function
 
 
 @dataclass(frozen=True)
 class Units:
-    """With ``b = (a - shift) / unit``, the old atom at a is ``factor * atom(b) + slope * b + constant``."""
+    """The old atom at a is ``factor * atom(b) + slope * b + constant``.
+
+    Here ``b = (a - shift) / unit``.
+    """
 
     atom: Function
     unit: Any = 1.0

@@ -9,9 +9,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array, Mask, join
 from cvxtao.errors import ModelError
-from cvxtao.model import internals
 from cvxtao.model.checks import as_constraints, check_structure, named, quoted
 from cvxtao.model.decision import Decision, extension_of
 from cvxtao.model.keyed import Keys, Layout
@@ -26,7 +26,8 @@ class Statement:
     def __init__(self, objective: Any, constraints: Any) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise TypeError(
-                f"The objective must be cp.Minimize(...) or cp.Maximize(...), not `{quoted(objective)}`."
+                "The objective must be cp.Minimize(...) or cp.Maximize(...), not "
+                f"`{quoted(objective)}`."
             )
         self.objective = objective
         # The same constraint listed twice is one constraint, with one multiplier.
@@ -76,7 +77,7 @@ class Model:
     @property
     def has_ordinary(self) -> bool:
         """Whether there are ordinary variables."""
-        return self.program.inputs > self.size
+        return bool(self.program.inputs > self.size)
 
     @property
     def typical(self) -> tuple[Array, Array]:

@@ -79,11 +79,11 @@ class Program:
         terms[: self.inputs] = inputs
         with np.errstate(all="ignore"):
             for level in self.levels():
-                arguments = self.arguments(terms)
-                if doubt is not None:
+                arguments, slack = self.arguments(terms), np.zeros(len(self.arguments))
+                if doubt is not None and any(atom.has_domain for atom, _, _ in level):
                     sizes = np.nan_to_num(np.abs(terms), posinf=0.0)
+                    sizes[: self.inputs] += doubt / 1e-14
                     slack = 1e-14 * self.arguments.magnitude(sizes)
-                    slack += abs(self.arguments.matrix[:, : self.inputs]) @ doubt
                 for atom, taken, given in level:
                     room = None if doubt is None else slack[taken]
                     terms[given] = atom.evaluate(arguments[taken], room)

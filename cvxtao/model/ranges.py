@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array, Sparse
-from cvxtao.model import internals
 from cvxtao.model.magnitudes import Box, term_ranges
 from cvxtao.model.program import Program
 from cvxtao.sets.joint import Joint

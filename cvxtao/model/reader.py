@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Shape, join, spans
+from cvxtao import internals
+from cvxtao.arrays import Array, Shape, dense, join, spans, stored
 from cvxtao.errors import ModelError
-from cvxtao.model import internals
 from cvxtao.model.affine import Affine
 from cvxtao.model.checks import check_parameters
 from cvxtao.model.function import Function, OpaqueFunction
@@ -72,7 +72,7 @@ def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
             if isinstance(given, cp.Expression):
                 check_parameters(f"the bounds of `{variable.name()}`", given)
                 given = given.value
-            end[...] = given.toarray() if sp.issparse(given) else given
+            end[...] = dense(given)
     if has["nonneg"] or has["pos"]:
         lower = np.maximum(lower, 0.0)
     if has["nonpos"] or has["neg"]:
@@ -85,7 +85,7 @@ def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
 
 
 class _Reader:
-    """Puts a plain variable in the place of each input and atom, which leaves affine expressions."""
+    """Puts a plain variable in the place of each input and atom, so that all else is affine."""
 
     def __init__(self, variables: list[cp.Variable]) -> None:
         self._variables = variables
@@ -135,8 +135,7 @@ class _Reader:
                 self._want(group, expression)
 
     def _require_finite(self, constant: cp.Expression) -> None:
-        value = constant.value
-        if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        if not np.isfinite(stored(constant.value)).all():
             raise _not_finite(self._name)
 
     def _walk(self, expression: cp.Expression) -> tuple[cp.Expression, int]:
@@ -216,7 +215,7 @@ class _Reader:
 
     def _coefficients(self) -> dict[str, Affine]:
         wanted = [(group, *part) for group, parts in self._parts.items() for part in parts]
-        varying = [e for _, _, e, shape in wanted if not e.is_constant() and math.prod(shape)]
+        varying = [e for _, _, e, shape in wanted if not e.is_constant() and 0 not in shape]
         matrix, offset = internals.affine_coefficients(varying, self._holders)
         # Every constant entry points at one extra row of zeros.
         found = Affine.stack([Affine(matrix, offset), Affine.zero(1, matrix.shape[1])])
@@ -227,7 +226,7 @@ class _Reader:
         for group, name, expression, shape in wanted:
             if expression.is_constant() or not math.prod(shape):
                 value = expression.value if math.prod(shape) else 0.0
-                index, value = offset.size, value.toarray() if sp.issparse(value) else value
+                index, value = offset.size, dense(value)
             else:
                 index, value = np.r_[next(blocks)].reshape(expression.shape), 0.0
             is_side = group in ("left", "right")
@@ -245,7 +244,7 @@ def _running_sum(argument: cp.Expression, axis: int | None) -> cp.Expression:
     """Write ``cumsum`` as a matrix, because CVXPY's own rule for it adds variables."""
     shape = argument.shape if axis is not None and argument.shape else (argument.size,)
     axis = (axis or 0) % len(shape)
-    sums = sp.kron(sp.eye_array(math.prod(shape[:axis])), sp.csr_array(np.tri(shape[axis])))
+    sums: Any = sp.kron(sp.eye_array(math.prod(shape[:axis])), sp.csr_array(np.tri(shape[axis])))
     sums = sp.kron(sums, sp.eye_array(math.prod(shape[axis + 1 :])), format="csr")
     flat = sums @ cp.vec(argument, order="C")
     return cp.reshape(flat, shape if argument.shape else (), order="C")

@@ -137,11 +137,9 @@ def _in_units(program: Program, box: Box, shift: Array, unit: Array) -> tuple[Pr
     )
     arguments = moved.times(1 / gathered("unit", by_argument=True))
     # Only atoms that are not monotone have a slope, and DCP gives those affine arguments.
-    slopes = sp.lil_array((width, len(arguments)))
     for change, (_, taken, given) in zip(changes, program.layout, strict=True):
         if change.slope is not None:
-            slopes[np.r_[given], np.r_[taken]] = change.slope
-    if slopes.nnz:
-        terms = terms + Affine.of(slopes).after(arguments.after(terms))
+            onto = picking(np.r_[given], width).times(change.slope).matrix.T
+            terms = terms + Affine.of(onto).after(arguments[taken].after(terms))
     atoms = tuple(change.atom for change in changes)
     return program.mapped(terms, atoms=atoms, arguments=arguments), terms

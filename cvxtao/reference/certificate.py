@@ -1,4 +1,4 @@
-"""Checks a solver's answer, by feasibility and by the dual function, and tries again if it fails."""
+"""Checks a solver's answer, by feasibility and by the dual function, and retries if it fails."""
 
 from dataclasses import dataclass, replace
 

@@ -89,7 +89,7 @@ class Hulls:
             found, value = latest, latest.solution.value
             x, prices = found.inputs[: form.model.size], form.prices(found.multipliers)
             # By the master's own duality this is the convex side's share of the dual function.
-            convex = value - prices @ x
+            convex = value - float(prices @ x)
             enough = max(
                 0.1 * rtol * abs(value), 1e-10 * (focus.objective_size or form.ranges.objective)
             )
@@ -99,9 +99,9 @@ class Hulls:
                 asked = share * centre + (1 - share) * found.multipliers
                 member = self._actions.argmin(form.prices(asked))
                 at_least = share * centre_convex + (1 - share) * convex  # It is concave.
-                if (bound := at_least + form.prices(asked) @ member) > best:
+                if (bound := at_least + float(form.prices(asked) @ member)) > best:
                     best, centre, centre_convex = bound, asked, at_least
-                improves = self._add(member) and prices @ (x - member) > enough
+                improves = self._add(member) and float(prices @ (x - member)) > enough
                 if improves:
                     break
             found = replace(found, multipliers=centre)

@@ -116,9 +116,9 @@ def solve_master(
         if not block.is_hull:
             upper[:] = 1.0
         elif focus.centre is not None:
-            own = slice(span.stop - span.start)
-            lower[own], upper[own] = zoomed(
-                (lower[own], upper[own]), focus.centre[span], focus.share
+            head = slice(span.stop - span.start)
+            lower[head], upper[head] = zoomed(
+                (lower[head], upper[head]), focus.centre[span], focus.share
             )
         boxes.append((lower, upper))
     own_inputs = program.inputs

@@ -139,11 +139,14 @@ def _no_answer(hulls: Hulls, solver: str | None) -> Exception:
         return OutOfTimeError()
     if hulls.is_spent:
         return SolverError(
-            f"Column generation found no feasible point in {hulls.rounds} rounds, and no proof that "
+            f"Column generation found no feasible point in {hulls.rounds} "
+            "rounds, and no proof that "
             "there is none. Give the set a `hull`, or use solve(reference=False)."
         )
     return SolverError(
-        f"{solver or 'Every solver'} failed to give an answer that passes the checks, and the problem "
+        f"{solver or 'Every solver'} failed to give an answer that passes the "
+        "checks, and the problem "
         "is not provably infeasible or unbounded. It may be feasible only on the edge of a "
-        "constraint or of an atom's domain. Loosen it, name another solver, or pass reference=False."
+        "constraint or of an atom's domain. Loosen it, name another solver, or "
+        "pass reference=False."
     )

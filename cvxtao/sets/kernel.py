@@ -1,5 +1,7 @@
 """Carries out a `Recipe`. Ties break as in each set's own ``argmin``."""
 
+from typing import Any
+
 import numpy as np
 
 from cvxtao.arrays import Array
@@ -29,7 +31,8 @@ def _one_hot(cost: Array, choices: int, point: Array) -> None:
     width = np.uint64(choices)
     for group in range(np.uint64(cost.size) // width):
         first = group * width
-        best, least = first, cost[first]
+        best: Any = first
+        least = cost[first]
         for entry in range(first, first + width):
             point[entry] = 0.0
             is_better = cost[entry] < least

@@ -1,7 +1,7 @@
 """A linear or mixed-integer model in HiGHS that is built once and solved for many costs."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import highspy
@@ -9,6 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.arrays import Array, Mask, Sparse
+
+#: By default HiGHS stops 0.01% short of the optimum, which would make every dual bound false.
+EXACT = {
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "mip_heuristic_run_feasibility_jump": False,
+}
 
 
 @dataclass(frozen=True)
@@ -22,9 +33,9 @@ class Polyhedron:
     upper: Array
     whole: Mask | None = None
 
-    def load(self, **options: Any) -> highspy.Highs:
+    def load(self, **options: Any) -> Any:
         """Return a silent HiGHS instance that holds this model with zero costs."""
-        highs = highspy.Highs()
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
         for name, value in {"output_flag": False, **options}.items():
             highs.setOptionValue(name, value)
         rows, size = sp.csr_array(self.matrix), self.lower.size
@@ -44,14 +55,8 @@ class LinearOracle:
     def __init__(self, region: Polyhedron) -> None:
         self.region = region
         self._lock = threading.Lock()
-        self._highs = region.load(
-            mip_rel_gap=0.0,
-            mip_abs_gap=0.0,
-            mip_feasibility_tolerance=1e-9,
-            primal_feasibility_tolerance=1e-9,
-            dual_feasibility_tolerance=1e-9,
-            mip_heuristic_run_feasibility_jump=False,
-        )
+        self._relaxed = replace(region, whole=None).load(**EXACT, presolve="off")
+        self._exact = None if region.whole is None else region.load(**EXACT)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LinearOracle, (self.region,)
@@ -60,14 +65,24 @@ class LinearOracle:
         """Return a minimiser, or else HiGHS's word for why there is none."""
         # HiGHS's tolerances are absolute, so the size of the cost must not depend on units.
         cost = cost * (1e3 / (np.abs(cost).max() or 1.0))
+        whole = self.region.whole
         with self._lock:
-            self._highs.clearSolver()  # A kept basis would make ties depend on earlier calls.
-            self._highs.changeColsCost(cost.size, np.arange(cost.size), cost)
-            self._highs.run()
-            status = self._highs.getModelStatus()
-            if status != highspy.HighsModelStatus.kOptimal:
-                return str(self._highs.modelStatusToString(status))
-            point = np.array(self._highs.getSolution().col_value)
-        if self.region.whole is not None:
-            point = np.where(self.region.whole, point.round(), point)
-        return np.clip(point, self.region.lower, self.region.upper) + 0.0
+            # Branching has a large fixed cost, and often the relaxation is whole already.
+            point = _solved(self._relaxed, cost)
+            if whole is not None and (
+                isinstance(point, str) or np.abs(point - point.round())[whole].max(initial=0) > 1e-9
+            ):
+                point = _solved(self._exact, cost)
+        if isinstance(point, str):
+            return point
+        point = point if whole is None else np.where(whole, point.round(), point)
+        return np.asarray(np.clip(point, self.region.lower, self.region.upper) + 0.0)
+
+
+def _solved(highs: Any, cost: Array) -> Array | str:
+    highs.clearSolver()  # A kept basis would make ties depend on earlier calls.
+    highs.changeColsCost(cost.size, np.arange(cost.size), cost)
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return str(highs.modelStatusToString(highs.getModelStatus()))
+    return np.array(highs.getSolution().col_value)

@@ -43,7 +43,7 @@ class Completion:
         least, greatest = (np.r_[own, slack[inputs:]] for own, slack in ends)
         nearest = minimize(soft, (least, greatest), self._solver)
         if nearest is None:
-            return np.clip(0.0, lower, upper)
+            return np.asarray(np.clip(0.0, lower, upper))
         room = np.r_[upper, nearest.point[inputs:] * (1 + 1e-6) + 1e-9]
         best = replace(soft, upper=room, objective=self._relaxed.objective)
         return (minimize(best, (least, greatest), self._solver) or nearest).point[:inputs]

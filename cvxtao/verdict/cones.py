@@ -5,9 +5,9 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from cvxtao import internals
 from cvxtao.arrays import Array
 from cvxtao.convex.solvers import options_for
-from cvxtao.model import internals
 from cvxtao.model.function import Function
 
 

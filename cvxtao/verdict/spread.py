@@ -63,4 +63,4 @@ class Spread:
         sides = np.maximum(np.abs(found.left), np.abs(found.right))
         kept = np.r_[~gauge.model.priced, np.zeros(sides.size - gauge.model.priced.size, bool)]
         with np.errstate(invalid="ignore"):
-            return np.r_[found.value, np.where(kept, sides, found.left - found.right)]
+            return np.append(found.value, np.where(kept, sides, found.left - found.right))

@@ -1,5 +1,6 @@
 """The named problems that the benchmarks and tests share. Each builder returns (problem, x)."""
 
+import os
 from functools import cache, partial
 from pathlib import Path
 
@@ -14,7 +15,16 @@ from examples import gpu_sharing, paper, routing
 #: table is not part of this repository: a CSV file with the columns job, k80, p100 and v100.
 GPU_TABLE = Path(__file__).parents[3] / "shared" / "data" / "gpu_throughputs.csv"
 
-link_loads = cache(routing.link_loads)
+
+@cache
+def link_loads(name: str) -> sp.csr_array:
+    """Finding brain's paths takes long, so the benchmark's processes share them on disk."""
+    if "CVXTAO_BENCHMARK_FOLDER" not in os.environ:
+        return routing.link_loads(name)
+    path = Path(os.environ["CVXTAO_BENCHMARK_FOLDER"]) / f"{name}.npz"
+    if not path.exists():
+        sp.save_npz(path, routing.link_loads(name))
+    return sp.load_npz(path)
 
 
 def gpu_speeds(normalised: bool = True) -> np.ndarray:

@@ -107,7 +107,7 @@ def _root(coordinate: Any, pieces: Any, costs: Array, linear: float) -> float:
         first, second = _slope(coordinate, pieces, costs, linear, y, 1.0)
         low, high = (y, high) if first < 0 else (low, y)
         following = y - first / second
-        if first == 0 or abs(following - y) <= 1e-15 * abs(y) and second < math.inf:
+        if first == 0 or (abs(following - y) <= 1e-15 * abs(y) and second < math.inf):
             break
         if not (low < following < high and abs(following - y) <= last_move / 2):
             following = (low + high) / 2

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao import internals
 from cvxtao.arrays import Indices, dense
 from cvxtao.engines.compiled import tables
-from cvxtao.model import internals
 from cvxtao.model.function import Function
 
 
@@ -77,7 +77,7 @@ def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
 
 
 def _clipped(extreme: np.ufunc, sign: float) -> Rule:
-    """``maximum(u, c)`` is ``c + max(u - c, 0)``, and ``minimum(u, c)`` is ``c - max(c - u, 0)``."""
+    """``maximum(u, c)`` is ``c + max(u - c, 0)``; ``minimum(u, c)`` is ``c - max(c - u, 0)``."""
 
     def rule(atom: Function) -> tuple[list[Part], Any] | None:
         constants = [dense(value) for value in atom.constants if value is not None]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.arrays import Array
-from cvxtao.model.internals import ConicData
+from cvxtao.internals import ConicData
 from cvxtao.sets.linear import Polyhedron
 
 #: Takes the cost, and returns the point, its value and CVXPY's word for the status.
@@ -91,10 +91,6 @@ def _scs(data: ConicData, options: dict[str, Any]) -> Backend:
     return solve
 
 
-def _row_floor(data: ConicData) -> Array:
-    return np.r_[data.limits[: data.equalities], np.full(data.inequalities, -np.inf)]
-
-
 def _osqp(data: ConicData, options: dict[str, Any]) -> Backend:
     import osqp
 
@@ -105,7 +101,7 @@ def _osqp(data: ConicData, options: dict[str, Any]) -> Backend:
         upper,
         cost,
         sp.csc_matrix(data.matrix),
-        _row_floor(data),
+        data.row_floor,
         data.limits,
         verbose=False,
         **options,
@@ -127,7 +123,7 @@ def _highs(data: ConicData, options: dict[str, Any]) -> Backend:
 
     size = data.cost.size
     free = np.full(size, np.inf)
-    highs = Polyhedron(data.matrix, _row_floor(data), data.limits, -free, free).load(**options)
+    highs = Polyhedron(data.matrix, data.row_floor, data.limits, -free, free).load(**options)
     if data.quadratic.nnz:
         half = sp.tril(data.quadratic, format="csc")
         highs.passHessian(

@@ -6,13 +6,14 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao import internals
+from cvxtao.arrays import Array, compact
 from cvxtao.convex.expression import Expressed
-from cvxtao.convex.solvers import candidates, cannot_express, options_for
+from cvxtao.convex.solvers import candidates, cannot_express, options_for, step_options
 from cvxtao.engines.direct.backends import BACKENDS
-from cvxtao.engines.numeric import NumericEngine
+from cvxtao.engines.numeric import Answer, NumericEngine, length
 from cvxtao.engines.protocol import CannotServeError
-from cvxtao.model import internals
+from cvxtao.model.affine import picking
 from cvxtao.model.form import Form
 
 
@@ -30,11 +31,10 @@ class DirectEngine(NumericEngine):
             raise CannotServeError("its subproblem has nothing to choose")
         inputs = cp.Variable(program.inputs)
         expressed = Expressed(program, inputs, priced=form.count, exposed=self._priced.used())
-        self._is_variable = np.flatnonzero(expressed.is_variable)
         problem = cp.Problem(
             cp.Minimize(expressed.scalar(program.objective)), expressed.constraints
         )
-        self.solver = solver = named or self._fastest(problem)
+        self.solver = solver = candidates(program, named)[0]
         # HiGHS and OSQP take what Clarabel does, if it has no cones.
         layout = solver if solver in (cp.ECOS, cp.SCS) else cp.CLARABEL
         try:
@@ -43,25 +43,22 @@ class DirectEngine(NumericEngine):
             raise cannot_express(solver, form.program) from None
         if solver in (cp.HIGHS, cp.OSQP) and self._data.has_cones:
             raise cannot_express(solver, form.program)
-        self._columns = np.concatenate([self._data.columns(v) for v in expressed.leaves])
-        self._inputs = self._columns[: program.inputs]
+        columns = np.concatenate([self._data.columns(leaf) for leaf in expressed.leaves])
+        self._inputs = columns[: program.inputs]
+        to_columns = picking(columns, self._data.cost.size).matrix.T
+        priced = self._priced.times(self._to_scaled).matrix[:, expressed.is_variable]
+        self._solver_costs = compact(to_columns @ priced.T)
         self._is_quadratic = bool(self._data.quadratic.nnz)
-        self._backend = BACKENDS[solver](self._data, options_for(solver))
+        self._backend = BACKENDS[solver](self._data, step_options(solver))
 
-    def _fastest(self, problem: cp.Problem) -> str:
-        return candidates(self._scaled.program, None)[0]
-
-    def _solve(
-        self, multipliers: Array, costs: Array, weight: float
-    ) -> tuple[Array, float, str] | None:
-        cost = self._data.cost.copy()
-        cost[self._columns] += (costs - self._objective)[self._is_variable]
-        # The quadratic part stays as it was loaded, so the rest cannot be weighted either.
-        used = 1.0 if self._is_quadratic else weight
-        point, value, status = self._backend(used * cost)
+    def _solve(self, multipliers: Array) -> Answer | None:
+        cost = self._data.cost + self._solver_costs.dot(multipliers)
+        # The quadratic part stays as it was loaded, so then the rest cannot be scaled either.
+        unit = 1.0 if self._is_quadratic else length(cost)
+        point, value, status = self._backend(cost / unit)
         if status == cp.SOLVER_ERROR:
             return None
-        return point[self._inputs], weight * (value / used + self._data.offset), status
+        return point[self._inputs], value * unit + self._data.offset, status
 
     @cached_property
     def _twin(self) -> "DirectEngine":

@@ -1,6 +1,6 @@
 """Every use of CVXPY that its documentation does not promise.
 
-``tests/model/test_internals.py`` pins each of them, and fails when CVXPY changes.
+``tests/test_internals.py`` pins each of them, and fails when CVXPY changes.
 """
 
 import threading
@@ -72,7 +72,9 @@ def numeric(atom: Any, values: list[Any]) -> Any:
 
 def exponent(power: Any) -> float:
     """Return the exponent of a ``power`` atom."""
-    return float(power.p.value)
+    p = float(power.p.value)
+    # CVXPY gives ``power(x, 2.0)`` the domain x >= 0, though it solves it as the square.
+    return int(p) if p.is_integer() else p
 
 
 def huber_width(huber: Any) -> float:
@@ -145,11 +147,11 @@ class ConicData:
     """``minimise x @ quadratic @ x / 2 + cost @ x + offset`` with ``limits - matrix @ x`` in cones.
 
     The rows are the equalities, the inequalities, and then the other cones in the order and
-    packing of the solver: CLARABEL, ECOS or SCS.
+    packing of the solver: CLARABEL, ECOS, SCS or HIGHS. Only HIGHS has bounds and integers.
     """
 
-    def __init__(self, problem: cp.Problem, solver: str) -> None:
-        data, _, inverse = canonicalize(problem, solver, {})
+    def __init__(self, problem: cp.Problem, solver: str, *, quadratic: bool = True) -> None:
+        data, _, inverse = canonicalize(problem, solver, {"use_quad_obj": quadratic})
         self.cost: Array = np.array(data["c"], dtype=float)
         size = self.cost.size
         pairs = [("A", "b"), ("G", "h")] if solver == cp.ECOS else [("A", "b")]
@@ -164,11 +166,29 @@ class ConicData:
         self.equalities, self.inequalities = int(cones.zero), int(cones.nonneg)
         self.second_order, self.exponential = list(cones.soc), int(cones.exp)
         self.has_cones = self.limits.size > self.equalities + self.inequalities
+        self.row_floor = np.r_[self.limits[: self.equalities], np.full(self.inequalities, -np.inf)]
+        self.lower, self.upper = (
+            np.full(size, endless) if data.get(key) is None else np.array(data[key], dtype=float)
+            for key, endless in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+        )
+        binary, self.whole = list(data.get("bool_vars_idx", [])), np.zeros(size, bool)
+        self.whole[binary + list(data.get("int_vars_idx", []))] = True
+        self.lower[binary], self.upper[binary] = (
+            self.lower[binary].clip(0),
+            self.upper[binary].clip(max=1),
+        )
         self._first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
 
     def columns(self, variable: cp.Variable) -> Any:
         """Return the entries of x that stand for a vector variable without attributes."""
         return self._first_columns[variable.id] + np.arange(variable.size)
+
+    def cone_sizes(self) -> list[int]:
+        """Return the rows of each cone after the inequalities, in Clarabel's order."""
+        cones = self._cones
+        triangles = [side * (side + 1) // 2 for side in cones.psd]
+        powers = [3] * len(cones.p3d) + [len(weights) + 1 for weights in cones.pnd]
+        return [*cones.soc, *triangles, *[3] * cones.exp, *powers]
 
     def clarabel_cones(self) -> Any:
         """Return the cones as Clarabel takes them."""

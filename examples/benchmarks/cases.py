@@ -1,0 +1,85 @@
+"""One measurement each. Every case runs in a process of its own, so its peak memory is its own."""
+
+import time
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+import cvxtao as tao
+from examples.benchmarks import baselines, workloads
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    answer = function(*arguments, **options)
+    return time.perf_counter() - start, answer
+
+
+def build(name: str):
+    if name.startswith("cover-"):
+        return workloads.cover(int(name.removeprefix("cover-")))
+    return workloads.WORKLOADS[name]()
+
+
+def steps(workload: str, way: str, count: int) -> dict:
+    """Set-up is the first call, of one step. A step's time is from the best of three calls."""
+    if way in ("compiled", "direct", "cvxpy", "auto"):
+        problem, _ = build(workload)
+
+        def make():
+            return lambda n: problem.run(baselines.V, n, engine=way, reference=False)
+    else:
+
+        def make():
+            return getattr(baselines, way)(workload)
+
+    making, run = timed(make)
+    set_up = making + timed(run, 1)[0]
+    return {"set_up": set_up, "step": min(timed(run, count)[0] for _ in range(3)) / count}
+
+
+def long_run(workload: str, count: int) -> dict:
+    seconds, result = timed(build(workload)[0].run, baselines.V, count)
+    return {"seconds": seconds, "gap": result.gap}
+
+
+def solve(workload: str, reference: bool) -> dict:
+    problem, _ = build(workload)
+    for name in ("paper-linear",):  # Import Numba and load its kernels.
+        workloads.WORKLOADS[name]()[0].solve()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tao.ConvergenceWarning)
+        seconds, result = timed(problem.solve, reference=reference, time_limit=60)
+    return {"seconds": seconds, "steps": result.steps, "status": result.status}
+
+
+def one_shot(workload: str) -> dict:
+    """Plain CVXPY on the hull's constraints, in the workload's own units. HiGHS if it is an LP."""
+    problem, x = build(workload)
+    hull = x.set.hull(x)
+    if hull is None:
+        return {"seconds": np.nan, "status": "no hull constraints"}
+    plain = cp.Problem(problem.objective, problem.constraints + hull)
+    solver = cp.HIGHS if plain.is_lp() else cp.CLARABEL
+    try:
+        return {"seconds": timed(plain.solve, solver=solver)[0], "status": plain.status}
+    except cp.SolverError:
+        return {"seconds": np.nan, "status": "solver error"}
+
+
+def highs_alone(network: str) -> dict:
+    """HiGHS called directly on the routing LP, with the loads divided by the largest."""
+    from scipy.optimize import linprog
+
+    loads = workloads.link_loads(network)
+    links, choices = loads.shape
+    one_each = sp.kron(sp.eye_array(choices // 3), np.ones((1, 3)))
+    seconds, answer = timed(
+        linprog,
+        np.eye(1, choices + 1, choices)[0],
+        sp.hstack([loads / loads.max(), -np.ones((links, 1))]), np.zeros(links),
+        sp.hstack([one_each, np.zeros((choices // 3, 1))]), np.ones(choices // 3),
+    )  # fmt: skip
+    return {"seconds": seconds, "value": answer.fun * loads.max()}

@@ -1,0 +1,71 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxtao as tao
+from cvxtao.algorithm.frame import TapedFrame
+from examples.benchmarks.workloads import WORKLOADS, cover
+
+
+def test_auto_takes_the_fastest_and_the_report_says_why():
+    assert WORKLOADS["paper-quadratic"]()[0].run(1, 1).engine == "compiled"
+    result = WORKLOADS["conic"]()[0].run(1, 1)
+    assert result.engine == "direct"
+    assert "no rule for `norm" in " ".join(str(result).split())
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (cp.log_sum_exp, "`log_sum_exp`"),
+        (lambda x: cp.square(x[0] + x[1]), "`square` mixes"),
+        (lambda x: cp.quad_form(x, np.ones((2, 2))), "`quad_form` couples"),
+        (lambda x: cp.maximum(x[0], x[1]), "`maximum` couples"),
+        (lambda x: cp.sum(cp.exp(cp.abs(x))), "`exp` has another atom"),
+        (lambda x: cp.max(x) - cp.min(x), "more than once under `max`"),
+    ],
+)
+def test_naming_an_engine_that_cannot_serve_names_the_atom(make, words):
+    problem = tao.Problem(cp.Minimize(make(tao.Decision(tao.sets.Binary(2)))))
+    with pytest.raises(tao.ModelError, match=words):
+        problem.run(1, 1, engine="compiled")
+
+
+def test_the_cvxpy_engine_refuses_a_model_that_would_take_gigabytes():
+    with pytest.raises(tao.ModelError, match="parameters"):
+        cover(10_000)[0].run(1, 1, engine="cvxpy", reference=False)
+
+
+def test_a_solver_without_a_direct_interface_goes_through_cvxpy():
+    x = tao.Decision(tao.sets.Binary(2))
+    result = tao.Problem(cp.Minimize(cp.abs(x[0] - x[1]) + 1)).run(5, 4, solver="SCIPY")
+    assert (result.engine, result.optimum) == ("cvxpy", pytest.approx(1))
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        tao.sets.Points(np.random.default_rng(0).normal(size=(9, 2, 3))),
+        tao.sets.Grid([-1, 0, 2], (2, 3)),
+        tao.sets.Box(-1, np.arange(6).reshape(2, 3)),
+        tao.sets.OneHot((2, 3)),
+    ],
+)
+def test_the_compiled_loop_makes_the_decisions_of_the_python_loop(members, monkeypatch):
+    def run(members):
+        x, target = tao.Decision(members), np.random.default_rng(1).uniform(size=(2, 3))
+        problem = tao.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.sum(cp.exp(x)) <= 9])
+        return problem.run(3.7, 300, average="full", engine="compiled", reference=False).schedule[x]
+
+    in_python = run(tao.sets.Oracle(members.argmin, members.shape))
+    monkeypatch.setattr(TapedFrame, "advance", None)
+    np.testing.assert_array_equal(run(members), in_python)
+
+
+def test_a_subclass_that_replaces_argmin_is_not_compiled_away():
+    class AlwaysOn(tao.sets.Binary):
+        def argmin(self, cost):
+            return np.ones(())
+
+    x = tao.Decision(AlwaysOn())
+    assert tao.Problem(cp.Minimize(x)).run(1, 8, reference=False).value == 1
