@@ -19,6 +19,10 @@ Shape: TypeAlias = tuple[int, ...]
 Sparse: TypeAlias = Any
 
 
+#: The most numbers in one array that the library builds on request: 800 MB.
+MAX_DENSE = 100_000_000
+
+
 def frozen(array: Array) -> Array:
     """Make an array read-only, in place."""
     array.flags.writeable = False
@@ -133,9 +137,13 @@ def compact(matrix: Sparse) -> Sparse:
 
 def dense(value: Any) -> Any:
     """Return a sparse matrix as an array, and anything else as it is."""
-    return value.toarray() if isinstance(value, sp.sparray | sp.spmatrix) else value  # type: ignore[union-attr]
+    return value.toarray() if _is_sparse(value) else value
+
+
+def _is_sparse(value: Any) -> bool:
+    return sp.issparse(value)
 
 
 def stored(value: Any) -> Any:
     """Return the entries that a sparse matrix stores, and anything else as it is."""
-    return sp.coo_array(value).data if isinstance(value, sp.sparray | sp.spmatrix) else value
+    return value.tocoo().data if _is_sparse(value) else value

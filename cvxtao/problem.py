@@ -21,6 +21,7 @@ from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.model.form import as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
+from cvxtao.planning.plan import make_plan, require_plannable
 from cvxtao.record import Checkpoint
 from cvxtao.reference.columns import OutOfTimeError
 from cvxtao.reference.reference import Reference, find_reference
@@ -195,6 +196,35 @@ class Problem:
             limit = "max_steps" if result.status == "step_limit" else "time_limit"
             warn(ConvergenceWarning, f"{verdict(result)} Raise {limit}, or loosen rtol or atol.")
         return result
+
+    def plan(
+        self,
+        horizon: int,
+        *,
+        time_limit: float = 5.0,
+        progress: bool | None = None,
+        callback: Callback = None,
+    ) -> Result:
+        """Find the best schedule that it can of exactly ``horizon`` slots, to be repeated.
+
+        Keeping the constraints comes first. If no schedule was found that does, the nearest is
+        returned with a `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        horizon : int
+        time_limit : float
+            Seconds for the search, which starts once the reference is known.
+        progress, callback
+            As for `solve`. The history follows the running average along the finished plan.
+        """
+        horizon = as_count(horizon, "horizon")
+        _watch(progress, callback, time_limit)  # Refuse bad arguments before the long work.
+        model = Model(self._statement)
+        require_plannable(horizon, model.size)
+        gauge = Gauge(model, None)
+        reference = find_reference(lifted(model), gauge, None, _REFERENCE_RTOL)
+        return make_plan(reference, gauge, horizon, _watch(progress, callback, time_limit))
 
     def subproblem(self) -> cp.Problem:
         """Return the parametrized problem that picks y in `run`, for inspection.

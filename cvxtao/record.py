@@ -74,7 +74,8 @@ class Details:
     call: str
     objective: str
     lines: Callable[[], Lines]
-    gap_tolerance: float | None
+    gap_tolerance: float
+    is_within: bool | None
     relative_gap: float | None
     engine_reason: str
     solver: str | None

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, frozen
+from cvxtao.arrays import MAX_DENSE, Array, frozen
 from cvxtao.model.keyed import Keyed, Layout
-
-#: The most numbers in one dense schedule: 800 MB.
-MAX_DENSE = 100_000_000
 
 Blocks = Callable[[], Iterator[Array]]
 

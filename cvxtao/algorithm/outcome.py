@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cvxtao.arrays import Array, frozen
+from cvxtao.checks import quoted
 from cvxtao.convex.minimize import minimize
-from cvxtao.model.checks import quoted
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.multipliers import by_constraint, model_rows
@@ -19,6 +19,8 @@ from cvxtao.result import Result
 from cvxtao.schedule import Blocks, Schedule
 from cvxtao.verdict.gauge import Gauge, Measurement
 from cvxtao.verdict.tolerance import Verdict
+
+_MULTIPLIERS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,23 @@ class Setting:
         if self.reference is not None:
             gap = found.value - self.reference._found.optimum.at.value
         return Snapshot(start, self.form.model.sign * found.value + 0.0, gap, found.violation)
+
+    def checkpoint(
+        self, step: int, averages: Sequence[Snapshot], bound: float, multipliers: Array
+    ) -> Checkpoint:
+        """Describe a moment, given the chosen, the full and the staggered average."""
+        own, full, staggered = averages
+        return Checkpoint(
+            step=step,
+            value=own.value,
+            gap=own.gap,
+            violation=own.violation,
+            bound=self.shown_bound(bound),
+            full=full,
+            staggered=staggered,
+            multipliers=frozen(multipliers[:_MULTIPLIERS_KEPT].copy()),
+            multiplier_norm=float(np.linalg.norm(multipliers)),
+        )
 
     def shown_bound(self, bound: float) -> float:
         """Return a dual bound in the user's sign, and never past the reference by rounding."""
@@ -82,7 +101,8 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
         call=setting.call,
         objective=quoted(model.statement.objective),
         lines=cache(lambda: _lines(gauge, outcome, *duals())),
-        gap_tolerance=None if outcome.verdict is None else outcome.verdict.gap_tolerance,
+        gap_tolerance=np.inf if outcome.verdict is None else outcome.verdict.gap_tolerance,
+        is_within=None if outcome.verdict is None else outcome.verdict.error <= 1,
         relative_gap=None
         if is_zero or reference is None or snapshot.gap is None
         else snapshot.gap / abs(reference.value),

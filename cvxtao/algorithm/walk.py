@@ -13,14 +13,12 @@ from cvxtao.algorithm.outcome import Outcome, Setting, as_result
 from cvxtao.algorithm.progress import Progress
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.windows import Window, checkpoints, staggered_start
-from cvxtao.arrays import Array, frozen
+from cvxtao.arrays import Array
 from cvxtao.errors import Error
 from cvxtao.record import Checkpoint
 from cvxtao.result import Result
 from cvxtao.verdict.gauge import Measurement
 from cvxtao.verdict.tolerance import Verdict
-
-_MULTIPLIERS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -151,21 +149,11 @@ class Walk(ABC):
 
     def _checkpoint(self, chosen: Look) -> Checkpoint:
         setting = self.setting
-        own, full, staggered = (
+        averages = [
             setting.snapshot(look.window.slots.start, look.found)
             for look in (chosen, self.look(0), self.look(staggered_start(self.steps)))
-        )
-        checkpoint = Checkpoint(
-            step=self.steps,
-            value=own.value,
-            gap=own.gap,
-            violation=own.violation,
-            bound=setting.shown_bound(self.bound),
-            full=full,
-            staggered=staggered,
-            multipliers=frozen(self.multipliers[:_MULTIPLIERS_KEPT].copy()),
-            multiplier_norm=float(np.linalg.norm(self.multipliers)),
-        )
+        ]
+        checkpoint = setting.checkpoint(self.steps, averages, self.bound, self.multipliers)
         self._history.append(checkpoint)
         return checkpoint
 

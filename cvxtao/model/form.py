@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.arrays import Array, Indices, Sparse
+from cvxtao.checks import as_constraints, check_structure
 from cvxtao.model.affine import Affine, picking, placed
-from cvxtao.model.checks import as_constraints, check_structure
 from cvxtao.model.decision import extension_of
 from cvxtao.model.model import Model
 from cvxtao.model.program import Program

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxtao.arrays import Array, spans
-from cvxtao.model.checks import quoted
+from cvxtao.checks import quoted
 
 
 class Keys:

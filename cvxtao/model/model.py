@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxtao import internals
 from cvxtao.arrays import Array, Mask, join
+from cvxtao.checks import as_constraints, check_structure, named, quoted
 from cvxtao.errors import ModelError
-from cvxtao.model.checks import as_constraints, check_structure, named, quoted
 from cvxtao.model.decision import Decision, extension_of
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.program import Program

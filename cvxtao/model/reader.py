@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from cvxtao import internals
 from cvxtao.arrays import Array, Shape, dense, join, spans, stored
+from cvxtao.checks import check_parameters
 from cvxtao.errors import ModelError
 from cvxtao.model.affine import Affine
-from cvxtao.model.checks import check_parameters
 from cvxtao.model.function import Function, OpaqueFunction
 from cvxtao.model.program import Program
 

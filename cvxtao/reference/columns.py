@@ -9,7 +9,7 @@ import numpy as np
 from cvxtao.arrays import Array
 from cvxtao.model.form import Form
 from cvxtao.reference.master import Block, Candidate, Focus, column_block, hull_block, solve_master
-from cvxtao.sets.base import is_builtin
+from cvxtao.sets.base import has_own_hull
 from cvxtao.sets.joint import Joint
 
 #: Master problems that one reference may solve.
@@ -29,7 +29,7 @@ class Hulls:
     def __init__(self, actions: Joint, deadline: float, *, trust_users: bool = True) -> None:
         self._actions, self._deadline = actions, deadline
         self._exact = [
-            hull_block(s) if trust_users or is_builtin(s) else None for s in actions.sets
+            hull_block(s) if trust_users or has_own_hull(s) else None for s in actions.sets
         ]
         self._pools = {
             index: np.zeros((0, span.stop - span.start))
@@ -47,7 +47,7 @@ class Hulls:
     def users_hulls(self) -> list[int]:
         """The sets whose hull constraints were written by the user."""
         pairs = enumerate(zip(self._actions.sets, self._exact, strict=True))
-        return [index for index, (part, block) in pairs if block and not is_builtin(part)]
+        return [index for index, (part, block) in pairs if block and not has_own_hull(part)]
 
     @property
     def is_spent(self) -> bool:
@@ -86,7 +86,7 @@ class Hulls:
             self.rounds += 1
             if latest is None:
                 return found
-            found, value = latest, latest.solution.value
+            found, value = replace(latest, columns=dict(self._pools)), latest.solution.value
             x, prices = found.inputs[: form.model.size], form.prices(found.multipliers)
             # By the master's own duality this is the convex side's share of the dual function.
             convex = value - float(prices @ x)

@@ -1,6 +1,6 @@
 """The one-shot problem, with each decision in its exact hull or in the hull of some members."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import cvxpy as cp
@@ -58,6 +58,8 @@ class Candidate:
         The model's: the decisions, then the ordinary variables.
     blocks : list of array
         The inputs of each block.
+    columns : dict
+        The members that were on offer, for each set that has no hull constraints.
     slack : float
         How far the point is from the hulls, and from meeting the elastic rows, in scaled units.
     """
@@ -67,6 +69,7 @@ class Candidate:
     blocks: list[Array]
     slack: float
     solution: Solution
+    columns: dict[int, Array] = field(default_factory=dict)
 
 
 def hull_block(members: DecisionSet) -> Block | None:
@@ -109,7 +112,7 @@ def solve_master(
     ``limits`` keeps the multipliers within a box, which is to let each priced row be broken at a
     price, so that a few columns are already feasible.
     """
-    program, decisions = _assembled(form, blocks, elastic=limits is not None)
+    program, decisions = assembled(form, blocks, elastic=limits is not None)
     boxes = [focus.box(form)]
     for block, span in zip(blocks, form.model.actions.spans, strict=True):
         lower, upper = block.region.lower.copy(), block.region.upper.copy()
@@ -143,7 +146,11 @@ def solve_master(
     )
 
 
-def _assembled(form: Form, blocks: list[Block], *, elastic: bool) -> tuple[Program, Affine]:
+def assembled(form: Form, blocks: list[Block], *, elastic: bool) -> tuple[Program, Affine]:
+    """Return the whole problem, and the decisions as a function of the blocks' inputs.
+
+    If it is to be ``elastic``, y keeps loose bounds, without which it might be unbounded.
+    """
     convex, links = form.program, form.links
     # A bound on y that held at the optimum would take a share of z. The links imply it anyway.
     widths = (convex.upper - convex.lower)[:links]

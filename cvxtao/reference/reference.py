@@ -1,13 +1,13 @@
 """The certified optimum of the one-shot problem."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.arrays import Array, frozen
 from cvxtao.errors import AccuracyWarning, SolverError, warn
 from cvxtao.model.form import Form
 from cvxtao.model.multipliers import by_constraint, model_rows
@@ -15,7 +15,9 @@ from cvxtao.reference.certificate import Certifier
 from cvxtao.reference.columns import Hulls, OutOfTimeError
 from cvxtao.reference.failures import require_bounded, require_feasible
 from cvxtao.sets.base import flat_bounds
+from cvxtao.sets.joint import Joint
 from cvxtao.sets.nearest import nearest_mixture
+from cvxtao.sets.points import Points
 from cvxtao.verdict.gauge import Gauge
 from cvxtao.verdict.tolerance import Optimum
 
@@ -27,7 +29,29 @@ class Found:
     form: Form
     optimum: Optimum
     multipliers: Array
+    columns: dict[int, Array]
     seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Members of the decision sets, and weights whose mean is the optimal point.
+
+    It also unpacks as ``members, weights``.
+
+    Attributes
+    ----------
+    members : mapping
+        For each decision an array with one member a row. Row k of all of them is one action.
+    weights : array
+        Positive, and summing to 1.
+    """
+
+    members: Mapping[Any, Any]
+    weights: Array
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.members, self.weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +85,27 @@ class Reference:
     method: str
     solver: str
     _found: Found = field(repr=False)
+
+    def mixture(self) -> Mixture:
+        """Write the optimal point as a mixture of at most dimension + 1 actions.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> x = tao.Decision(tao.sets.Binary())
+        >>> mixture = tao.Problem(cp.Minimize(x), [x >= 0.25]).reference().mixture()
+        >>> mixture.members[x], mixture.weights
+        (array([1., 0.]), array([0.25, 0.75]))
+        """
+        found = self._found
+        model = found.form.model
+        # Where columns were generated, the point is a mixture of those, and the oracle can rest.
+        parts = [
+            Points(found.columns[index]) if index in found.columns else part
+            for index, part in enumerate(model.actions.sets)
+        ]
+        members, weights = Joint(parts).mixture(found.optimum.at.inputs[: model.size])
+        return Mixture(model.decisions.keyed(members), frozen(weights))
 
 
 def find_reference(
@@ -97,7 +142,9 @@ def find_reference(
         prices=model.decisions.keyed(form.prices(multipliers)),
         method=hulls.method,
         solver=best.primal.solution.solver,
-        _found=Found(form, optimum, multipliers, time.perf_counter() - started),
+        _found=Found(
+            form, optimum, multipliers, best.primal.columns, time.perf_counter() - started
+        ),
     )
 
 

@@ -34,10 +34,12 @@ def verdict(result: "Result") -> str:
         quality = f"is {abs(details.relative_gap) * 100:.3g}% from the optimum"
     kept = ""
     if result.violation > 0:
-        within = " (within tolerance)" if result.status == "converged" else ""
+        within = " (within tolerance)" if details.is_within else ""
         kept = f" and misses a constraint by {number(result.violation, 2)}{within}"
     elif len(result.violations):
         kept = " and keeps every constraint"
+    if details.call == "plan":
+        return f"This plan of {result.steps:,} slot{'s' * (result.steps != 1)} {quality}{kept}."
     steps = f"{result.steps:,} step{'s' * (result.steps != 1)}"
     return f"{_STOPS[result.status]} after {steps}: the schedule {quality}{kept}."
 
@@ -46,7 +48,7 @@ def figures(result: "Result") -> list[tuple[str, str]]:
     """Return the main figures, each with its name."""
     details, window = result._details, result.window
     gap = [] if details.relative_gap is None else [f"{number(details.relative_gap, 2)} relative"]
-    if details.gap_tolerance is not None:
+    if np.isfinite(details.gap_tolerance):
         gap.append(f"tolerance {number(details.gap_tolerance, 2)}")
     solver = f" with {details.solver}" if details.solver else ""
     return [

@@ -3,21 +3,21 @@
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from cvxtao.arrays import Array, Sparse, as_array, as_shape, as_vector, broadcast, frozen
 from cvxtao.errors import ModelError, OracleError
-from cvxtao.sets.base import BuiltinSet, is_binary
+from cvxtao.sets.base import is_binary
 from cvxtao.sets.linear import LinearOracle, Polyhedron
+from cvxtao.sets.seating import seat_rows
 from cvxtao.sets.selection import choice_extent
+from cvxtao.sets.unimodular import ZeroOneSet
 
 
-class Assignment(BuiltinSet):
+class Assignment(ZeroOneSet):
     """0/1 matrices whose row and column sums are at most, or exactly, their capacities.
 
     Parameters
@@ -94,32 +94,24 @@ class Assignment(BuiltinSet):
             return np.zeros(self.shape), self.allowed.astype(float)
         # An entry can change exactly when it lies on a cycle of the residual graph.
         used = self._example > 0
-        residual = sp.block_array(
+        residual: Any = sp.block_array(
             [[None, sp.csr_array(self.allowed & ~used)], [sp.csr_array(used.T), None]]
         )
         _, part = connected_components(residual, connection="strong")
         varies = self.allowed & (part[: self.shape[0], None] == part[None, self.shape[0] :])
         return (used & ~varies).astype(float), (used | varies).astype(float)
 
-    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
-        """Return the capacity constraints. They are totally unimodular, and so exact."""
-        sums = cp.hstack([cp.sum(variable, axis=1), cp.sum(variable, axis=0)])
-        capacity = np.r_[self.row_capacity, self.column_capacity]
-        return [
-            variable >= 0,
-            variable <= self.allowed.astype(float),
-            sums == capacity if self.exact else sums <= capacity,
-        ]
-
-    def _contains(self, point: Array) -> bool:
-        matrix = point.round().reshape(self.shape)
-        fits = np.equal if self.exact else np.less_equal
-        return bool(
-            is_binary(point)
-            and not matrix[~self.allowed].any()
-            and fits(matrix.sum(axis=1), self.row_capacity).all()
-            and fits(matrix.sum(axis=0), self.column_capacity).all()
+    def _describe(self) -> Polyhedron:
+        rows, columns = self.shape
+        by_row = sp.kron(sp.eye_array(rows), np.ones((1, columns)))
+        by_column = sp.kron(np.ones((1, rows)), sp.eye_array(columns))
+        sums = sp.vstack([by_row, by_column], format="csr")
+        capacity, upper = (
+            np.r_[self.row_capacity, self.column_capacity],
+            self.allowed.ravel().astype(float),
         )
+        least = capacity if self.exact else np.full(capacity.size, -np.inf)
+        return Polyhedron(sums, least, capacity, 0 * upper, upper)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = super()._extent(matrix)
@@ -131,9 +123,9 @@ class Assignment(BuiltinSet):
     def _argmin(self, cost: Array) -> Array:
         table = np.where(self.allowed, cost.reshape(self.shape), np.inf)
         if self._single_side == "rows":
-            return _assign_rows(table, self.column_capacity, self.exact).ravel()
+            return seat_rows(table, self.column_capacity, self.exact).ravel()
         if self._single_side == "columns":
-            return _assign_rows(table.T, self.row_capacity, self.exact).T.ravel()
+            return seat_rows(table.T, self.row_capacity, self.exact).T.ravel()
         point = self._linear.solve(cost)
         if isinstance(point, str):
             raise OracleError(f"HiGHS could not solve the assignment: {point}.")
@@ -149,24 +141,4 @@ class Assignment(BuiltinSet):
 
     @cached_property
     def _linear(self) -> LinearOracle:
-        capacity = np.r_[self.row_capacity, self.column_capacity]
-        upper = self.allowed.ravel().astype(float)
-        sums = line_sums(*self.shape)
-        return LinearOracle(Polyhedron(sums, capacity * self.exact, capacity, 0 * upper, upper))
-
-
-def line_sums(rows: int, columns: int) -> Sparse:
-    """Return the matrix that maps a flat table to its row sums, then its column sums."""
-    by_row = sp.kron(sp.eye_array(rows), np.ones((1, columns)))
-    by_column = sp.kron(np.ones((1, rows)), sp.eye_array(columns))
-    return sp.vstack([by_row, by_column], format="csr")
-
-
-def _assign_rows(cost: Array, capacity: Array, exact: bool) -> Array:
-    """Give each row at most one column (exactly one, if ``exact``), at least total cost."""
-    seats = np.repeat(np.arange(cost.shape[1]), capacity.astype(int))
-    rows, taken = linear_sum_assignment((cost if exact else np.minimum(cost, 0.0))[:, seats])
-    columns = seats[taken]
-    point = np.zeros(cost.shape)
-    point[rows, columns] = exact or cost[rows, columns] < 0
-    return point
+        return LinearOracle(self._region)

@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, interval_product
+from cvxtao.checks import as_constraints
 from cvxtao.errors import ModelError, OracleError
+from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.mixtures import Mixed
 from cvxtao.sets.nearest import nearest_mixture
 from cvxtao.sets.recipe import RecipeWriter
 
@@ -85,6 +88,9 @@ class DecisionSet(ABC):
 class BuiltinSet(DecisionSet):
     """A set of this library. It works on flat vectors, and its answers need no guard."""
 
+    #: The sets that it is made of.
+    _parts: tuple[DecisionSet, ...] = ()
+
     def argmin(self, cost: ArrayLike) -> Array:
         """Return a member x that minimises ``sum(cost * x)``."""
         given = as_array(cost, "cost")
@@ -97,8 +103,20 @@ class BuiltinSet(DecisionSet):
         flat = read_point(self, point)
         return False if flat is None else self._contains(flat)
 
+    def hull(self, variable: cp.Expression) -> list[cp.Constraint] | None:
+        """Return constraints that hold exactly on the convex hull, or None if none are known."""
+        found = self._formulate(cp.vec(variable, order="C"), Request(Use.HULL))
+        return None if found is None else found.rules
+
     @abstractmethod
     def _argmin(self, cost: Array) -> Array: ...
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        """Return constraints on a flat total of members, or None if no exact ones are known."""
+        return None
+
+    def _mixture(self, point: Array) -> Mixed:
+        return _nearest(self, point)
 
     def _contains(self, point: Array) -> bool | None:
         return DecisionSet.contains(self, point.reshape(self.shape))
@@ -117,6 +135,35 @@ class BuiltinSet(DecisionSet):
 def is_builtin(members: DecisionSet) -> bool:
     """Say whether the set's oracle is the library's own, and not a subclass's replacement."""
     return getattr(members.argmin, "__func__", None) is BuiltinSet.argmin
+
+
+def has_own_hull(members: DecisionSet) -> bool:
+    """Say whether the set's hull constraints, if any, are all the library's own."""
+    if not isinstance(members, BuiltinSet) or type(members).hull is not BuiltinSet.hull:
+        return False
+    return is_builtin(members) and all(map(has_own_hull, members._parts))
+
+
+def formulate(members: DecisionSet, total: cp.Expression, request: Request) -> Formulation | None:
+    """Return constraints on a flat total of members, or None if no exact ones are known."""
+    if isinstance(members, BuiltinSet) and is_builtin(members):
+        return members._formulate(total, request)
+    if request.use is not Use.HULL or isinstance(request.count, cp.Expression):
+        return None
+    rules = members.hull(cp.reshape(total / request.count, as_shape(members.shape), order="C"))
+    return None if rules is None else Formulation(as_constraints(rules))
+
+
+def mixture_of(members: DecisionSet, point: Array) -> Mixed:
+    """Return at most dimension + 1 flat members, and weights whose mean is nearest to ``point``."""
+    if isinstance(members, BuiltinSet) and is_builtin(members):
+        return members._mixture(point)
+    return _nearest(members, point)
+
+
+def _nearest(members: DecisionSet, point: Array) -> Mixed:
+    lower, upper = flat_bounds(members)
+    return nearest_mixture(oracle_of(members), point, upper - lower, 1e-10)
 
 
 def require_set(value: Any, what: str) -> DecisionSet:

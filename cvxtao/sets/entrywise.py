@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
+from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
+from cvxtao.sets.mixtures import Mixed, corners
 from cvxtao.sets.recipe import BOX, RecipeWriter
 
 
@@ -23,10 +25,16 @@ class EntrywiseSet(BuiltinSet):
         """Return each entry's least and greatest value."""
         return self._lower.reshape(self.shape), self._upper.reshape(self.shape)
 
-    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
-        """Return the constraints of the bounding box."""
-        lower, upper = self.bounds()
-        return [variable >= lower, variable <= upper]
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation:
+        rules = [total >= request.count * self._lower, total <= request.count * self._upper]
+
+        def split(count: int) -> Array:
+            return np.tile(np.clip(total.value / count, self._lower, self._upper), (count, 1))
+
+        return Formulation(rules, split)
+
+    def _mixture(self, point: Array) -> Mixed:
+        return corners(point, self._lower, self._upper)
 
     def _argmin(self, cost: Array) -> Array:
         return np.where(cost < 0, self._upper, self._lower)
@@ -50,6 +58,29 @@ class Grid(EntrywiseSet):
         if self.levels.size == 0:
             raise ModelError("The Grid is empty. Give it at least one level.")
         super().__init__(self.levels[0], self.levels[-1], as_shape(shape))
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation:
+        levels, gaps = self.levels, np.diff(self.levels)
+        if request.use is Use.HULL or not gaps.size:
+            return super()._formulate(total, request)
+        if np.ptp(gaps) > SAME * gaps[0]:
+            shares, rules = request.shares((total.size, levels.size))
+            return Formulation(
+                [*rules, total == shares @ levels],
+                lambda count: levels[np.array([interleaved(n) for n in whole_values(shares)]).T],
+            )
+        steps = cp.Variable(total.size, integer=True)
+        rules = [steps >= 0, steps <= gaps.size * request.count]
+
+        def split(count: int) -> Array:
+            # Each entry rounds at its own phase, so that they do not all rise in the same slot.
+            phases = np.arange(total.size) * count // total.size
+            so_far = (np.outer(np.arange(count + 1), whole_values(steps)) + phases) // count
+            return np.asarray(levels[np.diff(so_far, axis=0)])
+
+        return Formulation(
+            [*rules, total == request.count * levels[0] + gaps.mean() * steps], split
+        )
 
     def _contains(self, point: Array) -> bool:
         midpoints = (self.levels[1:] + self.levels[:-1]) / 2

@@ -1,13 +1,22 @@
 """Several decision sets side by side, as one set of flat vectors."""
 
 import math
+import time
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.arrays import Array, Sparse, as_shape, join, spans
-from cvxtao.sets.base import DecisionSet, extent_of, flat_bounds, oracle_of, write_recipe
+from cvxtao.sets.base import (
+    DecisionSet,
+    extent_of,
+    flat_bounds,
+    mixture_of,
+    oracle_of,
+    write_recipe,
+)
+from cvxtao.sets.mixtures import Mixed, side_by_side
 from cvxtao.sets.recipe import Recipe, RecipeWriter
 
 
@@ -49,10 +58,20 @@ class Joint:
         lower, upper = np.sum([extent_of(part, columns[:, span]) for part, span in parts], axis=0)
         return np.minimum(lower, upper), upper
 
-    def sample(self, count: int) -> Array:
-        """Return the members that minimise some fixed costs, which vary like random ones."""
+    def mixture(self, point: Array) -> Mixed:
+        """Return at most dimension + 1 members, and weights whose mean is nearest to ``point``."""
+        parts = zip(self.sets, self.spans, strict=True)
+        return side_by_side([mixture_of(part, point[span]) for part, span in parts])
+
+    def sample(self, count: int, until: float = np.inf) -> Array:
+        """Return the members that minimise some fixed costs, which vary like random ones.
+
+        After the time ``until``, two are enough.
+        """
         lower, upper = self.bounds()
         widths = np.where(upper > lower, upper - lower, 1.0)
-        costs = np.random.default_rng(0).normal(size=(count, self.size))
-        costs[0], costs[1] = 1.0, -1.0
-        return np.array([self.argmin(cost / widths) for cost in costs])
+        members = [self.argmin(1 / widths), self.argmin(-1 / widths)]
+        random = np.random.default_rng(0)
+        while len(members) < count and time.monotonic() < until:
+            members.append(self.argmin(random.normal(size=self.size) / widths))
+        return np.array(members)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxtao.arrays import Array
 from cvxtao.compiling.jit import called, inlined
-from cvxtao.sets.recipe import BOX, ONE_HOT, POINTS, Recipe
+from cvxtao.sets.recipe import BOX, ONE_HOT, POINTS, PULL, PUSH, Recipe
 
 
 @inlined
@@ -24,6 +24,28 @@ def argmin(recipe: Recipe, cost: Array, point: Array) -> None:
             _one_hot(cost[at : at + size], step["count"], point[at : at + size])
         elif step["operation"] == POINTS:
             _cheapest(data[start:], step["count"], cost[at : at + size], point[at : at + size])
+        else:
+            _combine(step, data[start:], cost, point)
+
+
+@called
+def _combine(step: Any, data: Array, cost: Array, point: Array) -> None:
+    at, size, part = np.int64(step["at"]), np.int64(step["size"]), np.int64(step["part"])
+    count = np.int64(step["count"])
+    if step["operation"] == PULL:
+        for entry in range(size):
+            cost[part + entry] = 0.0
+        for k in range(0, 3 * count, 3):
+            cost[part + int(data[k + 1])] += data[k + 2] * cost[at + int(data[k])]
+    elif step["operation"] == PUSH:
+        for entry in range(size):
+            point[at + entry] = 0.0
+        for k in range(0, 3 * count, 3):
+            point[at + int(data[k])] += data[k + 2] * point[part + int(data[k + 1])]
+        for entry in range(size):
+            point[at + entry] += data[3 * count + entry]
+    else:
+        _cheapest(point[part:], step["count"], cost[at : at + size], point[at : at + size])
 
 
 @called

@@ -1,9 +1,11 @@
 """A linear or mixed-integer model in HiGHS that is built once and solved for many costs."""
 
+import operator
 import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import highspy
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +34,22 @@ class Polyhedron:
     lower: Array
     upper: Array
     whole: Mask | None = None
+
+    def rules(self, total: cp.Expression, count: Any) -> list[cp.Constraint]:
+        """Return constraints that put ``total`` in ``count`` times the relaxed polyhedron."""
+        rules = []
+        sides = (self.matrix, self.row_lower, self.row_upper), (None, self.lower, self.upper)
+        for matrix, lower, upper in sides:
+            fixed = lower == upper
+            for chosen, end, relation in (
+                (fixed, lower, operator.eq),
+                (~fixed & np.isfinite(lower), lower, operator.ge),
+                (~fixed & np.isfinite(upper), upper, operator.le),
+            ):
+                if chosen.any():
+                    rows = total[chosen] if matrix is None else sp.csr_array(matrix)[chosen] @ total
+                    rules.append(relation(rows, count * end[chosen]))
+        return rules
 
     def load(self, **options: Any) -> Any:
         """Return a silent HiGHS instance that holds this model with zero costs."""

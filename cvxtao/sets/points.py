@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Sparse, as_array
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, BuiltinSet
+from cvxtao.sets.formulation import Formulation, Request, listed
 from cvxtao.sets.recipe import POINTS, RecipeWriter
 
 
@@ -32,12 +33,8 @@ class Points(BuiltinSet):
         """Return each entry's least and greatest value."""
         return self.points.min(axis=0), self.points.max(axis=0)
 
-    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
-        """Return constraints that make ``variable`` a mixture of the points."""
-        weights = cp.Variable(len(self._rows), bounds=[0, 1])
-        first = self._rows[0]
-        mixture = first + (self._rows - first).T @ weights
-        return [cp.vec(variable, order="C") == mixture, cp.sum(weights) == 1]
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation:
+        return listed(self._rows, total, request)
 
     def _argmin(self, cost: Array) -> Array:
         best: Array = self._rows[(self._rows @ cost).argmin()]

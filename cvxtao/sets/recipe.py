@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxtao.arrays import Array, join
+from cvxtao.arrays import Array, Sparse, join
 
 #: Each operation reads ``cost[at:at + size]`` and writes ``point[at:at + size]``.
-BOX, ONE_HOT, POINTS = range(3)
+#: PULL instead carries that cost through a matrix to the entries from ``part``, where other
+#: instructions answer it. PUSH carries their point back, and CHOOSE takes the best of several.
+BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE = range(6)
 
 _INSTRUCTION = np.dtype(
     [(name, np.uint32) for name in ("operation", "at", "size", "count", "data", "part")]
@@ -37,6 +40,20 @@ class RecipeWriter:
         self._instructions.append((operation, at, size, count, self._stored, part))
         self._data.append(np.ravel(data))
         self._stored += self._data[-1].size
+
+    def add_matrix(
+        self, operation: int, at: int, matrix: Sparse, part: int, offset: Any = ()
+    ) -> None:
+        """Add an instruction whose data is the row, column and value of each entry, then more."""
+        entries = sp.coo_array(matrix)
+        triples = np.column_stack([entries.row, entries.col, entries.data])
+        size = matrix.shape[1 if operation == PULL else 0]
+        self.add(operation, at, size, len(triples), np.append(triples, offset), part)
+
+    def reserve(self, size: int) -> int:
+        """Return the start of room for the parts of a set."""
+        self._room += size
+        return self._room - size
 
     def finish(self) -> Recipe:
         """Return what was written."""

@@ -3,17 +3,17 @@
 import math
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse, as_shape
+from cvxtao.arrays import Array, Sparse, as_count, as_shape
 from cvxtao.errors import ModelError
-from cvxtao.sets.base import BuiltinSet, is_binary
+from cvxtao.sets.linear import Polyhedron
 from cvxtao.sets.recipe import ONE_HOT, RecipeWriter
+from cvxtao.sets.unimodular import ZeroOneSet
 
 
-class OneHot(BuiltinSet):
+class OneHot(ZeroOneSet):
     """Arrays with exactly one 1 along the last axis, and 0 elsewhere. Ties go to the first.
 
     Examples
@@ -34,10 +34,10 @@ class OneHot(BuiltinSet):
         """Return each entry's least and greatest value."""
         return np.full(self.shape, float(self._choices == 1)), np.ones(self.shape)
 
-    def hull(self, variable: cp.Expression) -> list[cp.Constraint]:
-        """Return the constraints of one simplex for each choice."""
-        rows = cp.reshape(variable, (len(self._starts), self._choices), order="C")
-        return [variable >= 0, cp.sum(rows, axis=1) == 1]
+    def _describe(self) -> Polyhedron:
+        ones, none = np.ones(self._starts.size), np.zeros(math.prod(self.shape))
+        sums = sp.kron(sp.eye_array(ones.size), np.ones((1, self._choices)), format="csr")
+        return Polyhedron(sums, ones, ones, none, none + 1)
 
     def _argmin(self, cost: Array) -> Array:
         point = np.zeros(cost.size)
@@ -48,12 +48,46 @@ class OneHot(BuiltinSet):
         writer.add(ONE_HOT, at, math.prod(self.shape), self._choices)
         return True
 
-    def _contains(self, point: Array) -> bool:
-        ones = point.round().reshape(-1, self._choices).sum(axis=1)
-        return is_binary(point) and bool((ones == 1).all())
-
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         return choice_extent(matrix, self._choices, may_skip=False)
+
+
+class Cardinality(ZeroOneSet):
+    """0/1 vectors of length n, by their count of ones. Ties go to fewer ones, then to the first.
+
+    Examples
+    --------
+    >>> Cardinality(4, at_least=1, at_most=2).argmin([-1, -3, 5, -2])
+    array([0., 1., 0., 1.])
+    """
+
+    def __init__(self, n: int, *, at_most: int | None = None, at_least: int = 0) -> None:
+        self.shape = as_shape([n])
+        self.at_least = as_count(at_least, "at_least", least=0)
+        self.at_most = self.shape[0]
+        if at_most is not None:
+            self.at_most = min(self.at_most, as_count(at_most, "at_most", least=0))
+        if self.at_least > self.at_most:
+            raise ModelError(
+                f"The Cardinality set is empty: it needs {self.at_least} ones, and has room for "
+                f"{self.at_most}. Lower at_least, or raise at_most."
+            )
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        ones = np.ones(self.shape)
+        return ones * (self.at_least == ones.size), ones * (self.at_most > 0)
+
+    def _describe(self) -> Polyhedron:
+        ones = np.ones(self.shape)
+        least, most = np.array([[self.at_least], [self.at_most]], dtype=float)
+        return Polyhedron(sp.csr_array(ones[None, :]), least, most, 0 * ones, ones)
+
+    def _argmin(self, cost: Array) -> Array:
+        count = min(max(int(np.count_nonzero(cost < 0)), self.at_least), self.at_most)
+        point = np.zeros(cost.size)
+        point[np.argsort(cost, kind="stable")[:count]] = 1.0
+        return point
 
 
 def choice_extent(matrix: Sparse, choices: int, *, may_skip: bool) -> tuple[Array, Array]:

@@ -81,3 +81,18 @@ def hand_loop(workload: str):
         return decisions
 
     return run
+
+
+def greedy_rule(shares: np.ndarray, gpus: list[int], horizon: int) -> np.ndarray:
+    """Hand out GPUs in order of optimal share over share received, after Gavel's scheduler."""
+    received = np.zeros_like(shares)
+    for _ in range(horizon):
+        priority = np.where(shares > 1e-9, shares / np.maximum(received, 1e-12), 0.0)
+        free, busy = list(gpus), set()
+        for entry in np.argsort(-priority, axis=None, kind="stable"):
+            job, model = divmod(int(entry), len(gpus))
+            if priority[job, model] > 0 and free[model] and job not in busy:
+                received[job, model] += 1
+                free[model] -= 1
+                busy.add(job)
+    return received / horizon

@@ -83,3 +83,41 @@ def highs_alone(network: str) -> dict:
         sp.hstack([one_each, np.zeros((choices // 3, 1))]), np.ones(choices // 3),
     )  # fmt: skip
     return {"seconds": seconds, "value": answer.fun * loads.max()}
+
+
+def plan(horizon: int) -> dict:
+    """Relative gaps on gpu-maxmin: the plan, the greedy rule, and HiGHS's counts after 15 s."""
+    problem, x = build("gpu-maxmin")
+    speeds, reference = workloads.gpu_speeds(), problem.reference()
+    counts = cp.Variable(x.shape, integer=True)
+    least = cp.min(cp.sum(cp.multiply(speeds, counts), axis=1)) / horizon
+    limits = [counts >= 0, counts.sum(axis=1) <= horizon, counts.sum(axis=0) <= 4 * horizon]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        cp.Problem(cp.Maximize(least), limits).solve(solver=cp.HIGHS, time_limit=15)
+    greedy = baselines.greedy_rule(reference.point[x], [4, 4, 4], horizon)
+    seconds, result = timed(problem.plan, horizon)
+    values = {
+        "plan": (speeds * result.schedule[x].mean(axis=0)).sum(axis=1).min(),
+        "greedy": (speeds * greedy).sum(axis=1).min(),
+        "counts": least.value,
+    }
+    return {"seconds": seconds} | {way: 1 - v / reference.value for way, v in values.items()}
+
+
+def columns(workload: str) -> dict:
+    """Column generation, and then `solve`, with the oracle's calls counted."""
+    _, x = build(workload)
+    calls = []
+    counted = tao.sets.Oracle(
+        lambda cost: calls.append(1) or x.set.argmin(cost), x.shape, bounds=x.set.bounds()
+    )
+    problem = tao.Problem(cp.Maximize(cp.min(tao.Decision(counted))))
+    seconds, reference = timed(problem.reference)
+    found = {"seconds": seconds, "calls": len(calls), "accuracy": reference.accuracy}
+    seconds, result = timed(problem.solve)
+    return found | {
+        "solve": seconds,
+        "solve_calls": len(calls) - found["calls"],
+        "status": result.status,
+    }

@@ -5,11 +5,12 @@ from functools import cache, partial
 from pathlib import Path
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
 import cvxtao as tao
-from examples import gpu_sharing, paper, routing
+from examples import gpu_sharing, paper, routing, wireless
 
 #: Throughputs measured by the Gavel project (Stanford Future Data Systems, MIT licence). The
 #: table is not part of this repository: a CSV file with the columns job, k80, p100 and v100.
@@ -80,6 +81,10 @@ WORKLOADS = {
     "abilene-peak": partial(network, "abilene"),
     "abilene-squares": partial(network, "abilene", cp.sum_squares),
     "germany50-peak": partial(network, "germany50"),
+    "pentagon": lambda: wireless.build(nx.cycle_graph(5)),
+    "airtime-50": lambda: wireless.build(nx.random_geometric_graph(50, radius=0.25, seed=0)),
+    "gpu-maxmin-208": partial(gpu, copies=8),
+    "gpu-maxmin-2080": partial(gpu, copies=80),
     "conic": conic,
     "cover-1000": partial(cover, 1000),
     "brain-peak": partial(network, "brain"),

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxtao as tao
+from cvxtao.sets.joint import Joint
 from tests.checks import over_hull
 from tests.sets.cases import CASES
 
@@ -68,5 +69,25 @@ def test_reference_equals_the_enumerated_hull_on_a_nonlinear_model(case, seed):
             tilt @ flat >= tilt @ centre - 0.2,
         ]
 
-    reference = tao.Problem(*model(tao.Decision(members))).reference()
+    x = tao.Decision(members)
+    reference = tao.Problem(*model(x)).reference()
     assert reference.value == pytest.approx(over_hull(listed, model)[0], rel=2e-6)
+    mixture = reference.mixture()
+    assert_is_a_mixture(mixture.members[x], mixture.weights, listed, reference.point[x])
+
+
+@settings(max_examples=8)
+@given(seed=seeds)
+def test_a_slightly_inexact_point_still_has_a_mixture(case, seed):
+    random, members, listed = made(case, seed)
+    point = random.choice(listed, 4).mean(axis=0) + random.uniform(-1e-8, 1e-8, members.shape)
+    assert_is_a_mixture(*Joint([members]).mixture(point.ravel()), listed, point)
+
+
+def assert_is_a_mixture(members, weights, listed, point):
+    members, listed = (table.reshape(len(table), -1) for table in (members, listed))
+    assert len(weights) <= point.size + 1
+    assert weights.min() > 0
+    assert weights.sum() == pytest.approx(1)
+    assert np.abs(members[:, None] - listed).max(axis=2).min(axis=1).max() < 1e-9
+    np.testing.assert_allclose(weights @ members, point.ravel(), atol=2e-6)

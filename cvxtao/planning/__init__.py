@@ -1,0 +1,1 @@
+"""Short schedules of an exact length, to be repeated."""

@@ -1,0 +1,115 @@
+"""The problem of choosing slot counts, as conic data with some whole columns."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao import internals
+from cvxtao.arrays import Array, Mask, join
+from cvxtao.convex.expression import Expressed
+from cvxtao.convex.relaxation import relax
+from cvxtao.model.affine import placed
+from cvxtao.model.form import Form
+from cvxtao.model.keyed import Layout
+from cvxtao.model.reader import read
+from cvxtao.model.scaling import rescale
+from cvxtao.reference.master import Block, assembled
+from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
+from cvxtao.sets.formulation import Formulation, Request, Use, listed
+
+# Writing out every slot is exact for any set with constraints, but only so many entries are viable.
+_MOST_WRITTEN_OUT = 600
+
+
+@dataclass(frozen=True)
+class Tallies:
+    """One decision's total over the horizon, under constraints that make it a sum of members.
+
+    ``is_complete`` says whether every such sum is allowed, or only those of a pool of members.
+    """
+
+    total: cp.Variable
+    formulation: Formulation
+    is_complete: bool
+    is_written_out: bool = False
+
+
+def tallies_of(members: DecisionSet, horizon: int, pool: Array, *, write_out: bool) -> Tallies:
+    """Count by the set's own structure if it has one, else slot by slot, else over the pool."""
+    request = Request(Use.SLOTS, horizon, horizon)
+    total = request.total_within(*flat_bounds(members))
+    own = formulate(members, total, request)
+    may_write_out = own is None and write_out and horizon * total.size <= _MOST_WRITTEN_OUT
+    if may_write_out and (own := _slot_by_slot(members, total, horizon)) is not None:
+        return Tallies(total, own, is_complete=True, is_written_out=True)
+    return Tallies(total, own or listed(np.unique(pool, axis=0), total, request), own is not None)
+
+
+def _slot_by_slot(members: DecisionSet, total: cp.Variable, horizon: int) -> Formulation | None:
+    request, rules = Request(Use.MEMBER), []
+    slots = [request.total_within(*flat_bounds(members)) for _ in range(horizon)]
+    for slot in slots:
+        if (own := formulate(members, slot, request)) is None:
+            return None
+        rules += own.rules
+
+    def split(count: int) -> Array:
+        values = np.array([slot.value for slot in slots])
+        return np.where(np.abs(values - values.round()) < 1e-8, values.round() + 0.0, values)
+
+    return Formulation([*rules, total == cp.sum(cp.vstack(slots), axis=0)], split)
+
+
+class CountProblem:
+    """The form, with each average a total over the horizon, scaled and canonicalized.
+
+    With ``softly``, it minimises the violation of the constraints, and the objective only a little.
+    """
+
+    def __init__(self, form: Form, tallies: list[Tallies], horizon: int, *, softly: bool) -> None:
+        self._tallies, self._horizon = tallies, horizon
+        blocks, variables = [], []
+        for part in tallies:
+            reading = read([("a set", rule) for rule in part.formulation.rules], [part.total])
+            average = placed(sp.eye_array(part.total.size) / horizon, 0, reading.program.inputs)
+            blocks.append(Block(reading.program, average, True))
+            variables += reading.variables
+        self._layout = Layout(variables)
+        program, _ = assembled(form, blocks, elastic=True)
+        self._own = slice(form.program.inputs, program.inputs)
+        whole = join(np.full(v.size, _is_whole(v)) for v in variables) > 0
+        # A whole variable keeps the unit 1, or it would be whole no longer.
+        typical = (
+            np.r_[form.typical[0], np.where(whole, 0.0, program.lower[self._own])],
+            np.r_[form.typical[1], np.where(whole, 1.0, program.upper[self._own])],
+        )
+        if softly:
+            soft = np.r_[form.origin >= 0, np.zeros(len(program.rows) - form.origin.size, bool)]
+            relaxation = relax(program, typical, soft)
+            cost = relaxation.objective.times(1e-4 / form.ranges.objective)
+            program = replace(relaxation.program, objective=relaxation.program.objective + cost)
+            typical = relaxation.typical
+        scaled = rescale(program, typical)
+        assert scaled is not None  # The reference found a point within the same bounds.
+        self._scaled, inputs = scaled, cp.Variable(scaled.program.inputs)
+        expressed = Expressed(scaled.program, inputs)
+        problem = cp.Problem(
+            cp.Minimize(expressed.scalar(scaled.program.objective)), expressed.constraints
+        )
+        self.data = internals.ConicData(problem, cp.CLARABEL, quadratic=False)
+        self._columns = self.data.columns(inputs)
+        self.whole: Mask = np.zeros(self.data.cost.size, bool)
+        self.whole[self._columns[scaled.inputs[self._own][whole].used()]] = True
+
+    def slots(self, solution: Array) -> Array:
+        """Return the slots that a solution counts, one a row."""
+        values = self._scaled.point(solution[self._columns])[self._own]
+        for variable, value in self._layout.keyed(values).items():
+            internals.assign(variable, np.array(value))
+        return np.hstack([part.formulation.split(self._horizon) for part in self._tallies])
+
+
+def _is_whole(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["integer"] or variable.attributes["boolean"])

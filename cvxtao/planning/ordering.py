@@ -1,0 +1,34 @@
+"""Orders the slots of a plan."""
+
+import numpy as np
+
+from cvxtao.arrays import Array, Sparse
+
+# Of the actions that are equally urgent, only so many are compared.
+_COMPARED = 48
+
+
+def evenly_ordered(slots: Array, effects: Sparse) -> Array:
+    """Order slots so that every action stays within one turn of its share at all times.
+
+    Of n turns in T slots, turn j may come after slot (j - 1) T / n and is due by j T / n. Taking
+    the earliest due first always meets every date. Ties go to the action that keeps the running
+    sum of ``effects @ action`` nearest to its course.
+    """
+    horizon = len(slots)
+    actions, firsts, counts = np.unique(slots, axis=0, return_index=True, return_counts=True)
+    by_first = np.argsort(firsts)
+    actions, counts = actions[by_first], counts[by_first]
+    moves = (effects @ (actions - slots.mean(axis=0)).T).T
+    used, off_course, order = np.zeros_like(counts), np.zeros(moves.shape[1]), []
+    opens, due = np.zeros_like(counts), -(-horizon // counts)
+    for slot in range(horizon):
+        urgency = np.where(opens <= slot, due, 2 * horizon)
+        tied = np.flatnonzero(urgency == urgency.min())[:_COMPARED]
+        action = tied[((off_course + moves[tied]) ** 2).sum(axis=1).argmin()]
+        order.append(action)
+        off_course += moves[action]
+        used[action] += 1
+        opens[action] = used[action] * horizon // counts[action]
+        due[action] = -(-(used[action] + 1) * horizon // counts[action])
+    return actions[order]

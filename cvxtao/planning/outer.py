@@ -1,0 +1,160 @@
+"""Solves a conic problem with whole columns: by HiGHS, with its cones replaced by cuts.
+
+Each cut comes from the multipliers of a continuous problem, and so works for any cone. This is
+the outer approximation of Coey, Lubin and Vielma (2020).
+"""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import clarabel
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.arrays import Array, Mask, Sparse, spans
+from cvxtao.internals import ConicData
+from cvxtao.model.affine import placed
+from cvxtao.sets.linear import EXACT, Polyhedron
+
+
+class OuterApproximation:
+    """The search, and what it has proved.
+
+    Attributes
+    ----------
+    is_settled : bool
+        Whether the best solution yielded is optimal or, if there was none, that none exists.
+    """
+
+    def __init__(self, data: ConicData, whole: Mask) -> None:
+        self._data, self._whole = data, whole
+        self._linear = data.row_floor.size
+        self._cones = spans([self._linear, *data.cone_sizes()])[1:]
+        # One more column for each entry of a second-order cone lets a cut be exact in every entry.
+        self._shares = spans([whole.size, *(size - 1 for size in data.second_order)])[1:]
+        self._width = whole.size + sum(size - 1 for size in data.second_order)
+        self._rows = placed(data.matrix, 0, self._width).matrix
+        self._cuts: list[tuple[Sparse, Array]] = []
+        for cone, shares in zip(self._cones, self._shares, strict=False):
+            total = np.zeros((1, self._width))
+            total[0, shares] = 1.0
+            self._cuts.append(
+                (self._rows[[cone.start]] + sp.csr_array(total), data.limits[[cone.start]])
+            )
+        self._best: Array | None = None
+        self._value = np.inf
+        self.is_settled = False
+
+    def search(self, deadline: float) -> Iterator[Array]:
+        """Yield better and better solutions until the time is up or the best is proved."""
+        relaxed = self._continuous(None)
+        free = np.full(self._width, np.inf)
+        floor = np.where(np.arange(self._width) < self._whole.size, -np.inf, 0.0)
+        if relaxed is not None:
+            # First look close to the continuous optimum, where good counts are and cuts are true.
+            near = floor.copy(), free.copy()
+            own = np.flatnonzero(self._whole)
+            near[0][own], near[1][own] = (
+                np.floor(relaxed[own] + 1e-6) - 1,
+                np.ceil(relaxed[own] - 1e-6) + 1,
+            )
+            yield from self._within(*near, (time.monotonic() + deadline) / 2)
+        self.is_settled = False
+        yield from self._within(floor, free, deadline)
+
+    def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
+        seen = set()
+        while (left := deadline - time.monotonic()) > 0:
+            point, bound = self._milp(
+                lower, upper, left / 4 if self._cones and left > 0.2 else left
+            )
+            is_new = point is not None and point[self._whole].tobytes() not in seen
+            if point is not None and is_new:
+                seen.add(point[self._whole].tobytes())
+                exact = self._continuous(point) if self._cones else point
+                if exact is not None and self._data.cost @ exact < self._value - 1e-10:
+                    self._best, self._value = exact, float(self._data.cost @ exact)
+                    yield exact
+            self.is_settled = bound >= self._value - 1e-7
+            if self.is_settled or not is_new:
+                return
+
+    def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
+        """Return the best point found under the cuts, and a bound on the best that there is."""
+        data, size = self._data, self._whole.size
+        limits = np.concatenate([data.limits[: self._linear], *(cut[1] for cut in self._cuts)])
+        highs = Polyhedron(
+            sp.vstack([self._rows[: self._linear], *(cut[0] for cut in self._cuts)]),
+            np.r_[data.row_floor, np.full(limits.size - self._linear, -np.inf)],
+            limits,
+            lower,
+            upper,
+            np.r_[self._whole, np.zeros(self._width - size, bool)],
+        ).load(**EXACT | {"time_limit": seconds, "mip_abs_gap": 1e-8})
+        highs.changeColsCost(size, np.arange(size), data.cost)
+        if self._best is not None:
+            own = np.flatnonzero(self._whole)
+            highs.setSolution(own.size, own.astype(np.int32), self._best[own])
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status == highspy.HighsModelStatus.kInfeasible:
+            return None, np.inf
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None, -np.inf
+        point = np.array(highs.getSolution().col_value)[:size]
+        is_optimal = status == highspy.HighsModelStatus.kOptimal
+        bound = info.objective_function_value if is_optimal else -np.inf
+        return np.where(self._whole, point.round(), point), bound
+
+    def _continuous(self, held: Array | None) -> Array | None:
+        """Solve with the whole columns held, or free. Add the cuts that its multipliers give."""
+        data = self._data
+        fixed = self._whole & (held is not None)
+        point = np.where(fixed, 0.0 if held is None else held, 0.0)
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        size = int((~fixed).sum())
+        answer = clarabel.DefaultSolver(
+            sp.csc_array((size, size)),
+            data.cost[~fixed],
+            data.matrix[:, ~fixed],
+            data.limits - data.matrix @ point,
+            data.clarabel_cones(),
+            settings,
+        ).solve()
+        self._cut(np.array(answer.z))
+        if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+            return None
+        point[~fixed] = answer.x
+        return point
+
+    def _cut(self, duals: Array) -> None:
+        """Any z in a cone's dual gives ``z @ (limits - rows @ x) >= 0``."""
+        if not self._cones or not np.isfinite(duals).all():
+            return
+        entries: list[tuple[Any, Any, Any]] = []
+        count, columns = 0, []
+        for index, cone in enumerate(self._cones):
+            z, own = duals[cone], np.r_[cone]
+            if index < len(self._shares) and z[1:].any():
+                # With u of length 1: share[i] >= 2 u[i] x[i] - u[i]**2 t.
+                u, cuts = -z[1:] / np.linalg.norm(z[1:]), count + np.arange(z.size - 1)
+                entries += [(cuts, own[1:], -2 * u), (cuts, np.full(u.size, own[0]), u * u)]
+                columns.append(np.r_[self._shares[index]])
+            elif z.any():
+                entries.append((np.full(z.size, count), own, z / np.abs(z).max()))
+                columns.append(np.array([-1]))
+            else:
+                continue
+            count += columns[-1].size
+        if count:
+            cut, row, weight = (np.concatenate(part) for part in zip(*entries, strict=True))
+            weights = sp.csr_array((weight, (cut, row)), (count, duals.size))
+            shared = np.concatenate(columns)
+            where = np.flatnonzero(shared >= 0)
+            shares = sp.csr_array(
+                (np.ones(where.size), (where, shared[where])), (count, self._width)
+            )
+            self._cuts.append((weights @ self._rows - shares, weights @ self._data.limits))

@@ -1,0 +1,108 @@
+"""`plan`: the search, the order of the slots, and the result."""
+
+import contextlib
+import time
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.algorithm.outcome import Outcome, Setting, as_result
+from cvxtao.algorithm.progress import Progress
+from cvxtao.algorithm.walk import Watch
+from cvxtao.algorithm.windows import checkpoints, staggered_start
+from cvxtao.arrays import Array, Sparse, frozen
+from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.model.form import Form
+from cvxtao.planning.ordering import evenly_ordered
+from cvxtao.planning.search import Search
+from cvxtao.record import Checkpoint
+from cvxtao.reference.reference import Reference
+from cvxtao.result import Result
+from cvxtao.verdict.gauge import Gauge
+from cvxtao.verdict.tolerance import Verdict
+
+#: The most slots in a plan, and the most numbers.
+MAX_HORIZON, MAX_ENTRIES = 20_000, 20_000_000
+
+
+def require_plannable(horizon: int, size: int) -> None:
+    """Refuse a plan that is too large."""
+    if horizon > MAX_HORIZON or horizon * size > MAX_ENTRIES:
+        raise ValueError(
+            f"A plan may have {MAX_HORIZON:,} slots and {MAX_ENTRIES:,} numbers, not {horizon:,} "
+            f"slots of {size:,}. Repeat a shorter plan, or use solve()."
+        )
+
+
+def make_plan(reference: Reference, gauge: Gauge, horizon: int, watch: Watch) -> Result:
+    """Return the best schedule of exactly this length that is found by the deadline."""
+    optimum, began, status = reference._found, time.monotonic(), "completed"
+    with contextlib.closing(Progress(watch.progress, horizon)) as bar:
+        search = Search(optimum, gauge, horizon, watch.deadline)
+        try:
+            search.improve()
+        except KeyboardInterrupt:
+            status = "interrupted"
+        best = search.best
+        slots = frozen(evenly_ordered(best.slots, _effects(optimum.form)))
+        bar.reach(horizon)
+    if best.miss:
+        keeps = "keeps" if search.is_proved else "was found that keeps"
+        finding = f"No schedule of {horizon:,} slots {keeps} the constraints"
+    elif not np.isfinite(best.found.value):
+        finding = f"No schedule of {horizon:,} slots was found at which the objective is finite"
+    else:
+        finding = "proved the best of its length" if search.is_proved else "the best found"
+    setting = Setting("plan", optimum.form, gauge, reference, None, "planner", finding)
+    history = _history(setting, slots, optimum.optimum.lower)
+    with contextlib.suppress(StopIteration):
+        for checkpoint in history if watch.callback is not None else ():
+            watch.callback(checkpoint)  # type: ignore[misc]
+    is_kept = not best.miss and bool(np.isfinite(best.found.value))
+    outcome = Outcome(
+        status=status,
+        slots=range(horizon),
+        blocks=lambda: iter([slots]),
+        found=best.found,
+        multipliers=optimum.multipliers,
+        bound=optimum.optimum.lower,
+        verdict=Verdict(
+            np.inf, search.tolerance.lines(best.found), 0.0, 0.0 if is_kept else np.inf
+        ),
+        history=history,
+        seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
+    )
+    result = as_result(setting, outcome)
+    if not is_kept:
+        worst = result._details.lines()
+        which = (
+            f" The nearest misses {worst.label(int(worst.order[0]))} by "
+            f"{worst.violations[worst.order[0]]:.3g}."
+            if best.miss
+            else ""
+        )
+        warn(ConvergenceWarning, f"{finding}.{which} Try another horizon.")
+    return result
+
+
+def _effects(form: Form) -> Sparse:
+    """Return what an action does to the objective and the rows, and a little of the action."""
+    lower, upper = form.model.actions.bounds()
+    widths = np.where(upper > lower, upper - lower, 1.0)
+    rows = sp.diags_array(1 / form.ranges.rows) @ form.coupling
+    own = sp.diags_array(0.1 / widths)
+    return sp.vstack(
+        [rows, sp.csr_array(form.cost[None, :] / form.ranges.objective), own], format="csr"
+    )
+
+
+def _history(setting: Setting, slots: Array, bound: float) -> list[Checkpoint]:
+    """Measure the running average along the plan."""
+    history = []
+    for step in checkpoints(len(slots), 1 if setting.gauge.is_slow else 4):
+        full, staggered = (
+            setting.snapshot(start, setting.gauge.measure(slots[start:step].mean(axis=0)))
+            for start in (0, staggered_start(step))
+        )
+        history.append(setting.checkpoint(step, (full, full, staggered), bound, np.zeros(0)))
+    return history

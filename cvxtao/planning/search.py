@@ -1,0 +1,122 @@
+"""Finds the best slots that it can in the time allowed."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.arrays import Array
+from cvxtao.model.form import Form
+from cvxtao.planning.counts import CountProblem, tallies_of
+from cvxtao.planning.outer import OuterApproximation
+from cvxtao.reference.reference import Found
+from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.verdict.tolerance import Tolerance
+
+# A constraint is kept if it is off by no more than this share of its size.
+_KEPT = 1e-7
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """Some slots, measured. ``miss`` is 0 if they keep the constraints."""
+
+    slots: Array
+    found: Measurement
+    miss: float
+
+    @property
+    def rank(self) -> tuple[bool, float, float]:
+        """Keeping the constraints comes before the objective."""
+        return not np.isfinite(self.found.value), round(self.miss, 9), self.found.value
+
+
+class Search:
+    """Starts from slots that track the optimum, and improves their counts by integer programming.
+
+    Attributes
+    ----------
+    is_proved : bool
+        Whether no schedule of this length is better, or, if the best misses a constraint, whether
+        every schedule of this length does.
+    """
+
+    def __init__(self, optimum: Found, gauge: Gauge, horizon: int, deadline: float) -> None:
+        self._optimum, self._gauge = optimum, gauge
+        self._horizon, self._deadline = horizon, deadline
+        self.tolerance = Tolerance(gauge, _KEPT, 0.0, optimum.optimum)
+        self._members = self._tracking(optimum.form)
+        self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
+        self.is_proved = False
+
+    def _tracking(self, form: Form) -> Array:
+        """Return Algorithm 1's actions at the optimal multipliers, with y held at its optimum."""
+        target = self._optimum.optimum.at.inputs[: form.model.size]
+        gain = 1e-3 * form.ranges.objective / form.ranges.rows**2
+        multipliers, members = self._optimum.multipliers, list[Array]()
+        pause = time.monotonic() + (self._deadline - time.monotonic()) / 4
+        while len(members) < self._horizon and (not members or time.monotonic() < pause):
+            members.append(form.model.actions.argmin(form.prices(multipliers)))
+            multipliers = multipliers + gain * (form.coupling @ (members[-1] - target))
+        return np.array(members)
+
+    def _measured(self, slots: Array) -> Attempt:
+        found = self._gauge.measure(slots.mean(axis=0))
+        broken = found.violations > self.tolerance.lines(found)
+        miss = 0.0
+        if broken.any():
+            units = np.where(self.tolerance.spread.lines > 0, self.tolerance.spread.lines, 1.0)
+            miss = max(float((found.violations / units)[broken].sum()), 1e-9)
+        return Attempt(slots, found, miss)
+
+    def improve(self) -> None:
+        """Search until the deadline, or until nothing better can exist."""
+        optimum, best = self._optimum.optimum, self.best
+        if not best.miss and best.found.value <= optimum.upper:
+            self.is_proved = True
+            return
+        pools = self._pools()
+        is_complete = self._count(pools, write_out=False, softly=False)
+        if not is_complete:
+            self._count(pools, write_out=True, softly=False)
+        if self.best.miss or not np.isfinite(self.best.found.value):
+            self._count(pools, write_out=not is_complete, softly=True)
+
+    def _pools(self) -> list[Array]:
+        """Return members for the sets that cannot be counted by their structure."""
+        actions = self._optimum.form.model.actions
+        members = self._members
+        if self._optimum.columns:
+            # Members far from the optimum are what keeps a constraint in a very short schedule.
+            pause = time.monotonic() + (self._deadline - time.monotonic()) / 8
+            members = np.vstack([members, actions.sample(64, until=pause)])
+        return [
+            np.vstack([members[:, span], self._optimum.columns.get(index, members[:0, span])])
+            for index, span in enumerate(actions.spans)
+        ]
+
+    def _count(self, pools: list[Array], *, write_out: bool, softly: bool) -> bool:
+        """Solve one problem of slot counts. Say whether it held every schedule."""
+        form, now = self._optimum.form, time.monotonic()
+        if now >= self._deadline:
+            return True
+        pairs = zip(form.model.actions.sets, pools, strict=True)
+        tallies = [tallies_of(s, self._horizon, pool, write_out=write_out) for s, pool in pairs]
+        is_complete = all(part.is_complete for part in tallies)
+        if write_out and not softly and not any(part.is_written_out for part in tallies):
+            return False
+        problem = CountProblem(form, tallies, self._horizon, softly=softly)
+        search = OuterApproximation(problem.data, problem.whole)
+        # Leave time to split the counts into slots, and for a softer try if one may be needed.
+        share = 0.9 if softly or not self.best.miss else 0.7
+        solution = None
+        try:
+            for solution in search.search(now + share * (self._deadline - now)):  # noqa: B007
+                pass
+        finally:
+            if solution is not None:
+                attempt = self._measured(problem.slots(solution))
+                self.best = min(self.best, attempt, key=lambda each: each.rank)
+        if search.is_settled and is_complete and not softly:
+            self.is_proved = (solution is None) == bool(self.best.miss)
+        return is_complete

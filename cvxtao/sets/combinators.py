@@ -1,0 +1,258 @@
+"""Decision sets made of other decision sets."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
+from cvxtao.errors import ModelError
+from cvxtao.sets.base import (
+    BuiltinSet,
+    DecisionSet,
+    extent_of,
+    flat_bounds,
+    formulate,
+    is_builtin,
+    require_set,
+)
+from cvxtao.sets.entrywise import EntrywiseSet
+from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
+from cvxtao.sets.joint import Joint
+from cvxtao.sets.membership import is_image_of_a_member
+from cvxtao.sets.mixtures import Mixed
+from cvxtao.sets.recipe import CHOOSE, PULL, PUSH, RecipeWriter
+from cvxtao.sets.selection import OneHot
+
+
+def read_sets(sets: Any, owner: str) -> Joint:
+    """Read the list of sets that a combinator takes."""
+    if not isinstance(sets, Iterable):
+        raise TypeError(f"{owner} takes a list of decision sets, not {type(sets).__name__}.")
+    parts = [require_set(part, f"Each part of a {owner}") for part in sets]
+    if not parts:
+        raise ModelError(f"The {owner} is empty. Give it at least one set.")
+    return Joint(parts)
+
+
+def common_shape(parts: Joint, owner: str) -> Shape:
+    """Return the shape that all the sets have."""
+    shapes = list(dict.fromkeys(as_shape(part.shape) for part in parts.sets))
+    if len(shapes) > 1:
+        raise ModelError(
+            f"The sets of a {owner} must have one shape, not {shapes[0]} and {shapes[1]}."
+        )
+    return shapes[0]
+
+
+def _verdict(answers: Iterable[bool | None], decisive: bool) -> bool | None:
+    """Return ``all`` (if False is decisive) or ``any`` of answers that may be unknown."""
+    found = {None if answer is None else bool(answer) for answer in answers}
+    return decisive if decisive in found else None if None in found else not decisive
+
+
+def _copies(count: int, size: int) -> Sparse:
+    """Return the matrix that adds up so many vectors of this size."""
+    return sp.hstack([sp.eye_array(size)] * count, format="csr")
+
+
+class Product(BuiltinSet):
+    """One member of each set, chosen independently.
+
+    Sets of one shape are stacked along a new first axis. Others are flattened and joined.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Binary, OneHot
+    >>> Product([OneHot(3), Binary(3)]).shape, Product([OneHot(3), Binary()]).shape
+    ((2, 3), (4,))
+    """
+
+    def __init__(self, sets: Iterable[DecisionSet]) -> None:
+        self._joint = read_sets(sets, "Product")
+        self._parts = self._joint.sets
+        shapes = {as_shape(part.shape) for part in self._parts}
+        self.shape = (len(self._parts), *shapes.pop()) if len(shapes) == 1 else (self._joint.size,)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        lower, upper = self._joint.bounds()
+        return lower.reshape(self.shape), upper.reshape(self.shape)
+
+    def _argmin(self, cost: Array) -> Array:
+        return self._joint.argmin(cost)
+
+    def _contains(self, point: Array) -> bool | None:
+        pairs = zip(self._parts, self._joint.spans, strict=True)
+        return _verdict((s.contains(point[span].reshape(s.shape)) for s, span in pairs), False)
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        return self._joint.extent(matrix)
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        return self._joint.write(writer, at)
+
+    def _mixture(self, point: Array) -> Mixed:
+        return self._joint.mixture(point)
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        pairs = zip(self._parts, self._joint.spans, strict=True)
+        found = [formulate(part, total[span], request) for part, span in pairs]
+        parts = [part for part in found if part is not None]
+        if len(parts) < len(found):
+            return None
+        rules = [rule for part in parts for rule in part.rules]
+        return Formulation(rules, lambda count: np.hstack([part.split(count) for part in parts]))
+
+
+class Union(BuiltinSet):
+    """The members of any of the sets, which have one shape. Ties go to the first set.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Box, Points
+    >>> generator = Union([Points([0]), Box(40, 100)])
+    >>> generator.contains(20), generator.contains(55.5)
+    (False, True)
+    """
+
+    def __init__(self, sets: Iterable[DecisionSet]) -> None:
+        self._joint = read_sets(sets, "Union")
+        self._parts, self.shape = self._joint.sets, common_shape(self._joint, "Union")
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        lower, upper = (end.reshape(-1, *self.shape) for end in self._joint.bounds())
+        return lower.min(axis=0), upper.max(axis=0)
+
+    def _argmin(self, cost: Array) -> Array:
+        offers = np.array([oracle(cost) for oracle in self._joint.oracles])
+        best: Array = offers[(offers @ cost).argmin()]
+        return best
+
+    def _contains(self, point: Array) -> bool | None:
+        return _verdict((part.contains(point.reshape(self.shape)) for part in self._parts), True)
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        ends = np.array([extent_of(part, matrix) for part in self._parts])
+        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        size, count = math.prod(self.shape), len(self._parts)
+        inner = writer.reserve(count * size)
+        writer.add_matrix(PULL, at, _copies(count, size), inner)
+        is_written = self._joint.write(writer, inner)
+        writer.add(CHOOSE, at, size, count, part=inner)
+        return is_written
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        """Share the count out among the sets (Balas, 1979)."""
+        shares, rules = request.shares(len(self._parts))
+        totals, parts = [], []
+        for index, members in enumerate(self._parts):
+            own = request.of(shares[index])
+            totals.append(own.total_within(*flat_bounds(members)))
+            if (part := formulate(members, totals[-1], own)) is None:
+                return None
+            parts.append(part)
+            rules += part.rules
+            if request.use is Use.MEMBER:  # Its further variables may be unbounded.
+                lower, upper = flat_bounds(members)
+                rules += [totals[-1] >= lower * shares[index], totals[-1] <= upper * shares[index]]
+
+        def split(count: int) -> Array:
+            counts, slots = whole_values(shares), np.zeros((count, total.size))
+            turns = interleaved(counts)
+            for index in np.flatnonzero(counts):
+                slots[turns == index] = parts[index].split(int(counts[index]))
+            return slots
+
+        return Formulation([*rules, total == sum(totals)], split)
+
+
+class Image(BuiltinSet):
+    """The points ``matrix @ x + offset``, for the members x of a set, each flattened by rows.
+
+    A one-dimensional ``matrix`` gives a scalar, as ``@`` does.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Binary
+    >>> Image(Binary(2), [[1, 1], [1, -1]], offset=10).argmin([0, 1])
+    array([11.,  9.])
+    """
+
+    def __init__(self, set: DecisionSet, matrix: Any, offset: ArrayLike = 0) -> None:
+        self._joint = Joint([require_set(set, "The first argument of Image")])
+        self._parts, size = self._joint.sets, self._joint.size
+        as_array(stored(matrix), "matrix")
+        given: Any = matrix if sp.issparse(matrix) else as_array(matrix, "matrix")
+        if given.ndim not in (1, 2) or given.shape[-1] != size or 0 in given.shape:
+            raise ModelError(
+                f"matrix has shape {given.shape}, but needs a column for each of the "
+                f"set's {size} entries."
+            )
+        self.shape = given.shape[:-1]
+        self._matrix = sp.csr_array(given.reshape(-1, size), dtype=float, copy=True)
+        self._transposed = sp.csr_array(self._matrix.T)
+        self._offset = broadcast(as_array(offset, "offset"), self.shape, "offset").ravel()
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        if isinstance(self._parts[0], EntrywiseSet | OneHot) and is_builtin(self._parts[0]):
+            # For these the extent is exact, and far quicker than two oracle calls an entry.
+            lower, upper = self._extent(sp.eye_array(self._offset.size, format="csr"))
+            return lower.reshape(self.shape), upper.reshape(self.shape)
+        return super().bounds()
+
+    def _argmin(self, cost: Array) -> Array:
+        point: Array = self._matrix @ self._joint.argmin(self._transposed @ cost) + self._offset
+        return point
+
+    def _contains(self, point: Array) -> bool | None:
+        answer = is_image_of_a_member(self._parts[0], self._matrix, point - self._offset)
+        return super()._contains(point) if answer is None else answer
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        lower, upper = self._joint.extent(matrix @ self._matrix)
+        return lower + matrix @ self._offset, upper + matrix @ self._offset
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        inner = writer.reserve(self._joint.size)
+        writer.add_matrix(PULL, at, self._matrix, inner)
+        is_written = self._joint.write(writer, inner)
+        writer.add_matrix(PUSH, at, self._matrix, inner, self._offset)
+        return is_written
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        inner = request.total_within(*self._joint.bounds())
+        if (part := formulate(self._parts[0], inner, request)) is None:
+            return None
+        rules = [*part.rules, total == self._matrix @ inner + request.count * self._offset]
+        return Formulation(rules, lambda count: part.split(count) @ self._transposed + self._offset)
+
+
+class Sum(Image):
+    """The Minkowski sum: one member of each set, added up. The sets have one shape.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Points
+    >>> Sum([Points([0, 10]), Points([0, 1])]).contains(11)
+    True
+    """
+
+    def __init__(self, sets: Iterable[DecisionSet]) -> None:
+        terms = read_sets(sets, "Sum")
+        shape = common_shape(terms, "Sum")
+        super().__init__(Product(terms.sets), _copies(len(terms.sets), math.prod(shape)))
+        self.shape = shape
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        lower, upper = (self._matrix @ end for end in self._joint.bounds())
+        return lower.reshape(self.shape), upper.reshape(self.shape)
