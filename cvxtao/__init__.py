@@ -1,6 +1,7 @@
 """Time-average optimization on CVXPY: a schedule of real actions, and its gap to the optimum."""
 
 from cvxtao import sets
+from cvxtao.control.controller import Controller
 from cvxtao.errors import (
     AccuracyWarning,
     ConvergenceWarning,
@@ -14,12 +15,15 @@ from cvxtao.errors import (
 from cvxtao.model.decision import Decision
 from cvxtao.problem import Problem
 from cvxtao.reference.reference import Reference
+from cvxtao.report.report import Report
 from cvxtao.result import Result
+from cvxtao.studies import sweep
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Controller",
     "ConvergenceWarning",
     "Decision",
     "Error",
@@ -28,8 +32,10 @@ __all__ = [
     "OracleError",
     "Problem",
     "Reference",
+    "Report",
     "Result",
     "SolverError",
     "UnboundedError",
     "sets",
+    "sweep",
 ]

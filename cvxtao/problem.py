@@ -14,10 +14,14 @@ from cvxtao.algorithm.tuned import TunedWalk
 from cvxtao.algorithm.walk import Watch
 from cvxtao.algorithm.windows import read_average
 from cvxtao.arrays import as_count, as_number, as_positive
+from cvxtao.control.controller import Controller
+from cvxtao.control.gear import Choices
+from cvxtao.control.state import resumed, started
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
-from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.errors import ConvergenceWarning, ModelError, warn
+from cvxtao.files import FilePath
 from cvxtao.model.form import as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
@@ -27,6 +31,8 @@ from cvxtao.reference.columns import OutOfTimeError
 from cvxtao.reference.reference import Reference, find_reference
 from cvxtao.report.wording import verdict
 from cvxtao.result import Result
+from cvxtao.sets.scenarios import Scenarios
+from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.gauge import Gauge
 
 Callback = Callable[[Checkpoint], object] | None
@@ -69,6 +75,16 @@ class Problem:
         names = ", ".join(decision.name() for decision in self._statement.decisions)
         return f"<Problem on {names} with {len(self._statement.constraints)} constraints>"
 
+    def _model(self) -> Model:
+        """Read the parameters, for a call that must know the odds of any scenarios."""
+        for decision in self._statement.decisions:
+            if isinstance(decision.set, Scenarios) and decision.set.probabilities is None:
+                raise ModelError(
+                    f"The Scenarios of `{decision.name()}` have no probabilities, so there is no "
+                    "optimum to find. Give them, or use controller(), which needs none."
+                )
+        return Model(self._statement)
+
     def reference(self, *, solver: str | None = None, rtol: float = _REFERENCE_RTOL) -> Reference:
         """Find the best that any schedule can do: the optimum over the true convex hull.
 
@@ -84,7 +100,7 @@ class Problem:
         InfeasibleError, UnboundedError, SolverError
         """
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
-        model = Model(self._statement)
+        model = self._model()
         reference = find_reference(lifted(model), Gauge(model, solver), solver, rtol)
         model.publish(reference._found.optimum.at.inputs)
         return reference
@@ -99,6 +115,7 @@ class Problem:
         engine: str = "auto",
         solver: str | None = None,
         reference: bool = True,
+        seed: int = 0,
         progress: bool | None = None,
         callback: Callback = None,
     ) -> Result:
@@ -113,17 +130,17 @@ class Problem:
             from this slot.
         start : Result or Reference, optional
             Take the first multipliers from it, and not from zero.
-        engine, solver, reference, progress, callback
+        engine, solver, reference, seed, progress, callback
             As for `solve`.
         """
-        watch = _watch(progress, callback, None)
+        watch, seed = _watch(progress, callback, None), as_count(seed, "seed", least=0)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot, engine, solver = (
             read_average(average, steps),
             read_engine(engine),
             read_solver(solver),
         )
-        model = Model(self._statement)
+        model = self._model()
         form, gauge = as_printed(model), Gauge(model, solver)
         first = np.zeros(form.count)
         if (start := _read_start(start)) is not None:
@@ -131,7 +148,7 @@ class Problem:
         found = None
         if _read_flag(reference, "reference"):
             found = find_reference(lifted(model), gauge, solver, _REFERENCE_RTOL)
-        setting, step = prepare("run", form, gauge, found, engine, solver)
+        setting, step = prepare("run", form, gauge, found, engine, solver, seed)
         walk = PrintedWalk(setting, step, np.maximum(first, form.floor), watch, V, first_slot)
         return walk.go(steps, "completed", split=first_slot)
 
@@ -145,6 +162,7 @@ class Problem:
         engine: str = "auto",
         solver: str | None = None,
         reference: bool = True,
+        seed: int = 0,
         progress: bool | None = None,
         callback: Callback = None,
     ) -> Result:
@@ -165,12 +183,14 @@ class Problem:
             A CVXPY solver. It is never swapped for another.
         reference : bool
             If False, nothing solves the one-shot problem, and the dual bound decides when to stop.
+        seed : int
+            For drawing the scenarios of any `Scenarios`.
         progress : bool, optional
             Whether to show a bar. By default, only on a terminal or in a notebook.
         callback : callable, optional
             Called with each entry of the history. Raise ``StopIteration`` in it to stop.
         """
-        watch = _watch(progress, callback, time_limit)
+        watch, seed = _watch(progress, callback, time_limit), as_count(seed, "seed", least=0)
         rtol, atol = (
             as_positive(rtol, "rtol", or_zero=True),
             as_positive(atol, "atol", or_zero=True),
@@ -184,13 +204,13 @@ class Problem:
             read_engine(engine),
             read_solver(solver),
         )
-        model = Model(self._statement)
+        model = self._model()
         form, gauge, found = lifted(model), Gauge(model, solver), None
         if _read_flag(reference, "reference"):
             accuracy = min(_REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else _REFERENCE_RTOL
             with contextlib.suppress(OutOfTimeError):
                 found = find_reference(form, gauge, solver, accuracy, watch.deadline)
-        setting, step = prepare("solve", form, gauge, found, engine, solver)
+        setting, step = prepare("solve", form, gauge, found, engine, solver, seed)
         result = TunedWalk(setting, step, watch, rtol, atol).go(max_steps, "step_limit")
         if result.status in ("step_limit", "time_limit"):
             limit = "max_steps" if result.status == "step_limit" else "time_limit"
@@ -221,10 +241,69 @@ class Problem:
         horizon = as_count(horizon, "horizon")
         _watch(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         model = Model(self._statement)
-        require_plannable(horizon, model.size)
+        require_plannable(horizon, model.actions)
         gauge = Gauge(model, None)
         reference = find_reference(lifted(model), gauge, None, _REFERENCE_RTOL)
         return make_plan(reference, gauge, horizon, _watch(progress, callback, time_limit))
+
+    def controller(
+        self,
+        *,
+        V: float | None = None,
+        rtol: float = 1e-2,
+        start: Result | Reference | None = None,
+        resume: FilePath | None = None,
+        engine: str = "auto",
+        solver: str | None = None,
+    ) -> Controller:
+        """Return Algorithm 1 one slot at a time, for a live system.
+
+        Parameters
+        ----------
+        V : float, optional
+            With it, the steps are those of `run`. Without, they are lifted and scaled.
+        rtol : float
+            Sizes the constant step if V is not given. A smaller one adapts more slowly.
+        start : Result or Reference, optional
+            Take the first multipliers from it, which skips the transient phase.
+        resume : path, optional
+            Go on from `Controller.save`, with the V or rtol that it had.
+        engine, solver
+            As for `solve`.
+
+        Examples
+        --------
+        >>> import cvxtao as tao
+        >>> on = tao.Decision(tao.sets.Binary())
+        >>> problem = Problem(cp.Minimize(on), [on >= 0.25])
+        >>> controller = problem.controller(start=problem.reference())
+        >>> int(sum(controller.step()[on] for _ in range(101)))
+        25
+        """
+        V, rtol = None if V is None else as_positive(V, "V"), as_positive(rtol, "rtol")
+        choices = Choices(V, rtol, read_engine(engine), read_solver(solver))
+        if resume is None:
+            return Controller(started(self._statement, choices, _read_start(start)))
+        state = resumed(self._statement, resume, choices.engine, choices.solver)
+        if start is not None or V not in (None, state.gear.choices.V):
+            raise ValueError(
+                "A resumed controller has its own multipliers and V. Leave out start and V."
+            )
+        return Controller(state)
+
+    def diagnose(self) -> Diagnosis:
+        """Find which of the paper's assumptions hold for `run`, and its constants.
+
+        Examples
+        --------
+        >>> import cvxtao as tao
+        >>> on = tao.Decision(tao.sets.Binary())
+        >>> diagnosis = Problem(cp.Minimize(on), [on >= 0.25]).diagnose()
+        >>> diagnosis.shape.value, diagnosis.shape.kind
+        ('polyhedral', 'exact')
+        """
+        model = self._model()
+        return diagnose(find_reference(lifted(model), Gauge(model, None), None, _REFERENCE_RTOL))
 
     def subproblem(self) -> cp.Problem:
         """Return the parametrized problem that picks y in `run`, for inspection.

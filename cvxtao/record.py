@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 
 from cvxtao.arrays import Array, Indices
 
+#: A checkpoint holds so many of the multipliers.
+MULTIPLIERS_KEPT = 32
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -69,7 +72,17 @@ class Lines:
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """What a report shows beyond the fields of a result."""
+    """What a report shows beyond the fields of a result.
+
+    Attributes
+    ----------
+    is_within : bool or None
+        Whether the schedule meets the call's tolerance, if it has one.
+    priced : int
+        How many of the multipliers are w, and not z.
+    settled : int or None
+        The step at which the multipliers were seen to settle.
+    """
 
     call: str
     objective: str
@@ -79,5 +92,7 @@ class Details:
     relative_gap: float | None
     engine_reason: str
     solver: str | None
-    reference: str | None
+    reference: str
     seconds: Mapping[str, float]
+    priced: int
+    settled: int | None

@@ -2,11 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from cvxtao.files import FilePath
 from cvxtao.record import Checkpoint, Details
+from cvxtao.report.plots import overview
+from cvxtao.report.report import Report
+from cvxtao.report.spreadsheet import write_schedule
 from cvxtao.report.text import as_text
 from cvxtao.schedule import Schedule
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +47,8 @@ class Result:
         The slots that are averaged.
     history : tuple of Checkpoint
     engine : str
+    scenarios : mapping
+        For each decision over `Scenarios`, which one came up in each slot of the window.
     """
 
     status: str
@@ -57,11 +66,25 @@ class Result:
     window: range
     history: tuple[Checkpoint, ...]
     engine: str
+    scenarios: Mapping[Any, Any]
     _details: Details = field(kw_only=True)
+    _trail: Any = field(kw_only=True)
 
     def slots(self) -> Iterator[Mapping[Any, Any]]:
         """Yield the decisions of each slot of the window in turn, in constant memory."""
         return self.schedule._slots()
+
+    def report(self) -> Report:
+        """Return the full report, to print, to write to a file, or to show in a notebook."""
+        return Report(self)
+
+    def plot(self) -> "Figure":
+        """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
+        return overview(self)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the schedule with one slot a row, in constant memory."""
+        write_schedule(self, path)
 
     def __str__(self) -> str:
         return as_text(self)

@@ -42,12 +42,14 @@ class CompiledLoop:
         operations += recipe.data.size + 300 * int(is_slow.sum()) + 1000 * searched
         self.steps_a_call = max(1, _OPERATIONS_A_CALL // operations)
 
-    def __call__(self, tally: Tally, V: Array, steps: int, record: Array | None = None) -> Tally:
-        """Return the tally after some more steps."""
+    def __call__(
+        self, tally: Tally, V: Array, start: int, steps: int, record: Array | None = None
+    ) -> Tally:
+        """Return the tally, of a frame that began at ``start``, after some more steps."""
         multipliers = np.array(tally.multipliers)
         actions, (total, jitter) = np.zeros_like(tally.action_sum), np.zeros((2, V.size))
         self._kernel(
-            steps,
+            self.step.chance.draws(start + tally.count, steps),
             self._oracle,
             self._tables,
             (V, self.step.form.floor, self.step.cap),
@@ -67,7 +69,7 @@ class ReplayedFrame(Frame):
 
     def advance(self, most: int) -> None:
         """Make at least one step and at most ``most``."""
-        self.tally = self._loop(self.tally, self.V, min(most, self._loop.steps_a_call))
+        self.tally = self._loop(self.tally, self.V, self.start, min(most, self._loop.steps_a_call))
 
     def blocks(self, count: int) -> Iterator[Array]:
         """Yield the actions of the first ``count`` slots."""
@@ -76,5 +78,5 @@ class ReplayedFrame(Frame):
         while tally.count < count:
             rows = min(count - tally.count, max(1, BLOCK // size), self._loop.steps_a_call)
             block = np.empty((rows, size))
-            tally = self._loop(tally, self.V, rows, block)
+            tally = self._loop(tally, self.V, self.start, rows, block)
             yield block

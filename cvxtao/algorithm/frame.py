@@ -80,11 +80,11 @@ class TapedFrame(Frame):
         size = step.form.model.size
         most = max(1, min(most, BLOCK // (size + multipliers.size)))
         actions, path = np.empty((most, size)), np.empty((most + 1, multipliers.size))
-        residuals = np.empty((most, multipliers.size))
+        residuals, draws = np.empty((most, multipliers.size)), step.chance.draws(self.stop, most)
         path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
         try:
             while done < most and (done == 0 or time.monotonic() < pause):
-                actions[done], residuals[done], multipliers = step(multipliers, V)
+                actions[done], residuals[done], multipliers = step(multipliers, V, draws[done])
                 path[done + 1] = multipliers
                 done += 1
         finally:

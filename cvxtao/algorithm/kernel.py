@@ -1,7 +1,7 @@
 """Algorithm 1 with its oracle and its subproblem in one compiled loop."""
 
 from cvxtao.algorithm import step
-from cvxtao.arrays import Array
+from cvxtao.arrays import Array, Indices
 from cvxtao.compiling.columns import Columns
 from cvxtao.compiling.jit import inlined, kernel
 from cvxtao.compiling.kernel import add_product, transposed_product
@@ -15,7 +15,7 @@ update, jitter = inlined(step.update), inlined(step.jitter)
 
 @kernel
 def advance(
-    steps: int,
+    draws: Indices,
     oracle: tuple[Recipe, Array, Columns],
     tables: Tables,
     rule: tuple[Array, Array, Array],
@@ -23,7 +23,7 @@ def advance(
     work: tuple[Array, Array, Array, Array, Array],
     record: Array,
 ) -> None:
-    """Make some steps, and update in place the multipliers and the sums of ``state``.
+    """Make a step for each row of ``draws``, and update the multipliers and sums in ``state``.
 
     The actions go into ``record`` if it has rows.
     """
@@ -31,9 +31,9 @@ def advance(
     V, floor, cap = rule
     multipliers, action_sum, multiplier_sum, jitter_sum = state
     prices, x, costs, terms, residual = work
-    for slot in range(steps):
+    for slot in range(draws.shape[0]):
         transposed_product(coupling, multipliers, cost, prices)
-        argmin(recipe, prices, x)
+        argmin(recipe, prices, x, draws, slot)
         minimize(tables, multipliers, costs, terms, residual)
         add_product(coupling, x, residual)
         for i in range(multipliers.size):

@@ -1,26 +1,26 @@
 """Puts a finished window into the user's terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, frozen
+from cvxtao.algorithm.trail import Trail, settling_step
+from cvxtao.arrays import Array, Indices, frozen
 from cvxtao.checks import quoted
 from cvxtao.convex.minimize import minimize
 from cvxtao.model.form import Form
-from cvxtao.model.keyed import Keyed
+from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint, model_rows
-from cvxtao.record import Checkpoint, Details, Lines, Snapshot
+from cvxtao.record import MULTIPLIERS_KEPT, Checkpoint, Details, Lines, Snapshot
 from cvxtao.reference.reference import Reference
 from cvxtao.result import Result
 from cvxtao.schedule import Blocks, Schedule
+from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.gauge import Gauge, Measurement
 from cvxtao.verdict.tolerance import Verdict
-
-_MULTIPLIERS_KEPT = 32
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,15 @@ class Setting:
     engine: str
     engine_reason: str
     engine_solver: str | None = None
+    remark: str = ""
+
+    def reference_words(self) -> str:
+        """Say where the optimum came from, or why there is none."""
+        if (reference := self.reference) is None:
+            return self.remark or "no reference"
+        accuracy = max(reference.accuracy, 1e-15)
+        words = f"{reference.method}, {reference.solver}, accurate to {accuracy:.0e}"
+        return f"{self.remark}, {words}" if self.remark else words
 
     def snapshot(self, start: int, found: Measurement) -> Snapshot:
         """Describe the average from a slot on."""
@@ -56,7 +65,7 @@ class Setting:
             bound=self.shown_bound(bound),
             full=full,
             staggered=staggered,
-            multipliers=frozen(multipliers[:_MULTIPLIERS_KEPT].copy()),
+            multipliers=frozen(multipliers[:MULTIPLIERS_KEPT].copy()),
             multiplier_norm=float(np.linalg.norm(multipliers)),
         )
 
@@ -75,11 +84,13 @@ class Outcome:
     slots: range
     blocks: Blocks
     found: Measurement
-    multipliers: Array
+    trail: Trail
     bound: float
     verdict: Verdict | None = None
     history: Sequence[Checkpoint] = ()
     seconds: Mapping[str, float] = field(default_factory=dict)
+    #: Returns the scenarios of the window, with a column for each decision under chance.
+    draws: Callable[[], Indices] = lambda: np.zeros((0, 0), dtype=np.int64)
 
 
 def as_result(setting: Setting, outcome: Outcome) -> Result:
@@ -95,7 +106,7 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
             return lines.reshape(model.statement.constraints[index].shape)[()]
         return lines if lines.size > 1 else lines[0]
 
-    duals = cache(lambda: _all_multipliers(form, outcome.multipliers, setting.solver))
+    duals = cache(lambda: _all_multipliers(form, outcome.trail.multipliers, setting.solver))
     is_zero = reference is None or reference._found.optimum.is_zero
     details = Details(
         call=setting.call,
@@ -108,12 +119,13 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
         else snapshot.gap / abs(reference.value),
         engine_reason=setting.engine_reason,
         solver=setting.engine_solver,
-        reference=None
-        if reference is None
-        else f"{reference.method}, {reference.solver}, accurate to {reference.accuracy:.0e}",
+        reference=setting.reference_words(),
         seconds=dict(outcome.seconds),
+        priced=form.priced,
+        settled=settling_step(outcome.history),
     )
     model.publish(found.inputs)
+    by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]
     return Result(
         status=outcome.status,
         schedule=Schedule(model.decisions, len(outcome.slots), outcome.blocks),
@@ -128,12 +140,14 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
             model.constraints,
             lambda index: by_constraint(model, *duals())[model.statement.constraints[index]],
         ),
-        prices=model.decisions.keyed(form.prices(outcome.multipliers)),
+        prices=model.decisions.keyed(form.prices(outcome.trail.multipliers)),
         steps=outcome.slots.stop,
         window=outcome.slots,
         history=tuple(outcome.history),
         engine=setting.engine,
+        scenarios=Keyed(Keys(by_chance), lambda column: outcome.draws()[:, column]),
         _details=details,
+        _trail=outcome.trail,
     )
 
 
@@ -162,13 +176,15 @@ def _lines(gauge: Gauge, outcome: Outcome, rows: Array, cones: list[Any]) -> Lin
         int
     )
 
+    text_of = cache(lambda index: quoted(model.statement.constraints[index]))
+
     def label(line: int) -> str:
         index = owners[line]
         constraint, lines = model.statement.constraints[index], gauge.lines[index]
         count = lines.stop - lines.start
         shape = constraint.shape if isinstance(model.places[index], slice) else (count,)
         entry = [int(i) for i in np.unravel_index(own[line] - lines.start, shape or 1)]
-        return f"#{index + 1}{entry if count > 1 else ''} {quoted(constraint)}"
+        return f"#{index + 1}{entry if count > 1 else ''} {text_of(int(index))}"
 
     tolerances = None if outcome.verdict is None else outcome.verdict.line_tolerances[own]
     scale = found.sizes[own] if tolerances is None else tolerances

@@ -21,6 +21,7 @@ def prepare(
     reference: Reference | None,
     engine: str,
     solver: str | None,
+    seed: int = 0,
 ) -> tuple[Setting, Step]:
     """Build the engine, and make sure that the subproblem has a solution."""
     try:
@@ -32,7 +33,7 @@ def prepare(
     if reference is None and not is_a_box and built.least_value(np.zeros(form.count)) == -np.inf:
         _find_the_cause(form.model, solver)
     setting = Setting(call, form, gauge, reference, solver, built.name, reason, built.solver)
-    return setting, Step(form, built)
+    return setting, Step(form, built, seed)
 
 
 def _find_the_cause(model: Model, solver: str | None) -> None:

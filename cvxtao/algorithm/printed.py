@@ -4,6 +4,7 @@ import numpy as np
 
 from cvxtao.algorithm.outcome import Setting
 from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.walk import Look, Walk, Watch
 from cvxtao.algorithm.windows import Window, staggered_start
 from cvxtao.arrays import Array
@@ -27,6 +28,8 @@ class PrintedWalk(Walk):
         has_begun = self._start is not None and self._start < self.steps
         return self.look((self._start or 0) if has_begun else staggered_start(self.steps))
 
-    def reported_multipliers(self, window: Window) -> Array:
-        """Return the last ones, from which another run can go on."""
-        return self.multipliers
+    def trail(self, window: Window) -> Trail:
+        """Return the last multipliers, from which another run can go on."""
+        marks = {frame.start: frame.first for frame in self.frames} | {self.steps: self.multipliers}
+        V, cap = float(self._V[0]), float(self.step.cap.min())
+        return Trail(self.setting.form, self.multipliers, V, cap, marks, self._make_frame)

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, compact
+from cvxtao.algorithm.chance import Chance
+from cvxtao.arrays import Array, Indices, compact
 from cvxtao.engines.protocol import Engine
 from cvxtao.model.form import Form
 
@@ -26,7 +27,8 @@ def jitter(change: Any, residual: Any, V: Any) -> Any:
 class Step:
     """Picks x by the oracle and y by the engine, and moves the multipliers."""
 
-    def __init__(self, form: Form, engine: Engine) -> None:
+    def __init__(self, form: Form, engine: Engine, seed: int = 0) -> None:
+        self.chance = Chance(form.model.actions, seed)
         self.form, self.engine = form, engine
         self._coupling, self._transposed = compact(form.coupling), compact(form.coupling.T)
         program = form.program
@@ -39,9 +41,9 @@ class Step:
         if has_pole.any():
             self.cap[has_pole] = (100 * form.ranges.rows + offset)[has_pole]
 
-    def __call__(self, multipliers: Array, V: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, multipliers: Array, V: Array, drawn: Indices) -> tuple[Array, Array, Array]:
         """Return this slot's action x, the rows (g(y), x - y), and the next multipliers."""
-        x = self.form.model.actions.argmin(self.prices(multipliers))
+        x = self.chance.argmin(self.prices(multipliers), drawn)
         return x, *self.after(x, multipliers, V)
 
     def prices(self, multipliers: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxtao.algorithm.outcome import Setting
 from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.tuning import Tuning, steady_V
 from cvxtao.algorithm.walk import Look, Walk, Watch
 from cvxtao.algorithm.windows import Window, staggered_start
@@ -97,6 +98,6 @@ class TunedWalk(Walk):
             )
         return worth
 
-    def reported_multipliers(self, window: Window) -> Array:
-        """Return the window's mean, which is far closer to the optimum than the last."""
-        return window.mean_multipliers
+    def trail(self, window: Window) -> Trail:
+        """Return the window's mean multipliers, which are far nearer the optimum than the last."""
+        return Trail(self.setting.form, window.mean_multipliers)

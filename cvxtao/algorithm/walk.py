@@ -4,6 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvxtao.algorithm.frame import Frame
 from cvxtao.algorithm.outcome import Outcome, Setting, as_result
 from cvxtao.algorithm.progress import Progress
 from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.windows import Window, checkpoints, staggered_start
 from cvxtao.arrays import Array
 from cvxtao.errors import Error
@@ -70,7 +72,7 @@ class Walk(ABC):
         """Return the window that a result would hold now."""
 
     @abstractmethod
-    def reported_multipliers(self, window: Window) -> Array:
+    def trail(self, window: Window) -> Trail:
         """Return the multipliers that a result would hold."""
 
     def look(self, start: int) -> Look:
@@ -162,12 +164,14 @@ class Walk(ABC):
         if not self._history or self._history[-1].step < self.steps:
             self._checkpoint(chosen)
         solving = 0.0 if reference is None else reference._found.seconds
+        slots = chosen.window.slots
         outcome = Outcome(
             status=status,
-            slots=chosen.window.slots,
+            slots=slots,
             blocks=chosen.window.blocks,
             found=chosen.found,
-            multipliers=self.reported_multipliers(chosen.window),
+            trail=self.trail(chosen.window),
+            draws=partial(self.step.chance.draws, slots.start, len(slots)),
             bound=self.bound,
             verdict=chosen.verdict,
             history=self._history,

@@ -35,6 +35,8 @@ class Form:
         For each row of `program`, the row of the model that it came from, or -1.
     typical : (array, array)
         A box of typical inputs, for scaling. It is infinite where nothing is known.
+    keys : array of int
+        A number for each multiplier that stays the same when a parameter adds or removes others.
     """
 
     model: Model
@@ -44,6 +46,8 @@ class Form:
     priced: int
     origin: Indices
     typical: tuple[Array, Array]
+    keys: Indices
+    is_lifted: bool
 
     @property
     def count(self) -> int:
@@ -93,11 +97,7 @@ class Form:
 
 def as_printed(model: Model) -> Form:
     """Embed as the paper does: y is a copy of x, free to move in the extended set Y."""
-    size, program = model.size, model.program
-    lower, upper = model.extended_box()
-    program = replace(
-        program, lower=np.r_[lower, program.lower[size:]], upper=np.r_[upper, program.upper[size:]]
-    )
+    size, program = model.size, model.program.bounded(*model.extended_box())
     for decision, span in zip(model.statement.decisions, model.decisions.spans, strict=True):
         rules = extension_of(decision)
         if callable(rules):
@@ -106,13 +106,10 @@ def as_printed(model: Model) -> Form:
             region = read_region(variable, rules(variable), what)
             program = _restricted(program, span, region)
     unknown = np.full(program.inputs - size, np.inf)
-    least, greatest = model.actions.bounds()
-    typical = (
-        np.r_[np.where(np.isfinite(lower), lower, least), -unknown],
-        np.r_[np.where(np.isfinite(upper), upper, greatest), unknown],
-    )
+    lower, upper = model.reach()
+    typical = np.r_[lower, -unknown], np.r_[upper, unknown]
     nothing = sp.csr_array((int(model.priced.sum()), size))
-    return _linked(model, program, np.zeros(size), nothing, sp.eye_array(size), typical)
+    return _linked(model, program, np.zeros(size), nothing, sp.eye_array(size), typical, None)
 
 
 def lifted(model: Model) -> Form:
@@ -153,7 +150,7 @@ def lifted(model: Model) -> Form:
     cost = program.objective.matrix[:, :size].toarray()[0]
     direct = program.rows.matrix[model.priced][:, :size]
     return _linked(
-        model, convex, cost, direct, link, (np.r_[lower, -unknown], np.r_[upper, unknown])
+        model, convex, cost, direct, link, (np.r_[lower, -unknown], np.r_[upper, unknown]), moved
     )
 
 
@@ -164,6 +161,7 @@ def _linked(
     direct: Sparse,
     link: Sparse,
     typical: tuple[Array, Array],
+    sources: Any,
 ) -> Form:
     """Add the rows ``-y``, and order the rows as priced, links, kept."""
     own, links = len(program.rows), link.shape[0]
@@ -172,7 +170,18 @@ def _linked(
     order = np.r_[priced, own : own + links, np.setdiff1d(np.arange(own), priced)].astype(np.int64)
     origin = np.where(order < model.priced.size, order, -1)
     coupling = sp.vstack([direct, link], format="csr")
-    return Form(model, program.keeping(order), cost, coupling, priced.size, origin, typical)
+    keys = np.r_[priced, -1 - (np.arange(links) if sources is None else sources)].astype(np.int64)
+    return Form(
+        model,
+        program.keeping(order),
+        cost,
+        coupling,
+        priced.size,
+        origin,
+        typical,
+        keys,
+        sources is not None,
+    )
 
 
 def read_region(variable: cp.Variable, rules: Any, what: str) -> Program:

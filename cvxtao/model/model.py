@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from cvxtao.model.decision import Decision, extension_of
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.program import Program
 from cvxtao.model.reader import read
+from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
 
 
@@ -60,16 +61,10 @@ class Model:
     def __init__(self, statement: Statement) -> None:
         self.statement = statement
         self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
-        self.actions = Joint([decision.set for decision in statement.decisions])
-        self.size = self.actions.size
+        self.size = sum(decision.size for decision in statement.decisions)
         reading = read(statement.items, statement.decisions)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
-        lower, upper = self.actions.bounds()
-        self.program = replace(
-            reading.program,
-            lower=np.r_[lower, reading.program.lower[self.size :]],
-            upper=np.r_[upper, reading.program.upper[self.size :]],
-        )
+        self._confine(reading.program, [decision.set for decision in statement.decisions])
         self.decisions = Layout(statement.decisions)
         self.variables = Layout(reading.variables)
         self.constraints = Keys(statement.constraints)
@@ -114,6 +109,23 @@ class Model:
             extension, endless = extension_of(decision), np.full(decision.size, np.inf)
             ends.append((-endless, endless) if callable(extension) else extension)
         return join(end[0] for end in ends), join(end[1] for end in ends)
+
+    def reach(self) -> tuple[Array, Array]:
+        """Return Y's box, with the sets' own bounds where constraints give Y."""
+        (lower, upper), (least, greatest) = self.extended_box(), self.actions.bounds()
+        return np.where(np.isfinite(lower), lower, least), np.where(
+            np.isfinite(upper), upper, greatest
+        )
+
+    def offering(self, sets: Sequence[DecisionSet]) -> "Model":
+        """Return the same model with other sets for its decisions."""
+        other = copy.copy(self)
+        other._confine(self.program, sets)
+        return other
+
+    def _confine(self, program: Program, sets: Sequence[DecisionSet]) -> None:
+        self.actions = Joint(sets)
+        self.program = program.bounded(*self.actions.bounds())
 
     def publish(self, inputs: Array) -> None:
         """Leave a point in the variables' ``.value``."""

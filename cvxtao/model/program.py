@@ -118,6 +118,14 @@ class Program:
         touching = (lower > upper) & np.isclose(lower, upper, rtol=1e-13, atol=0)
         return np.where(touching, upper, lower), upper
 
+    def bounded(self, lower: Array, upper: Array) -> "Program":
+        """Give the leading inputs new bounds."""
+        return replace(
+            self,
+            lower=np.r_[lower, self.lower[lower.size :]],
+            upper=np.r_[upper, self.upper[upper.size :]],
+        )
+
     def mapped(self, terms: Affine, **changes: Any) -> "Program":
         """Rewrite every map in new terms, given the old terms as a function of the new."""
         maps = ("arguments", "objective", "rows", "cone_arguments")

@@ -8,16 +8,19 @@ import scipy.sparse as sp
 
 from cvxtao.algorithm.outcome import Outcome, Setting, as_result
 from cvxtao.algorithm.progress import Progress
+from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.walk import Watch
 from cvxtao.algorithm.windows import checkpoints, staggered_start
 from cvxtao.arrays import Array, Sparse, frozen
-from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.model.form import Form
 from cvxtao.planning.ordering import evenly_ordered
 from cvxtao.planning.search import Search
 from cvxtao.record import Checkpoint
 from cvxtao.reference.reference import Reference
 from cvxtao.result import Result
+from cvxtao.sets.joint import Joint
+from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.gauge import Gauge
 from cvxtao.verdict.tolerance import Verdict
 
@@ -25,8 +28,14 @@ from cvxtao.verdict.tolerance import Verdict
 MAX_HORIZON, MAX_ENTRIES = 20_000, 20_000_000
 
 
-def require_plannable(horizon: int, size: int) -> None:
-    """Refuse a plan that is too large."""
+def require_plannable(horizon: int, actions: Joint) -> None:
+    """Refuse a plan that is too large, or that chance would upset."""
+    if any(isinstance(part, Scenarios) for part in actions.sets):
+        raise ModelError(
+            "A plan fixes each slot's action in advance, but with Scenarios chance decides which "
+            "actions a slot offers. Use controller(), which chooses once that is known."
+        )
+    size = actions.size
     if horizon > MAX_HORIZON or horizon * size > MAX_ENTRIES:
         raise ValueError(
             f"A plan may have {MAX_HORIZON:,} slots and {MAX_ENTRIES:,} numbers, not {horizon:,} "
@@ -64,7 +73,7 @@ def make_plan(reference: Reference, gauge: Gauge, horizon: int, watch: Watch) ->
         slots=range(horizon),
         blocks=lambda: iter([slots]),
         found=best.found,
-        multipliers=optimum.multipliers,
+        trail=Trail(optimum.form, optimum.multipliers),
         bound=optimum.optimum.lower,
         verdict=Verdict(
             np.inf, search.tolerance.lines(best.found), 0.0, 0.0 if is_kept else np.inf

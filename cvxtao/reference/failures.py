@@ -41,7 +41,7 @@ def require_feasible(model: Model, hulls: Hulls, solver: str | None) -> Array | 
     return found.inputs[: program.inputs] if found.solution.value <= 1e-6 else None
 
 
-def require_no_ray(form: Form, direction: Array, solver: str | None) -> None:
+def require_no_ray(form: Form, direction: Array, solver: str | None, margin: float = 0.0) -> None:
     """Raise if the dual function rises for ever in this direction, which proves infeasibility."""
     ray = np.maximum(direction, form.floor)
     weights = np.abs(ray) * form.ranges.rows
@@ -49,7 +49,7 @@ def require_no_ray(form: Form, direction: Array, solver: str | None) -> None:
         return
     no_cost = Affine.zero(1, form.program.width)
     level = replace(form, program=replace(form.program, objective=no_cost), cost=0 * form.cost)
-    if dual_value(level, ray / weights.sum(), Focus(), solver) > _PROVEN:
+    if dual_value(level, ray / weights.sum(), Focus(), solver) > _PROVEN + margin:
         model = form.model
         names = [model.describe_row(row) for row in _heaviest(model_rows(form, weights))]
         inside = [

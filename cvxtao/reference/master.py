@@ -81,11 +81,7 @@ def hull_block(members: DecisionSet) -> Block | None:
         return None
     region = read_region(variable, rules, f"the hull of {members!r}")
     lower, upper = flat_bounds(members)
-    region = replace(
-        region,
-        lower=np.r_[lower, region.lower[lower.size :]],
-        upper=np.r_[upper, region.upper[upper.size :]],
-    )
+    region = region.bounded(lower, upper)
     # Rows that only repeat the bounds would make the solver's work larger.
     rows, matrix = region.rows, region.rows.matrix[:, : region.inputs]
     highest = matrix.maximum(0) @ region.upper + matrix.minimum(0) @ region.lower + rows.offset

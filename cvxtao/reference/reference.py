@@ -18,6 +18,7 @@ from cvxtao.sets.base import flat_bounds
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.nearest import nearest_mixture
 from cvxtao.sets.points import Points
+from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.gauge import Gauge
 from cvxtao.verdict.tolerance import Optimum
 
@@ -101,7 +102,9 @@ class Reference:
         model = found.form.model
         # Where columns were generated, the point is a mixture of those, and the oracle can rest.
         parts = [
-            Points(found.columns[index]) if index in found.columns else part
+            Points(found.columns[index])
+            if index in found.columns and not isinstance(part, Scenarios)
+            else part
             for index, part in enumerate(model.actions.sets)
         ]
         members, weights = Joint(parts).mixture(found.optimum.at.inputs[: model.size])

@@ -1,8 +1,14 @@
 """The sentences and figures that every kind of report shares."""
 
+import contextlib
+import platform
+from functools import cache
+from importlib import metadata
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from cvxtao.checks import printable
 
 if TYPE_CHECKING:
     from cvxtao.result import Result
@@ -26,6 +32,8 @@ def verdict(result: "Result") -> str:
     details = result._details
     if not np.isfinite(result.value):
         quality = "has no finite value, as its average is outside an atom's domain"
+    elif result.gap is None and not np.isfinite(result.bound):
+        quality = f"has the value {number(result.value, 4)}"
     elif result.gap is None:
         quality = f"is {number(abs(result.value - result.bound), 2)} from the dual bound"
     elif details.relative_gap is None:
@@ -49,13 +57,13 @@ def figures(result: "Result") -> list[tuple[str, str]]:
     details, window = result._details, result.window
     gap = [] if details.relative_gap is None else [f"{number(details.relative_gap, 2)} relative"]
     if np.isfinite(details.gap_tolerance):
-        gap.append(f"tolerance {number(details.gap_tolerance, 2)}")
+        gap.append(f"tolerance {number(details.gap_tolerance, 3)}")
     solver = f" with {details.solver}" if details.solver else ""
     return [
         ("status", result.status),
         ("objective", details.objective),
         ("value", number(result.value)),
-        ("optimum", _remarked(number(result.optimum), [details.reference or "no reference"])),
+        ("optimum", _remarked(number(result.optimum), [details.reference])),
         ("bound", number(result.bound)),
         ("gap", _remarked(number(result.gap, 3), gap)),
         ("violation", number(result.violation, 3)),
@@ -88,3 +96,45 @@ def constraint_table(result: "Result", most: int) -> tuple[list[list[str]], str]
         return table, ""
     violated = np.count_nonzero(lines.violations)
     return table, f"The worst {most} of {count:,} rows are shown; {violated:,} have a violation."
+
+
+def entry_names(result: "Result", most: int | None = None) -> list[str]:
+    """Name each flat entry of the decisions, with their own names cut to a length."""
+    names = []
+    for decision in result.schedule:
+        name = decision.name() if most is None else printable(decision.name(), most)
+        names += [
+            name + (f"[{','.join(map(str, at))}]" if at else "")
+            for at in np.ndindex(decision.shape)
+        ]
+    return names
+
+
+def provenance(result: "Result") -> list[tuple[str, str]]:
+    """Return the timings, and the versions of what took part."""
+    seconds = result._details.seconds
+    return [
+        ("seconds", ", ".join(f"{name} {value:.3g}" for name, value in seconds.items())),
+        ("versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
+    ]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Return the versions of Python and of the installed packages that matter."""
+    found = {"python": platform.python_version()}
+    for name in (
+        "cvxtao",
+        "cvxpy",
+        "numpy",
+        "scipy",
+        "numba",
+        "clarabel",
+        "highspy",
+        "ecos",
+        "scs",
+        "osqp",
+    ):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

@@ -8,6 +8,7 @@ from cvxtao.sets.graphs import IndependentSets, Matchings, Paths, SpanningTrees
 from cvxtao.sets.mixed_integer import MixedInteger
 from cvxtao.sets.oracle import Oracle
 from cvxtao.sets.points import Points
+from cvxtao.sets.scenarios import Scenarios
 from cvxtao.sets.selection import Cardinality, OneHot
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Paths",
     "Points",
     "Product",
+    "Scenarios",
     "SpanningTrees",
     "Sum",
     "Union",

@@ -25,6 +25,7 @@ from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whol
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.membership import is_image_of_a_member
 from cvxtao.sets.mixtures import Mixed
+from cvxtao.sets.points import cheapest
 from cvxtao.sets.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.selection import OneHot
 
@@ -36,6 +37,10 @@ def read_sets(sets: Any, owner: str) -> Joint:
     parts = [require_set(part, f"Each part of a {owner}") for part in sets]
     if not parts:
         raise ModelError(f"The {owner} is empty. Give it at least one set.")
+    if any(getattr(part, "_is_chance", False) for part in parts):
+        raise ModelError(
+            f"Scenarios cannot be part of a {owner}. Make Scenarios the outermost set."
+        )
     return Joint(parts)
 
 
@@ -109,7 +114,36 @@ class Product(BuiltinSet):
         return Formulation(rules, lambda count: np.hstack([part.split(count) for part in parts]))
 
 
-class Union(BuiltinSet):
+class Alternatives(BuiltinSet):
+    """Sets of one shape, of which one supplies the action of a slot."""
+
+    def __init__(self, sets: Iterable[DecisionSet]) -> None:
+        self._joint = read_sets(sets, type(self).__name__)
+        self._parts, self.shape = self._joint.sets, common_shape(self._joint, type(self).__name__)
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        lower, upper = (end.reshape(-1, *self.shape) for end in self._joint.bounds())
+        return lower.min(axis=0), upper.max(axis=0)
+
+    def _offers(self, cost: Array) -> Array:
+        return np.array([oracle(cost) for oracle in self._joint.oracles])
+
+    def _contains(self, point: Array) -> bool | None:
+        return _verdict((part.contains(point.reshape(self.shape)) for part in self._parts), True)
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        ends = np.array([extent_of(part, matrix) for part in self._parts])
+        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+
+    def _write_offers(self, writer: RecipeWriter, at: int) -> int | None:
+        """Write every set's answer to the same cost, and return where those lie."""
+        inner = writer.reserve(self._joint.size)
+        writer.add_matrix(PULL, at, _copies(len(self._parts), math.prod(self.shape)), inner)
+        return inner if self._joint.write(writer, inner) else None
+
+
+class Union(Alternatives):
     """The members of any of the sets, which have one shape. Ties go to the first set.
 
     Examples
@@ -120,34 +154,14 @@ class Union(BuiltinSet):
     (False, True)
     """
 
-    def __init__(self, sets: Iterable[DecisionSet]) -> None:
-        self._joint = read_sets(sets, "Union")
-        self._parts, self.shape = self._joint.sets, common_shape(self._joint, "Union")
-
-    def bounds(self) -> tuple[Array, Array]:
-        """Return each entry's least and greatest value."""
-        lower, upper = (end.reshape(-1, *self.shape) for end in self._joint.bounds())
-        return lower.min(axis=0), upper.max(axis=0)
-
     def _argmin(self, cost: Array) -> Array:
-        offers = np.array([oracle(cost) for oracle in self._joint.oracles])
-        best: Array = offers[(offers @ cost).argmin()]
-        return best
-
-    def _contains(self, point: Array) -> bool | None:
-        return _verdict((part.contains(point.reshape(self.shape)) for part in self._parts), True)
-
-    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
-        ends = np.array([extent_of(part, matrix) for part in self._parts])
-        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+        return cheapest(self._offers(cost), cost)
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
-        size, count = math.prod(self.shape), len(self._parts)
-        inner = writer.reserve(count * size)
-        writer.add_matrix(PULL, at, _copies(count, size), inner)
-        is_written = self._joint.write(writer, inner)
-        writer.add(CHOOSE, at, size, count, part=inner)
-        return is_written
+        inner = self._write_offers(writer, at)
+        if inner is not None:
+            writer.add(CHOOSE, at, math.prod(self.shape), len(self._parts), part=inner)
+        return inner is not None
 
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
         """Share the count out among the sets (Balas, 1979)."""
@@ -187,7 +201,7 @@ class Image(BuiltinSet):
     """
 
     def __init__(self, set: DecisionSet, matrix: Any, offset: ArrayLike = 0) -> None:
-        self._joint = Joint([require_set(set, "The first argument of Image")])
+        self._joint = read_sets([require_set(set, "The first argument of Image")], "Image")
         self._parts, size = self._joint.sets, self._joint.size
         as_array(stored(matrix), "matrix")
         given: Any = matrix if sp.issparse(matrix) else as_array(matrix, "matrix")

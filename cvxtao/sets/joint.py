@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxtao.arrays import Array, Sparse, as_shape, join, spans
 from cvxtao.sets.base import (
     DecisionSet,
+    FlatOracle,
     extent_of,
     flat_bounds,
     mixture_of,
@@ -34,11 +35,12 @@ class Joint:
         lower, upper = zip(*(flat_bounds(part) for part in self.sets), strict=True)
         return join(lower), join(upper)
 
-    def argmin(self, cost: Array) -> Array:
-        """Return a member of least cost."""
-        if len(self.oracles) == 1:
-            return self.oracles[0](cost)
-        parts = zip(self.oracles, self.spans, strict=True)
+    def argmin(self, cost: Array, oracles: Sequence[FlatOracle] | None = None) -> Array:
+        """Return a member of least cost, or the answer of other oracles in the sets' place."""
+        oracles = oracles or self.oracles
+        if len(oracles) == 1:
+            return oracles[0](cost)
+        parts = zip(oracles, self.spans, strict=True)
         return np.concatenate([oracle(cost[span]) for oracle, span in parts])
 
     def write(self, writer: RecipeWriter, at: int) -> bool:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.arrays import Array, Indices
 from cvxtao.compiling.jit import called, inlined
-from cvxtao.sets.recipe import BOX, ONE_HOT, POINTS, PULL, PUSH, Recipe
+from cvxtao.sets.recipe import BOX, ONE_HOT, PICK, POINTS, PULL, PUSH, Recipe
 
 
 @inlined
-def argmin(recipe: Recipe, cost: Array, point: Array) -> None:
-    """Write a member of least cost into ``point``."""
+def argmin(recipe: Recipe, cost: Array, point: Array, draws: Indices, slot: int) -> None:
+    """Write a member of least cost into ``point``, under the slot's row of ``draws``."""
     data = recipe.data
     for number in range(recipe.instructions.size):
         step = recipe.instructions[number]
@@ -24,6 +24,10 @@ def argmin(recipe: Recipe, cost: Array, point: Array) -> None:
             _one_hot(cost[at : at + size], step["count"], point[at : at + size])
         elif step["operation"] == POINTS:
             _cheapest(data[start:], step["count"], cost[at : at + size], point[at : at + size])
+        elif step["operation"] == PICK:
+            offer = np.int64(step["part"]) + draws[slot, step["count"]] * np.int64(size)
+            for entry in range(size):
+                point[at + entry] = point[offer + np.int64(entry)]
         else:
             _combine(step, data[start:], cost, point)
 

@@ -11,6 +11,12 @@ from cvxtao.sets.formulation import Formulation, Request, listed
 from cvxtao.sets.recipe import POINTS, RecipeWriter
 
 
+def cheapest(rows: Array, cost: Array) -> Array:
+    """Return the first row of least cost. It adds up as the kernel does, so that ties agree."""
+    best: Array = rows[(rows * cost).cumsum(axis=1)[:, -1].argmin()]
+    return best
+
+
 class Points(BuiltinSet):
     """The points listed along the first axis. Ties go to the first.
 
@@ -37,8 +43,7 @@ class Points(BuiltinSet):
         return listed(self._rows, total, request)
 
     def _argmin(self, cost: Array) -> Array:
-        best: Array = self._rows[(self._rows @ cost).argmin()]
-        return best
+        return cheapest(self._rows, cost)
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         writer.add(POINTS, at, self._rows.shape[1], len(self._rows), self._rows)

@@ -10,7 +10,8 @@ from cvxtao.arrays import Array, Sparse, join
 #: Each operation reads ``cost[at:at + size]`` and writes ``point[at:at + size]``.
 #: PULL instead carries that cost through a matrix to the entries from ``part``, where other
 #: instructions answer it. PUSH carries their point back, and CHOOSE takes the best of several.
-BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE = range(6)
+#: PICK takes the one that the slot's draw number ``count`` names.
+BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE, PICK = range(7)
 
 _INSTRUCTION = np.dtype(
     [(name, np.uint32) for name in ("operation", "at", "size", "count", "data", "part")]
@@ -29,7 +30,7 @@ class RecipeWriter:
     """Collects the instructions of sets that lie side by side in a vector of this size."""
 
     def __init__(self, size: int) -> None:
-        self._room, self._stored = size, 0
+        self._room, self._stored, self._draws = size, 0, 0
         self._instructions: list[tuple[int, ...]] = []
         self._data: list[Array] = []
 
@@ -49,6 +50,11 @@ class RecipeWriter:
         triples = np.column_stack([entries.row, entries.col, entries.data])
         size = matrix.shape[1 if operation == PULL else 0]
         self.add(operation, at, size, len(triples), np.append(triples, offset), part)
+
+    def next_draw(self) -> int:
+        """Return the number of one more draw that each slot needs."""
+        self._draws += 1
+        return self._draws - 1
 
     def reserve(self, size: int) -> int:
         """Return the start of room for the parts of a set."""

@@ -16,7 +16,7 @@ class Completion:
 
     def __init__(self, model: Model, solver: str | None) -> None:
         whole = model.program
-        self._size, self._solver = model.size, solver
+        self._solver = solver
         self._program = whole.keeping(~model.priced, whole.cones_touching(model.ordinary_terms))
         on_decisions = whole.dependents(np.ones(model.size, bool))
         self._relaxed = relax(
@@ -27,23 +27,17 @@ class Completion:
     def __call__(self, average: Array) -> Array:
         """Return all inputs. Where no u is feasible, take the best of those that violate least."""
         inputs = self._program.inputs
-        lower = np.r_[average, self._program.lower[self._size :]]
-        upper = np.r_[average, self._program.upper[self._size :]]
-        unknown = np.full(inputs, np.inf)
-        held = replace(self._program, lower=lower, upper=upper)
+        unknown, held = np.full(inputs, np.inf), self._program.bounded(average, average)
         for typical in ((-unknown, unknown), self._typical):
             found = minimize(held, typical, self._solver)
             if found is not None:
                 return found.point
-        soft = self._relaxed.program
-        soft = replace(
-            soft, lower=np.r_[lower, soft.lower[inputs:]], upper=np.r_[upper, soft.upper[inputs:]]
-        )
+        soft = self._relaxed.program.bounded(average, average)
         ends = zip(self._typical, self._relaxed.typical, strict=True)
         least, greatest = (np.r_[own, slack[inputs:]] for own, slack in ends)
         nearest = minimize(soft, (least, greatest), self._solver)
         if nearest is None:
-            return np.asarray(np.clip(0.0, lower, upper))
-        room = np.r_[upper, nearest.point[inputs:] * (1 + 1e-6) + 1e-9]
+            return np.asarray(np.clip(0.0, held.lower, held.upper))
+        room = np.r_[held.upper, nearest.point[inputs:] * (1 + 1e-6) + 1e-9]
         best = replace(soft, upper=room, objective=self._relaxed.objective)
         return (minimize(best, (least, greatest), self._solver) or nearest).point[:inputs]

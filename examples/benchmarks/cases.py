@@ -1,5 +1,7 @@
 """One measurement each. Every case runs in a process of its own, so its peak memory is its own."""
 
+import resource
+import sys
 import time
 import warnings
 
@@ -15,6 +17,11 @@ def timed(function, *arguments, **options):
     start = time.perf_counter()
     answer = function(*arguments, **options)
     return time.perf_counter() - start, answer
+
+
+def peak_megabytes() -> float:
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def build(name: str):
@@ -121,3 +128,17 @@ def columns(workload: str) -> dict:
         "solve_calls": len(calls) - found["calls"],
         "status": result.status,
     }
+
+
+def control(count: int) -> dict:
+    """Time each call of `step`, and read the peak memory at a quarter of the run and at its end."""
+    controller = build("paper-quadratic")[0].controller(V=baselines.V)
+    times, memory = np.ones(count), []
+    for slot in range(count):
+        start = time.perf_counter()
+        controller.step()
+        times[slot] = time.perf_counter() - start
+        if slot + 1 in (count // 4, count):
+            memory.append(peak_megabytes())
+    median, tail = np.quantile(times, [0.5, 0.99])
+    return {"mean": times[1:].mean(), "median": median, "tail": tail, "memory": memory}

@@ -1,0 +1,1 @@
+"""Algorithm 1 one slot at a time, for a live system."""

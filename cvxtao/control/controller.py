@@ -1,0 +1,108 @@
+"""The controller."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cvxtao.arrays import Array
+from cvxtao.control import storage
+from cvxtao.control.gear import Gear, gear_at
+from cvxtao.control.growth import GrowthAlarm
+from cvxtao.control.offers import Offers
+from cvxtao.control.review import review
+from cvxtao.control.state import State
+from cvxtao.files import FilePath
+from cvxtao.result import Result
+
+
+class Controller:
+    """Algorithm 1 for a live system, from `Problem.controller`. Use it from one thread at a time.
+
+    A call that raises leaves it as it was.
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._offers = Offers(state.gear.model, int(state.log.offers.min()))
+        self._alarm = GrowthAlarm(state.log.steps, state.multipliers)
+
+    @property
+    def steps(self) -> int:
+        """The slots so far."""
+        return self._state.log.steps
+
+    def __repr__(self) -> str:
+        return f"<Controller after {self.steps:,} steps>"
+
+    def step(self, offers: Mapping[Any, Any] | None = None) -> Mapping[Any, Any]:
+        """Return this slot's decisions, keyed by decision or by name.
+
+        Parameters
+        ----------
+        offers : mapping, optional
+            For a decision over `Scenarios`, the number of the one that came up. For any
+            decision, a set within its Y that takes the place of its own for this slot.
+        """
+        state, log = self._state, self._state.log
+        oracles, numbers = self._offers.read(offers)
+        if log.steps >= self._alarm.due:
+            self._alarm.look(state.gear, log, self._offers, state.multipliers, state.V)
+        is_brought = min(numbers) < 0
+        has_changed = not state.gear.is_current()
+        gear, multipliers, V = state.gear, state.multipliers, state.V
+        if has_changed or (is_brought and not gear.choices.is_wide):
+            gear = Gear(gear.model.statement, gear.widened() if is_brought else gear.choices)
+            multipliers, V = gear.carried(state.gear.form.keys, multipliers, V)
+        action = gear.model.actions.argmin(gear.step.prices(multipliers), oracles)
+        if is_brought:
+            for position, span in enumerate(gear.model.actions.spans):
+                self._offers.require_within(action[span], position, "The set offered for")
+        following = gear.step.after(action, multipliers, V)[1]
+        state.gear, state.V, state.previous, state.multipliers = gear, V, multipliers, following
+        log.since = log.steps if has_changed else log.since
+        log.add(action, numbers, following)
+        return gear.model.decisions.keyed(action)
+
+    def taken(self, actions: Mapping[Any, Any]) -> None:
+        """Report what was really done in the last slot, for the decisions where that differs.
+
+        The multipliers and the schedule then follow that action, so later slots make up for it.
+        It must be within Y.
+        """
+        state = self._state
+        self._require_a_step("taken")
+        action = self._offers.action(actions, state.log.last)
+        gear, before, V = state.gear, state.previous, state.V
+        if not gear.choices.is_wide and not self._is_within_reach(action):
+            gear = gear_at(gear.model.statement, gear.widened(), gear.parameters)
+            before, V = gear.carried(state.gear.form.keys, before, V)
+        following = gear.step.after(action, before, V)[1]
+        state.gear, state.V, state.previous, state.multipliers = gear, V, before, following
+        state.log.amend(action, following)
+
+    def _is_within_reach(self, action: Array) -> bool:
+        form, program = self._state.gear.form, self._state.gear.model.program
+        y = form.coupling[form.priced :] @ action
+        ends = (program.lower, program.upper, action), (form.program.lower, form.program.upper, y)
+        return all(
+            np.allclose(v, np.clip(v, low[: v.size], high[: v.size]), 1e-9, 0)
+            for low, high, v in ends
+        )
+
+    def result(self) -> Result:
+        """Return the usual result for the recent slots, and change nothing.
+
+        Without probabilities, the optimum is the best in hindsight for the scenarios of those
+        slots. It is None if nothing on offer could have met the constraints.
+        """
+        self._require_a_step("result")
+        return review(self._state.gear, self._state.log, self._offers, self._state.multipliers)
+
+    def save(self, path: FilePath) -> None:
+        """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
+        storage.write(self._state.saved(), path)
+
+    def _require_a_step(self, call: str) -> None:
+        if not self.steps:
+            raise ValueError(f"There is no slot yet. Call step() before {call}().")

@@ -1,0 +1,133 @@
+"""Reads what a caller says of a slot: what is on offer, and what was done."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cvxtao.arrays import Array, Indices, as_array, as_count, as_shape
+from cvxtao.errors import ModelError
+from cvxtao.model.model import Model
+from cvxtao.sets.base import SAME, DecisionSet, FlatOracle, flat_bounds, is_builtin, oracle_of
+from cvxtao.sets.scenarios import Scenarios, alternatives
+
+#: So many of the sets that a caller brings are remembered, for the comparison in hindsight.
+MOST_BROUGHT = 256
+
+
+class Offers:
+    """Turns a caller's mapping into oracles, and a record of offers into sets with odds."""
+
+    def __init__(self, model: Model, least_number: int = 0) -> None:
+        self._layout, self._sets = model.decisions, model.actions.sets
+        self._oracles = [[oracle_of(part) for part in alternatives(s)] for s in self._sets]
+        self._required = [
+            i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
+        ]
+        self._plain = [oracles[0] for oracles in self._oracles], [0] * len(self._sets)
+        self._brought: dict[int, tuple[DecisionSet, FlatOracle, int]] = {}
+        self._numbers = itertools.count(min(least_number, 0) - 1, -1)
+        self.lower, self.upper = model.reach()
+        self._close = SAME * np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    def _entries(self, given: Any, call: str) -> list[tuple[int, Any]]:
+        if not isinstance(given, Mapping):
+            raise TypeError(f"{call} takes a mapping such as {{x: 0}}, not {type(given).__name__}.")
+        try:
+            return [(self._layout.keys.find(key), value) for key, value in given.items()]
+        except KeyError as error:
+            raise ValueError(error.args[0]) from None
+
+    def _name(self, position: int) -> str:
+        return f"`{self._layout.keys.items[position].name()}`"
+
+    def read(self, given: Any) -> tuple[list[FlatOracle], list[int]]:
+        """Return each decision's oracle for this slot, and the number of its offer."""
+        if given is None and not self._required:
+            return self._plain
+        oracles, numbers = list(self._plain[0]), list(self._plain[1])
+        entries = self._entries({} if given is None else given, "step")
+        for position, offer in entries:
+            if isinstance(offer, DecisionSet):
+                _, oracles[position], numbers[position] = self._own(position, offer)
+            else:
+                numbers[position] = self._scenario(position, offer)
+                oracles[position] = self._oracles[position][numbers[position]]
+        for position in set(self._required).difference(entry[0] for entry in entries):
+            raise ValueError(
+                f"Say which scenario came up for {self._name(position)}, as in step({{x: 0}})."
+            )
+        return oracles, numbers
+
+    def _scenario(self, position: int, offer: Any) -> int:
+        if position not in self._required:
+            raise TypeError(
+                f"{self._name(position)} has no Scenarios. Offer it a decision set, or nothing."
+            )
+        count = len(self._oracles[position])
+        if type(offer) is not int or offer < 0:
+            offer = as_count(
+                int(offer) if isinstance(offer, bool | np.bool_) else offer,
+                "A scenario's number",
+                least=0,
+            )
+        if offer >= count:
+            raise ValueError(
+                f"{self._name(position)} has the scenarios 0 to {count - 1}, not {offer}."
+            )
+        return int(offer)
+
+    def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
+        shape = self._layout.shapes[position]
+        if isinstance(members, Scenarios) or as_shape(members.shape) != shape:
+            raise ModelError(
+                f"Offer {self._name(position)} one set of shape {shape}, not {members!r}."
+            )
+        if is_builtin(members):  # A user's own set may be slow to bound, so its answer is checked.
+            for end in flat_bounds(members):
+                self.require_within(end, position, "The set offered for")
+        entry = self._brought.pop(id(members), None) or (
+            members,
+            oracle_of(members),
+            next(self._numbers),
+        )
+        self._brought[id(members)] = entry
+        if len(self._brought) > MOST_BROUGHT:
+            del self._brought[next(iter(self._brought))]
+        return entry
+
+    def require_within(self, point: Array, position: int, what: str) -> None:
+        """Refuse a decision's point that is outside Y, which y could never follow."""
+        span = self._layout.spans[position]
+        lower, upper = self.lower[span], self.upper[span]
+        outside = np.maximum(lower - point, point - upper) > self._close[span]
+        if outside.any():
+            entry = int(outside.argmax())
+            raise ModelError(
+                f"{what} {self._name(position)} reaches {point[entry]:g} in entry {entry}, outside "
+                f"[{lower[entry]:g}, {upper[entry]:g}]. Give the Decision a wider `extended`."
+            )
+
+    def action(self, given: Any, advised: Array) -> Array:
+        """Return the advised action, with the caller's in the place of some decisions."""
+        action = advised.copy()
+        for position, value in self._entries(given, "taken"):
+            point, shape = as_array(value, "The action taken"), self._layout.shapes[position]
+            if point.squeeze().shape != tuple(length for length in shape if length != 1):
+                raise ValueError(f"{self._name(position)} has shape {shape}, not {point.shape}.")
+            self.require_within(point.ravel(), position, "The action taken for")
+            action[self._layout.spans[position]] = point.ravel()
+        return action
+
+    def seen(self, offers: Indices) -> list[DecisionSet] | None:
+        """Return each decision's set at the frequencies of these slots, unless one is forgotten."""
+        brought, sets = {entry[2]: entry[0] for entry in self._brought.values()}, []
+        for members, column in zip(self._sets, offers.T, strict=True):
+            numbers, counts = np.unique(column, return_counts=True)
+            known = brought | dict(enumerate(alternatives(members)))
+            if not known.keys() >= set(numbers.tolist()):
+                return None
+            parts = [known[number] for number in numbers]
+            sets.append(parts[0] if len(parts) == 1 else Scenarios(parts, counts / column.size))
+        return sets

@@ -1,0 +1,89 @@
+"""A controller's state as one ``.npz`` file, without pickle. `docs/online.md` lists its arrays."""
+
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from cvxtao.arrays import Array, Indices
+from cvxtao.errors import ModelError
+from cvxtao.files import FilePath, replacing
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Saved:
+    """Version 1. The rows of `actions` and `offers` are the slots that are kept, oldest first."""
+
+    fixed_V: Array
+    rtol: Array
+    is_wide: Indices
+    parameters: Array
+    sketch: Array
+    keys: Indices
+    V: Array
+    multipliers: Array
+    previous: Array
+    steps: Indices
+    since: Indices
+    actions: Array
+    offers: Indices
+    total: Array
+    mark_steps: Indices
+    mark_totals: Array
+    mark_multipliers: Array
+
+
+def write(saved: Saved, path: FilePath) -> None:
+    """Write the file, whole or not at all."""
+    with replacing(path, binary=True) as file:
+        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **vars(saved))
+
+
+def read(path: FilePath) -> Saved:
+    """Read a file, or say why it cannot be used."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                version = int(archive["format_version"])
+                if version == FORMAT_VERSION:
+                    saved = Saved(**{entry.name: archive[entry.name] for entry in fields(Saved)})
+                    _require_consistent(saved)
+                    return saved
+        except (
+            EOFError, KeyError, MemoryError, OSError, RuntimeError, SyntaxError, TypeError,
+            ValueError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
+        ) as error:  # fmt: skip
+            raise ModelError(
+                f"{path} is damaged, or is not a saved controller ({error}). Resume from another "
+                "copy, or start afresh."
+            ) from None
+    raise ModelError(
+        f"{path} has format version {version}, and this cvxtao reads version {FORMAT_VERSION}. "
+        "It was saved by a newer release: upgrade cvxtao."
+    )
+
+
+def _require_consistent(saved: Saved) -> None:
+    """The archive's checksums catch changed bytes. This catches arrays that do not fit together."""
+    for entry in fields(Saved):
+        array: Any = getattr(saved, entry.name)
+        if array.dtype.kind != ("i" if entry.type is Indices else "f"):
+            raise ValueError(f"`{entry.name}` has the wrong type")
+        if entry.name != "parameters" and not np.isfinite(array).all():
+            raise ValueError(f"`{entry.name}` is not finite")
+    count, size, marks = len(saved.keys), len(saved.total), len(saved.mark_steps)
+    if not (
+        saved.V.shape == saved.multipliers.shape == saved.previous.shape == (count,)
+        and saved.actions.shape == (len(saved.offers), size)
+        and saved.mark_totals.shape == (marks, size)
+        and len(saved.mark_multipliers) == marks
+        and 0 <= int(saved.since) <= int(saved.steps)
+        and min(int(saved.steps), 1) <= len(saved.actions) <= int(saved.steps)
+        and (saved.V > 0).all()
+    ):
+        raise ValueError("its arrays do not fit together")

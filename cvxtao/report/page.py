@@ -1,0 +1,41 @@
+"""The report as one HTML page, which needs no network."""
+
+import base64
+from importlib import resources
+from typing import TYPE_CHECKING
+
+from cvxtao.report.plots import PANELS, canvas
+from cvxtao.report.wording import constraint_table, figures, provenance, verdict
+
+if TYPE_CHECKING:
+    from cvxtao.result import Result
+
+_ROWS = 50
+
+
+def as_html(result: "Result") -> str:
+    """Fill in the template. Jinja escapes every value."""
+    import jinja2
+
+    pictures = {}
+    for name, (draw, words) in PANELS.items():
+        figure = canvas(4.8, 3.3)
+        draw(figure.subplots(), result)
+        pictures[name] = {"data": base64.b64encode(figure.svg()).decode(), "words": words}
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    table, note = constraint_table(result, _ROWS)
+    details = result._details
+    return environment.from_string(source).render(
+        verdict=verdict(result),
+        tone="short"
+        if details.is_within is False
+        else "good"
+        if result.status == "converged"
+        else "plain",
+        figures=figures(result),
+        pictures=pictures,
+        table=table,
+        note=note,
+        provenance=provenance(result),
+    )

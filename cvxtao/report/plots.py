@@ -1,0 +1,176 @@
+"""The pictures of a result. Each panel draws on the axes that it is given."""
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxtao.errors import Error
+from cvxtao.report.wording import entry_names
+
+if TYPE_CHECKING:
+    from cvxtao.report.canvas import Canvas
+    from cvxtao.result import Result
+
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#555555"
+
+#: Keeps a user's words from being read as mathematics.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_SLOTS_SHOWN, _ENTRIES_SHOWN, _MULTIPLIERS_SHOWN = 96, 18, 8
+
+
+def canvas(width: float, height: float) -> "Canvas":
+    """Return an empty figure of this size in inches."""
+    try:
+        from cvxtao.report.canvas import Canvas
+    except ImportError as error:
+        raise Error(
+            f"Plots and HTML reports need Matplotlib ({error}). Install matplotlib."
+        ) from error
+    return Canvas(width, height)
+
+
+def against_steps(axes: Any, title: str) -> None:
+    """Give a panel its title and a logarithmic axis of steps."""
+    axes.set(xscale="log", xlabel="steps")
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+
+
+def _errors(axes: Any, result: "Result", title: str, measure: Callable[[Any, Any], float]) -> None:
+    against_steps(axes, title)
+    steps = np.array([entry.step for entry in result.history])
+    series = {
+        name: np.array([measure(entry, getattr(entry, name)) for entry in result.history])
+        for name in ("full", "staggered")
+    }
+    seen = np.concatenate(list(series.values()))
+    seen = seen[np.isfinite(seen) & (seen > 0)]
+    if not seen.size:
+        words = "zero at every checkpoint" if not np.any(series["full"]) else "never finite"
+        axes.text(0.5, 0.5, words, ha="center", color=GREY, transform=axes.transAxes)
+        axes.set(xlim=(1, max(result.steps, 10)), yticks=[])
+        return
+    floor = max(seen.min() / 3, 1e-7 * seen.max())
+    for (name, values), colour in zip(series.items(), (ORANGE, BLUE), strict=True):
+        shown = np.where(values > floor, values, np.nan)
+        axes.plot(
+            steps, shown, ".-", color=colour, markersize=3, linewidth=1.2, label=f"{name} average"
+        )
+        tiny = values <= floor
+        axes.plot(
+            steps[tiny], np.full(tiny.sum(), floor), "v", color=colour, markersize=4, alpha=0.7
+        )
+    if any((values <= floor).any() for values in series.values()):
+        axes.plot([], [], "v", color=GREY, markersize=4, label="zero, or nearly")
+    axes.set_yscale("log")
+    axes.legend(frameon=False, fontsize=9)
+
+
+def gap_panel(axes: Any, result: "Result") -> None:
+    """The size of the gap against steps."""
+    if result.optimum is None:
+        _errors(axes, result, "Distance to the dual bound", lambda e, a: abs(a.value - e.bound))
+    else:
+        _errors(axes, result, "Size of the gap", lambda _, average: abs(average.gap))
+
+
+def violation_panel(axes: Any, result: "Result") -> None:
+    """The worst violation against steps."""
+    _errors(axes, result, "Worst violation", lambda _, average: average.violation)
+
+
+def closing_panel(axes: Any, result: "Result") -> None:
+    """The value and the dual bound, closing on the optimum."""
+    against_steps(axes, "Value and dual bound")
+    steps = [entry.step for entry in result.history]
+    for name, colour in (("value", BLUE), ("bound", ORANGE)):
+        values = np.array([getattr(entry, name) for entry in result.history])
+        axes.plot(
+            steps,
+            np.where(np.isfinite(values), values, np.nan),
+            ".-",
+            color=colour,
+            markersize=3,
+            label=name,
+        )
+    if result.optimum is not None:
+        axes.axhline(result.optimum, color=GREY, linestyle="--", linewidth=1, label="optimum")
+    axes.set_xlim(0.8, 1.25 * max(result.steps, 8))
+    axes.legend(frameon=False, fontsize=9)
+
+
+def multiplier_panel(axes: Any, result: "Result") -> None:
+    """The largest of the first multipliers, with the transient phase shaded."""
+    details, steps = result._details, [entry.step for entry in result.history]
+    path = np.array([entry.multipliers for entry in result.history])
+    is_cut = path.shape[1] > _MULTIPLIERS_SHOWN
+    against_steps(axes, "Some of the multipliers" if is_cut else "Multipliers")
+    axes.set_xlim(0.8, 1.25 * max(result.steps, 8))
+    if not path.size:
+        axes.text(0.5, 0.5, "none were stepped", ha="center", color=GREY, transform=axes.transAxes)
+        axes.set_yticks([])
+        return
+    for index in np.sort(np.argsort(-np.abs(path[-1]), kind="stable")[:_MULTIPLIERS_SHOWN]):
+        is_w = index < details.priced
+        name = f"w{index + 1}" if is_w else f"z{index - details.priced + 1}"
+        axes.plot(steps, path[:, index], "-" if is_w else "--", linewidth=1.2, label=name)
+    if details.settled != 0:
+        words = "transient (observed)" if details.settled else "not yet settled"
+        axes.axvspan(
+            0.8, details.settled or result.steps, color=GREY, alpha=0.12, linewidth=0, label=words
+        )
+    axes.margins(y=0.15)
+    axes.legend(fontsize=8, ncols=2, framealpha=0.7, edgecolor="none")
+
+
+def schedule_panel(axes: Any, result: "Result") -> None:
+    """The first slots of the window, for the entries that change most."""
+    slots = list(itertools.islice(result.slots(), _SLOTS_SHOWN))
+    table = np.array(
+        [np.concatenate([np.ravel(part) for part in slot.values()]) for slot in slots]
+    ).T
+    least, spans = table.min(axis=1, keepdims=True), np.ptp(table, axis=1, keepdims=True)
+    levels = np.where(spans > 0, (table - least) / np.where(spans > 0, spans, 1.0), table != 0)
+    rows = np.sort(np.argsort(-levels.std(axis=1), kind="stable")[:_ENTRIES_SHOWN])
+    start = result.window.start
+    extent = (start - 0.5, start + len(slots) - 0.5, len(rows) - 0.5, -0.5)
+    axes.imshow(
+        levels[rows],
+        cmap="Blues",
+        vmin=-0.08,
+        vmax=1.15,
+        aspect="auto",
+        extent=extent,
+        interpolation="nearest",
+    )
+    names = entry_names(result, most=18)
+    axes.set_yticks(range(len(rows)), [names[row] for row in rows], fontsize=8, **AS_TEXT)
+    axes.hlines(np.arange(len(rows) - 1) + 0.5, *extent[:2], color="white", linewidth=1.5)
+    axes.locator_params(axis="x", integer=True, nbins=4)
+    axes.ticklabel_format(axis="x", style="plain", useOffset=False)
+    axes.set_xlabel("slot (darker is higher)")
+    part = f": {len(rows)} of {len(table):,} entries" if len(rows) < len(table) else ""
+    axes.set_title(f"The first slots{part}", loc="left", fontsize=11)
+
+
+#: Each panel by name, with words for those who cannot see it.
+PANELS = {
+    "gap": (gap_panel, "The gap against steps, for full and staggered averages"),
+    "violation": (violation_panel, "The worst violation against steps"),
+    "closing": (closing_panel, "The value and the dual bound against steps"),
+    "multipliers": (multiplier_panel, "The multipliers against steps"),
+    "schedule": (schedule_panel, "The first slots of the schedule"),
+}
+
+
+def overview(result: "Result") -> "Canvas":
+    """Return all panels in one figure."""
+    figure = canvas(10, 9)
+    layout = [["gap", "violation"], ["closing", "multipliers"], ["schedule", "schedule"]]
+    for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
+        PANELS[str(name)][0](axes, result)
+    return figure

@@ -1,0 +1,51 @@
+"""One report, in four formats."""
+
+import html
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cvxtao.files import FilePath, replacing
+from cvxtao.report.data import as_json
+from cvxtao.report.markdown import as_markdown
+from cvxtao.report.page import as_html
+from cvxtao.report.text import as_text
+
+if TYPE_CHECKING:
+    from cvxtao.result import Result
+
+_FORMATS: dict[str, Callable[["Result"], str]] = {
+    ".txt": lambda result: as_text(result) + "\n",
+    ".md": as_markdown,
+    ".json": as_json,
+    ".html": as_html,
+}
+
+
+def format_of(path: FilePath) -> Callable[["Result"], str]:
+    """Return what writes the format that a file's suffix names."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _FORMATS:
+        raise ValueError(f"The name of a report must end in one of {', '.join(_FORMATS)}: {path}")
+    return _FORMATS[suffix]
+
+
+class Report:
+    """The gap report of a result. It prints as text, and shows as a page in a notebook."""
+
+    def __init__(self, result: "Result") -> None:
+        self._result = result
+
+    def write(self, path: FilePath) -> None:
+        """Write ``.txt``, ``.md``, ``.json`` or ``.html``, by suffix, whole or not at all."""
+        text = format_of(path)(self._result)
+        with replacing(path) as file:
+            file.write(text)
+
+    def __repr__(self) -> str:
+        return as_text(self._result)
+
+    def _repr_html_(self) -> str:
+        # A frame keeps the page's styles out of the notebook.
+        page = html.escape(as_html(self._result))
+        return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'

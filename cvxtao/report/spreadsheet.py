@@ -1,0 +1,34 @@
+"""The schedule as CSV."""
+
+import csv
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxtao.files import FilePath, replacing
+from cvxtao.report.wording import entry_names
+
+if TYPE_CHECKING:
+    from cvxtao.result import Result
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return (
+        f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1].isspace() else name
+    )
+
+
+def write_schedule(result: "Result", path: FilePath) -> None:
+    """Write a column of slot numbers, and one for each entry of each decision."""
+    with replacing(path) as file:
+        csv.writer(file, quoting=csv.QUOTE_ALL).writerow(
+            ["slot", *map(_as_text, entry_names(result))]
+        )
+        writer, slot = csv.writer(file), result.window.start
+        for block in result.schedule._blocks():
+            is_whole = (block == block.round()) & (np.abs(block) < 1e15)
+            cells = block.astype(object)
+            cells[is_whole] = block[is_whole].astype(np.int64)
+            writer.writerows([number, *row] for number, row in enumerate(cells.tolist(), slot))
+            slot += len(block)

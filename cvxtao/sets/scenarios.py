@@ -1,0 +1,100 @@
+"""A decision set that chance picks anew in each slot."""
+
+import math
+from collections.abc import Iterable
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxtao.arrays import Array, as_vector, frozen
+from cvxtao.errors import ModelError
+from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
+from cvxtao.sets.combinators import Alternatives
+from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.mixtures import Mixed
+from cvxtao.sets.nearest import nearest_mixture
+from cvxtao.sets.recipe import PICK, RecipeWriter
+
+
+class Scenarios(Alternatives):
+    """In each slot chance picks one of the sets, and the action comes from that one.
+
+    The averages within reach are the sum of the sets' hulls, weighted by their probabilities.
+    `argmin` and `hull` describe that sum; `bounds` and `contains` describe a single slot.
+
+    Parameters
+    ----------
+    sets : list of DecisionSet
+        All of one shape.
+    probabilities : array, optional
+        Without them only `Problem.controller` can be used.
+
+    Examples
+    --------
+    >>> from cvxtao.sets import Points
+    >>> channel = Scenarios([Points([0, 1]), Points([0, 2])], [0.75, 0.25])
+    >>> float(channel.argmin(-1))
+    1.25
+    """
+
+    _is_chance = True
+
+    def __init__(self, sets: Iterable[DecisionSet], probabilities: ArrayLike | None = None) -> None:
+        super().__init__(sets)
+        count = len(self._parts)
+        self.probabilities = None
+        if probabilities is not None:
+            given = as_vector(probabilities, "probabilities")
+            if given.size != count or given.min() < 0 or abs(given.sum() - 1) > 1e-6:
+                raise ModelError(
+                    f"probabilities must be {count} numbers, one for each set, that are at least 0 "
+                    f"and sum to 1. These are {given.size}, and sum to {given.sum():g}."
+                )
+            self.probabilities = frozen(given / given.sum())
+        # Equal odds stand in only where a rough size is wanted.
+        self._odds = np.full(count, 1 / count) if self.probabilities is None else self.probabilities
+
+    def _argmin(self, cost: Array) -> Array:
+        expected: Array = self._odds @ self._offers(cost)
+        return expected
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        inner = self._write_offers(writer, at)
+        if inner is not None:
+            writer.add(PICK, at, math.prod(self.shape), writer.next_draw(), part=inner)
+        return inner is not None
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        if request.use is not Use.HULL:
+            return None
+        points, rules = [], []
+        for members, odds in zip(self._parts, self._odds, strict=True):
+            point = request.total_within(*flat_bounds(members))
+            if (part := formulate(members, point, request)) is None:
+                return None
+            points.append(odds * point)
+            rules += part.rules
+        return Formulation([*rules, total == cp.sum(cp.vstack(points), axis=0)])
+
+    def _mixture(self, point: Array) -> Mixed:
+        """Mix policies, and list each policy's action in each scenario."""
+        policies = {}
+
+        def expected(cost: Array) -> Array:
+            offers = self._offers(cost)
+            mean: Array = self._odds @ offers
+            policies[mean.tobytes()] = offers
+            return mean
+
+        lower, upper = flat_bounds(self)
+        means, weights = nearest_mixture(expected, point, upper - lower, 1e-10)
+        actions = np.vstack([policies[mean.tobytes()] for mean in means])
+        members, owners = np.unique(actions, axis=0, return_inverse=True)
+        shares = np.bincount(owners.ravel(), np.outer(weights, self._odds).ravel()).astype(float)
+        return members[shares > 0], shares[shares > 0]
+
+
+def alternatives(members: DecisionSet) -> tuple[DecisionSet, ...]:
+    """Return the sets that can be on offer in a slot."""
+    return members._parts if isinstance(members, Scenarios) else (members,)

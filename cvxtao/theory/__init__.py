@@ -1,0 +1,1 @@
+"""The paper's assumptions, constants and bounds, for a given model."""
