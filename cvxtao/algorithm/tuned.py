@@ -15,6 +15,9 @@ from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
 from cvxtao.verdict.tolerance import Tolerance
 
+# By this step, a dual bound that is still at zero is taken to mean it.
+_LATE = 1 << 14
+
 
 class TunedWalk(Walk):
     """Starts from the reference's multipliers if there is one, and else from zero."""
@@ -31,8 +34,7 @@ class TunedWalk(Walk):
             steady = steady_V(form, self._tolerance.judge(found.optimum.at, 0.0, 0.0).gap_tolerance)
         self._tuning = Tuning(form, steady)
         super().__init__(setting, step, self._tuning.dithered(first), watch)
-        if found is not None:
-            self.bound = found.optimum.lower
+        self.bound = step.dual_value(first) if found is None else found.optimum.lower
 
     def next_frame(self) -> tuple[Array, Array]:
         """Adapt to the frame that has ended."""
@@ -54,14 +56,19 @@ class TunedWalk(Walk):
         if self.setting.reference is not None or self.steps < 64:
             return 0.0
         before, mean = (Window([frame]).mean_multipliers for frame in self.frames[-2:])
-        best, reach = self.step.dual_value(mean), 0.0
-        for trial in 2.0 ** np.arange(12):
-            ahead = np.maximum(mean + trial * (mean - before), self.setting.form.floor)
+        reach = self._climb(mean, mean - before, 12)
+        return reach * (mean - before) if reach > 1 else 0.0
+
+    def _climb(self, start: Array, direction: Array, doublings: int) -> float:
+        """Double a move while the dual function rises. Keep the bound, and return the multiple."""
+        best, reach = self.step.dual_value(start), 0.0
+        for trial in 2.0 ** np.arange(doublings):
+            ahead = np.maximum(start + trial * direction, self.setting.form.floor)
             if not (value := self.step.dual_value(ahead)) > best:
                 break
             best, reach = value, trial
         self.bound = max(self.bound, best)
-        return reach * (mean - before) if reach > 1 else 0.0
+        return reach
 
     def improve_bound(self, multipliers: Array) -> None:
         """Evaluate the dual function, unless the reference's bound is there already."""
@@ -73,14 +80,39 @@ class TunedWalk(Walk):
         latest = next(frame for frame in reversed(self.frames) if frame.tally.count)
         starts = sorted({0, staggered_start(self.steps), latest.start})
         looks = [self._judged(start) for start in starts]
-        return min(looks, key=lambda look: look.verdict.error if look.verdict else np.inf)
+        best = min(looks, key=lambda look: look.verdict.error if look.verdict else np.inf)
+        is_cheating = bool((best.found.violations > best.found.noise).any())
+        if (
+            self.setting.reference is None
+            and is_cheating
+            and best.verdict
+            and best.verdict.error <= 1
+        ):
+            self._challenge(best)
+            return self._judged(best.window.slots.start)
+        return best
+
+    def _challenge(self, look: Look) -> None:
+        """Raise the price of what is violated, in case it is worth far more than has been learnt."""
+        form, found, mean = self.setting.form, look.found, look.window.mean_multipliers
+        rows, broken = form.origin[: form.priced], np.zeros(form.count)
+        with np.errstate(invalid="ignore"):
+            broken[: form.priced] = np.copysign(found.violations, found.left - found.right)[rows]
+        frame, tally = look.window.frames[-1]
+        for direction in (broken / self._tuning.V, tally.multipliers - frame.first):
+            length = float(np.linalg.norm(direction * form.ranges.rows))
+            if length > 0:
+                least = direction * (1e-4 * form.ranges.objective / length)
+                if self._climb(mean, least, 40) > 2**30:
+                    require_no_ray(form, direction, self.setting.solver)
 
     def _judged(self, start: int) -> Look:
         look = self.look(start)
         worth = 0.0
         if self.setting.reference is None:
-            worth = self._worth(look)
-        return replace(look, verdict=self._tolerance.judge(look.found, self.bound, worth))
+            worth = 2 * self._worth(look)  # The multipliers may still be short of the truth.
+        verdict = self._tolerance.judge(look.found, self.bound, worth, is_late=self.steps >= _LATE)
+        return replace(look, verdict=verdict)
 
     def _worth(self, look: Look) -> float:
         """Return what the window's violations are worth at its multipliers."""

@@ -25,7 +25,7 @@ class Controller:
     def __init__(self, state: State) -> None:
         self._state = state
         self._offers = Offers(state.gear.model, int(state.log.offers.min()))
-        self._alarm = GrowthAlarm(state.log.steps, state.multipliers)
+        self._alarm = GrowthAlarm(state)
 
     @property
     def steps(self) -> int:
@@ -47,7 +47,7 @@ class Controller:
         state, log = self._state, self._state.log
         oracles, numbers = self._offers.read(offers)
         if log.steps >= self._alarm.due:
-            self._alarm.look(state.gear, log, self._offers, state.multipliers, state.V)
+            self._alarm.look(state, self._offers)
         is_brought = min(numbers) < 0
         has_changed = not state.gear.is_current()
         gear, multipliers, V = state.gear, state.multipliers, state.V

@@ -5,56 +5,56 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.arrays import Array
-from cvxtao.control.gear import Gear
-from cvxtao.control.log import Log
 from cvxtao.control.offers import MOST_BROUGHT, Offers
+from cvxtao.control.state import State
 from cvxtao.errors import ConvergenceWarning, InfeasibleError, warn
 from cvxtao.reference.failures import require_no_ray
+from cvxtao.sets.scenarios import Scenarios
 
-_FIRST_LOOK = 512
+# The slots between two looks. They double while the multipliers grow.
+_SHORTEST, _LONGEST = 512, 1 << 15
 
 
 class GrowthAlarm:
-    """Looks now and then, and warns only on a proof for the slots that it has seen.
+    """Looks now and then, and warns only on a proof for the slots since the last look.
 
     A transient phase also makes multipliers grow, so growth alone is no cause for alarm.
     """
 
-    def __init__(self, steps: int, multipliers: Array) -> None:
-        self._restart(steps, multipliers)
+    def __init__(self, state: State) -> None:
+        self._start, self._before = state.log.steps, state.multipliers
+        self.due = self._start + _SHORTEST
         self._has_warned = False
 
-    def _restart(self, steps: int, multipliers: Array) -> None:
-        self._start, self._before, self.due = steps, multipliers, steps + _FIRST_LOOK
+    def look(self, state: State, offers: Offers) -> None:
+        """Warn once for each spell of growth."""
+        start, before, now = self._start, self._before, state.multipliers
+        count, is_growing = state.log.steps - start, False
+        if before.shape == now.shape:
+            growth = (np.abs(now) - np.abs(before)) * state.V / state.gear.form.ranges.rows / count
+            is_growing = bool(growth.max(initial=0.0) > 1e-4)
+        self._start, self._before = state.log.steps, now
+        self.due = self._start + (min(2 * count, _LONGEST) if is_growing else _SHORTEST)
+        self._has_warned &= is_growing
+        if is_growing and not self._has_warned:
+            try:
+                _require_feasible(state, offers, start, [now - before, now])
+            except InfeasibleError as error:
+                self._has_warned = True
+                warn(ConvergenceWarning, f"The multipliers keep growing. {error}")
 
-    def look(self, gear: Gear, log: Log, offers: Offers, multipliers: Array, V: Array) -> None:
-        """Look at the slots since the multipliers were last seen at rest."""
-        form, count = gear.form, log.steps - self._start
-        if self._before.shape != multipliers.shape:
-            self._restart(log.steps, multipliers)
-            return
-        change = multipliers - self._before
-        growth = (np.abs(multipliers) - np.abs(self._before)) * V / form.ranges.rows / count
-        if not growth.max(initial=0.0) > 1e-4:
-            self._restart(log.steps, multipliers)
-            self._has_warned = False
-            return
-        self.due = log.steps + min(count, 1 << 15)
-        if self._has_warned:
-            return
-        for start in (self._start, log.steps - MOST_BROUGHT // log.offers.shape[1]):
-            seen = log.offers[log.rows(log.kept(start))]
-            if (sets := offers.seen(seen)) is not None:
-                break
-        else:
-            return
-        # Frequencies stray from the true odds by about this much.
-        margin = 1.5 / np.sqrt(len(seen)) if (seen != seen[0]).any() else 0.0
-        try:
-            for ray in (change, multipliers):
-                require_no_ray(
-                    replace(form, model=form.model.offering(sets)), ray, gear.choices.solver, margin
-                )
-        except InfeasibleError as error:
-            self._has_warned = True
-            warn(ConvergenceWarning, f"The multipliers have grown for {count:,} slots. {error}")
+
+def _require_feasible(state: State, offers: Offers, start: int, rays: list[Array]) -> None:
+    log, gear = state.log, state.gear
+    remembered = log.steps - MOST_BROUGHT // log.offers.shape[1]
+    for first in (start, remembered):
+        seen = log.offers[log.rows(log.kept(max(first, log.since)))]
+        if (sets := offers.seen(seen)) is None:
+            continue
+        is_chance = seen.any() or any(isinstance(s, Scenarios) for s in gear.model.actions.sets)
+        # Frequencies stray from the true odds by up to about this much.
+        margin = 1.5 / np.sqrt(len(seen)) if is_chance else 0.0
+        form = replace(gear.form, model=gear.form.model.offering(sets))
+        for ray in rays:
+            require_no_ray(form, ray, gear.choices.solver, margin)
+        return

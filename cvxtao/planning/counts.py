@@ -65,10 +65,13 @@ def _slot_by_slot(members: DecisionSet, total: cp.Variable, horizon: int) -> For
 class CountProblem:
     """The form, with each average a total over the horizon, scaled and canonicalized.
 
-    With ``softly``, it minimises the violation of the constraints, and the objective only a little.
+    ``size`` is that of the objective near its best. With ``softly``, it minimises the violation
+    of the constraints, and the objective only a little.
     """
 
-    def __init__(self, form: Form, tallies: list[Tallies], horizon: int, *, softly: bool) -> None:
+    def __init__(
+        self, form: Form, tallies: list[Tallies], horizon: int, size: float | None, *, softly: bool
+    ) -> None:
         self._tallies, self._horizon = tallies, horizon
         blocks, variables = [], []
         for part in tallies:
@@ -91,7 +94,7 @@ class CountProblem:
             cost = relaxation.objective.times(1e-4 / form.ranges.objective)
             program = replace(relaxation.program, objective=relaxation.program.objective + cost)
             typical = relaxation.typical
-        scaled = rescale(program, typical)
+        scaled = rescale(program, typical, None if softly else size)
         assert scaled is not None  # The reference found a point within the same bounds.
         self._scaled, inputs = scaled, cp.Variable(scaled.program.inputs)
         expressed = Expressed(scaled.program, inputs)
@@ -99,9 +102,17 @@ class CountProblem:
             cp.Minimize(expressed.scalar(scaled.program.objective)), expressed.constraints
         )
         self.data = internals.ConicData(problem, cp.CLARABEL, quadratic=False)
+        #: One unit of the data's objective, in the user's.
+        self.unit = scaled.objective
         self._columns = self.data.columns(inputs)
         self.whole: Mask = np.zeros(self.data.cost.size, bool)
         self.whole[self._columns[scaled.inputs[self._own][whole].used()]] = True
+
+    def value(self, solution: Array) -> float:
+        """Return a solution's objective in the user's units."""
+        return (
+            float(self.data.cost @ solution + self.data.offset) * self.unit + self._scaled.constant
+        )
 
     def slots(self, solution: Array) -> Array:
         """Return the slots that a solution counts, one a row."""

@@ -18,6 +18,9 @@ from cvxtao.internals import ConicData
 from cvxtao.model.affine import placed
 from cvxtao.sets.linear import EXACT, Polyhedron
 
+#: The search is over when its bound is this near its best value.
+GAP = 1e-7
+
 
 class OuterApproximation:
     """The search, and what it has proved.
@@ -77,7 +80,7 @@ class OuterApproximation:
                 if exact is not None and self._data.cost @ exact < self._value - 1e-10:
                     self._best, self._value = exact, float(self._data.cost @ exact)
                     yield exact
-            self.is_settled = bound >= self._value - 1e-7
+            self.is_settled = bound >= self._value - GAP
             if self.is_settled or not is_new:
                 return
 

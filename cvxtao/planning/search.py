@@ -8,13 +8,16 @@ import numpy as np
 from cvxtao.arrays import Array
 from cvxtao.model.form import Form
 from cvxtao.planning.counts import CountProblem, tallies_of
-from cvxtao.planning.outer import OuterApproximation
+from cvxtao.planning.outer import GAP, OuterApproximation
 from cvxtao.reference.reference import Found
 from cvxtao.verdict.gauge import Gauge, Measurement
 from cvxtao.verdict.tolerance import Tolerance
 
 # A constraint is kept if it is off by no more than this share of its size.
 _KEPT = 1e-7
+
+# A plan is the best if no other can be better by this share of its value.
+_PROVED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Search:
     def improve(self) -> None:
         """Search until the deadline, or until nothing better can exist."""
         optimum, best = self._optimum.optimum, self.best
-        if not best.miss and best.found.value <= optimum.upper:
+        if not best.miss and best.found.value - optimum.lower <= _PROVED * abs(best.found.value):
             self.is_proved = True
             return
         pools = self._pools()
@@ -105,7 +108,11 @@ class Search:
         is_complete = all(part.is_complete for part in tallies)
         if write_out and not softly and not any(part.is_written_out for part in tallies):
             return False
-        problem = CountProblem(form, tallies, self._horizon, softly=softly)
+        size = max(
+            abs(self._optimum.optimum.upper),
+            1e-3 * min(abs(self.best.found.value), form.ranges.objective),
+        )
+        problem = CountProblem(form, tallies, self._horizon, size or None, softly=softly)
         search = OuterApproximation(problem.data, problem.whole)
         # Leave time to split the counts into slots, and for a softer try if one may be needed.
         share = 0.9 if softly or not self.best.miss else 0.7
@@ -118,5 +125,11 @@ class Search:
                 attempt = self._measured(problem.slots(solution))
                 self.best = min(self.best, attempt, key=lambda each: each.rank)
         if search.is_settled and is_complete and not softly:
-            self.is_proved = (solution is None) == bool(self.best.miss)
+            if solution is None:
+                self.is_proved = bool(self.best.miss)
+            elif not attempt.miss:
+                # The solver's word counts only if it saw what was measured, and finely enough.
+                allowed = 10 * _PROVED * abs(attempt.found.value)
+                doubt = abs(problem.value(solution) - attempt.found.value) + GAP * problem.unit
+                self.is_proved = doubt <= allowed
         return is_complete

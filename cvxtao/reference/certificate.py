@@ -70,6 +70,7 @@ class Certifier:
         self._tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
         self.best = Certificate()
         self.centre: Array | None = None
+        self._closest = 1.0
 
     @property
     def accuracy(self) -> float:
@@ -80,30 +81,30 @@ class Certifier:
         width = optimum.upper - optimum.lower
         if not optimum.is_zero:
             return width / abs(optimum.at.value)
-        return width / (self._tolerance.spread.objective or self._form.ranges.objective)
+        return width / (self._tolerance.size_of_zero(optimum.at) or self._form.ranges.objective)
 
     def refine(self) -> None:
         """Zoom in on the solution, and then turn to other solvers."""
         solvers = candidates(self._form.program, self._solver)
         for name in [None, *(name for name in solvers[1:] if name != cp.SCS or self.accuracy > 1)]:
             for share in (1.0, 1e-2, 1e-4, 1e-6):
-                if self._is_done(share) or self._hulls.is_spent:
+                if self._is_done() or self._hulls.is_spent:
                     return
                 if share == 1.0 and name is None and self.best.optimum is not None:
                     continue
                 self.attempt(share, None if name is None else [name])
 
-    def _is_done(self, share: float) -> bool:
+    def _is_done(self) -> bool:
         optimum = self.best.optimum
         if optimum is None or self.accuracy > self._rtol:
             return False
         # A small optimum looks like zero until it is seen from close by.
-        return not optimum.is_zero or share < 1e-4 or optimum.lower == optimum.upper
+        return not optimum.is_zero or optimum.lower == optimum.upper or self._closest <= 1e-6
 
     def attempt(self, share: float = 1.0, order: list[str] | None = None) -> None:
         """Solve once, and keep whichever end of the bracket improves."""
         form, best = self._form, self.best
-        size = None
+        size, self._closest = None, min(self._closest, share)
         if best.point is not None and share < 1:
             size = max(abs(best.point.value), share * share * form.ranges.objective)
         focus = Focus(self.centre, share if self.centre is not None else 1.0, size, order)
@@ -126,10 +127,8 @@ class Certifier:
     def _is_feasible(self, point: Measurement, found: Candidate) -> bool:
         if found.slack > _FEASIBLE or not np.isfinite(point.value):
             return False
-        allowed = self._tolerance.lines(point)
-        if (point.violations <= allowed).all():
-            return True
-        return bool((point.violations <= allowed + 1e-9 * self._tolerance.spread.lines).all())
+        allowed = self._tolerance.lines(point) + self._tolerance.solver_noise
+        return bool((point.violations <= allowed).all())
 
     def _worth(self, point: Measurement, found: Candidate) -> float:
         origin = self._form.origin

@@ -87,14 +87,22 @@ class LinearOracle:
         with self._lock:
             # Branching has a large fixed cost, and often the relaxation is whole already.
             point = _solved(self._relaxed, cost)
-            if whole is not None and (
-                isinstance(point, str) or np.abs(point - point.round())[whole].max(initial=0) > 1e-9
-            ):
-                point = _solved(self._exact, cost)
+            if whole is not None and isinstance(point := self._rounded(point, whole), str):
+                point = self._rounded(_solved(self._exact, cost), whole)
         if isinstance(point, str):
             return point
-        point = point if whole is None else np.where(whole, point.round(), point)
         return np.asarray(np.clip(point, self.region.lower, self.region.upper) + 0.0)
+
+    def _rounded(self, point: Array | str, whole: Mask) -> Array | str:
+        """Round a point that is whole within tolerance, if it still meets every row then."""
+        if isinstance(point, str):
+            return point
+        region, rounded = self.region, np.where(whole, point.round(), point)
+        rows, room = region.matrix @ rounded, 1e-7 * (1 + abs(region.matrix) @ np.abs(rounded))
+        is_met = (rows >= region.row_lower - room).all() and (rows <= region.row_upper + room).all()
+        if is_met and np.abs(rounded - point).max() <= 1e-8:
+            return rounded
+        return "its answer is whole only within a tolerance; use a smaller big-M constant"
 
 
 def _solved(highs: Any, cost: Array) -> Array | str:

@@ -24,6 +24,8 @@ _MOST_AXES = 24
 # The two sizes of shift, as shares of each row's range.
 _FAR, _NEAR = 3e-3, 1e-4
 
+_SLACK = 1e-9
+
 _NOT_POLYHEDRAL = Figure(None, NOT_APPLICABLE, "The dual is not found to be locally polyhedral.")
 _NOT_SMOOTH = Figure(None, NOT_APPLICABLE, "The dual is not classed as locally smooth.")
 
@@ -64,7 +66,7 @@ class DualProbe:
         near = []
         for shift in shifts:
             if (move := self._move(_NEAR * shift)) is None:
-                return _not_unique(ESTIMATE, "A tiny shift is infeasible, so they are unbounded.")
+                return _not_unique("A tiny shift is infeasible, so they are unbounded.")
             near.append(move)
         # An interior-point method finds a multiplier to about the square root of its tolerance.
         is_polyhedral = is_linear(self._plain.program)
@@ -77,10 +79,7 @@ class DualProbe:
         )
         stays = (sizes > 10 * noise) & (sizes > far_sizes / 2)
         if stays.any():
-            witness = near[int((sizes * stays).argmax())]
-            if self._drop(witness) <= 1e-8 * self._plain.ranges.objective:
-                return _not_unique(EXACT, "Two different ones are optimal.")
-            return _not_unique(ESTIMATE, "They jump when the constraints shift a little.")
+            return _not_unique("They jump when the constraints shift a little.")
         unique = Figure(True, ESTIMATE, "They move continuously when the constraints shift.")
         if sizes.max() <= noise and (far_sizes.max() <= noise or is_polyhedral):
             return self._polyhedral(unique, on_axes)
@@ -112,6 +111,14 @@ class DualProbe:
             shape = Figure("polyhedral", ESTIMATE, "The multipliers stay put under small shifts.")
             return DualShape(unique, shape, Figure(None, UNKNOWN, "No slope could be proved."))
         slope = 0.999 / float(np.linalg.norm(1 / reaches))
+        # The reaches allow the optimum a little slack, which blurs the peak by this distance.
+        blur = _SLACK * self._plain.ranges.objective / slope
+        is_real = np.abs(self._peak) > 1e-12 * np.abs(self._peak).max()
+        if blur > 1e-5 * np.r_[np.abs(self._peak[is_real]), 1 / self._units].min():
+            shape = Figure(
+                "polyhedral", ESTIMATE, "The multipliers differ too much in size for a proof."
+            )
+            return DualShape(unique, shape, Figure(slope, ESTIMATE))
         return DualShape(
             Figure(True, EXACT, "The dual falls away in every direction."),
             Figure("polyhedral", EXACT),
@@ -125,7 +132,7 @@ class DualProbe:
         wider = form.program.beside(Program.box(np.zeros(1), np.array([most])))
         t = picking([inputs], wider.width)
         shift = placed(picking([row], len(wider.rows)).matrix.T * -sign, inputs, wider.width)
-        allowed = Affine.of(0 * t.matrix, -self._optimum - 1e-9 * ranges.objective)
+        allowed = Affine.of(0 * t.matrix, -self._optimum - _SLACK * ranges.objective)
         linear = wider.objective + t.times(sign * self._peak[row]) + allowed
         program = replace(wider, rows=wider.rows + shift, objective=t.times(-1.0))
         typical = np.r_[form.typical[0], 0.0], np.r_[form.typical[1], ranges.rows[row]]
@@ -162,5 +169,6 @@ class DualProbe:
         )
 
 
-def _not_unique(kind: str, note: str) -> DualShape:
-    return DualShape(Figure(False, kind, note), Figure("neither", kind, "Both need uniqueness."))
+def _not_unique(note: str) -> DualShape:
+    neither = Figure("neither", ESTIMATE, "Both need uniqueness.")
+    return DualShape(Figure(False, ESTIMATE, note), neither)

@@ -112,7 +112,8 @@ def _enclose_entrywise(atom: Function, arguments: Enclosure) -> Enclosure:
     rising = (after - last) / step
     if not np.abs(np.r_[before, after]).max() < 1e100:
         raise NoConstantError(f"`{atom.name}` is too steep on Y for a constant.", is_certain=False)
-    slope = np.maximum(np.abs(falling), np.abs(rising)) * (1 + 1e-6) * (lower < upper)
+    rounding = 1e-15 * (np.abs(first) / np.where(back > 0, back, np.inf) + np.abs(last) / step)
+    slope = (np.maximum(np.abs(falling), np.abs(rising)) * (1 + 1e-6) + rounding) * (lower < upper)
     least = np.maximum(
         first + np.minimum(falling, 0) * (upper - lower),
         last - np.maximum(rising, 0) * (upper - lower),

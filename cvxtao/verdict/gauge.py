@@ -23,16 +23,20 @@ class Measurement:
         The average, then the ordinary variables.
     value, value_noise : float
         The objective to be minimised, and its rounding error.
-    left, right, sizes, violations, noise : array
+    value_terms : float
+        The sum of the sizes of the objective's terms.
+    left, right, sizes, terms, violations, noise : array
         For each line.
     """
 
     inputs: Array
     value: float
     value_noise: float
+    value_terms: float
     left: Array
     right: Array
     sizes: Array
+    terms: Array
     violations: Array
     noise: Array
 
@@ -76,7 +80,8 @@ class Gauge:
         ordinary = np.abs(inputs[model.size :])
         errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
         terms = program.terms(inputs, errors)
-        noise = ROUNDING * np.nan_to_num(np.abs(terms), posinf=0.0)
+        magnitudes = np.nan_to_num(np.abs(terms), posinf=0.0)
+        noise = ROUNDING * magnitudes
         noise[model.ordinary_terms] *= SOLVED / ROUNDING
         with np.errstate(invalid="ignore"):
             left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
@@ -91,6 +96,8 @@ class Gauge:
             inputs=inputs,
             value=np.inf if np.isnan(value) else value,
             value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
+            value_terms=float(program.objective.magnitude(magnitudes)[0]),
+            terms=np.r_[program.rows.magnitude(magnitudes), cone_sizes],
             left=np.r_[left, cone_left],
             right=np.r_[right, cone_right],
             sizes=np.where(np.isfinite(sizes), sizes, 0.0),

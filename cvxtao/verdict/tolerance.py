@@ -8,11 +8,16 @@ from cvxtao.arrays import Array
 from cvxtao.verdict.gauge import Gauge, Measurement
 from cvxtao.verdict.spread import Spread
 
-#: A size below this share of the spread is zero to solver accuracy.
-_ZERO = 1e-8
+#: A size below this share of a function's terms is zero to solver accuracy.
+_ZERO = 1e-9
 
-#: Without a reference, the optimum counts as zero once it is pinned this closely around zero.
-_PINNED = 1e-5
+#: A spread can be vast (think of ``exp``), so it counts for at most so many times the terms at
+#: hand, wherever a constant shows that those are of the right order.
+_SPREAD_CAP = 30
+
+#: Without a reference, the optimum counts as zero once it is pinned this closely around zero, as
+#: a share of the spread: at once, or after the dual bound has had time to rise.
+_PINNED_EARLY, _PINNED_LATE = 1e-12, 1e-5
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,7 @@ class Optimum:
     @property
     def is_zero(self) -> bool:
         """Whether the optimum cannot be told from zero."""
-        doubt = self.upper - self.lower + self.at.value_noise
-        return self.lower - doubt <= 0 <= self.upper + doubt
+        return self.lower - self.at.value_noise <= 0 <= self.upper + self.at.value_noise
 
 
 @dataclass(frozen=True)
@@ -56,20 +60,39 @@ class Tolerance:
         # In `g(x) <= 0` the larger side is the violation itself, which is no size to go by.
         bare = [(side.largest() == 0) & (side.offset == 0) for side in (model.left, model.right)]
         self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_lines, bool)]
+        program = model.program
+        self._has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_lines, bool)]
+        self._objective_has_constant = bool(program.objective.offset[0])
+        reach = np.maximum(*np.abs(model.actions.bounds()))
+        on_x = np.r_[abs(program.rows.matrix[:, : model.size]) @ reach, np.zeros(cone_lines)]
+        #: What a solver leaves of a line that has no constant and whose terms are all zero.
+        self.solver_noise: Array = _ZERO * on_x * ~self._has_constant
 
     def lines(self, found: Measurement) -> Array:
         """Return each line's tolerance."""
         sizes = found.sizes
         if (found.violations > np.maximum(self._rtol * sizes, found.noise)).any():
-            spread = self.spread.lines
-            optimal = np.zeros_like(sizes) if self._optimum is None else self._optimum.at.sizes
-            vanishes = (sizes if self._optimum is None else optimal) <= _ZERO * spread
-            stand_in = np.where(optimal <= _ZERO * spread, spread, np.minimum(spread, optimal))
-            sizes = np.where(self._one_sided | vanishes, stand_in, sizes)
+            at, spread = found if self._optimum is None else self._optimum.at, self.spread.lines
+            vanishes = at.sizes <= np.maximum(_ZERO * at.terms, self.solver_noise)
+            spread = np.where(
+                self._has_constant, np.minimum(spread, _SPREAD_CAP * at.terms), spread
+            )
+            if (
+                self._optimum is not None
+            ):  # A row that is slack at the optimum has a size after all.
+                spread = np.where(at.sizes <= 1e-4 * spread, spread, np.minimum(spread, at.sizes))
+            sizes = np.where(self._one_sided | vanishes, spread, sizes)
         tolerances: Array = np.maximum(np.maximum(self._atol, self._rtol * sizes), found.noise)
         return tolerances
 
-    def judge(self, found: Measurement, bound: float, worth: float) -> Verdict:
+    def size_of_zero(self, at: Measurement) -> float:
+        """Return what stands in for the size of an optimum that is zero."""
+        cap = _SPREAD_CAP * at.value_terms if self._objective_has_constant else np.inf
+        return min(self.spread.objective, cap)
+
+    def judge(
+        self, found: Measurement, bound: float, worth: float, *, is_late: bool = False
+    ) -> Verdict:
         """Judge a measurement.
 
         Without a reference the optimum is above ``bound``, and is taken to be at most the value
@@ -81,10 +104,11 @@ class Tolerance:
         else:
             lower, upper = min(bound, found.value), max(bound, found.value + worth)
             is_zero = lower - found.value_noise <= 0 <= upper + found.value_noise and (
-                upper - lower <= _PINNED * self.spread.objective
+                upper - lower
+                <= (_PINNED_LATE if is_late else _PINNED_EARLY) * self.size_of_zero(found)
             )
         if is_zero:
-            size = self.spread.objective
+            size = self.size_of_zero(found if self._optimum is None else self._optimum.at)
         else:
             size = max(lower, -upper, 0.0) if np.isfinite(lower) else 0.0
         allowed = max(self._atol, self._rtol * size, found.value_noise)

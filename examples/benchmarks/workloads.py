@@ -48,6 +48,13 @@ def two_thirds():
     return tao.Problem(cp.Minimize(cp.square(x - 2 / 3)), [x >= 2 / 3]), x
 
 
+def fading_link(probabilities=(0.75, 0.25), need=1.0):
+    """An action is (rate, power). The channel gives rate 1 or 2 for a power of 1."""
+    channels = [tao.sets.Points([[0, 0], [rate, 1]]) for rate in (1, 2)]
+    x = tao.Decision(tao.sets.Scenarios(channels, probabilities), name="x")
+    return tao.Problem(cp.Minimize(x[1]), [x[0] >= need]), x
+
+
 def conic_model(x):
     random = np.random.default_rng(0)
     A, b, C = random.normal(size=(6, 10)), random.normal(size=6), random.normal(size=(4, 10))

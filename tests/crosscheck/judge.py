@@ -1,0 +1,226 @@
+"""Holds every call's answer against the enumerated hull, solved in plain CVXPY at unit scale.
+
+``python -m tests.crosscheck.judge FIRST COUNT`` runs many cases, and prints what it finds.
+"""
+
+import sys
+import warnings
+from collections import Counter
+
+import cvxpy as cp
+import numpy as np
+
+import cvxtao as tao
+from tests.checks import ENGINES, over_hull
+from tests.crosscheck.generator import Case
+
+# How far plain CVXPY itself may be off.
+CLOSE = 2e-5
+
+
+class Judge:
+    """`faults` are false verdicts. `notes` are honest shortfalls."""
+
+    def __init__(self, seed):
+        self.case = case = Case(seed)
+        self.faults, self.notes = [], []
+        self.flat = case.points.reshape(len(case.points), -1)
+        self.x, v = case.decision()
+        self.problem = tao.Problem(*case.model(v, case.units, case.offset))
+        self.is_feasible = case.kind != "infeasible by 1e-4"
+        self.optimum = np.nan
+        if self.is_feasible:
+            try:
+                self.optimum = case.sign * over_hull(self.flat, case.model)[0]
+            except cp.SolverError:
+                self.optimum = np.nan
+        self.close = CLOSE * max(1, abs(self.optimum)) + 1e-14 * case.offset
+        if case.kind == "domain edge":
+            self.close *= 50  # A root of a solver's tolerance.
+
+    def at_unit_scale(self, value):
+        return self.case.sign * value / self.case.units[1] - self.case.offset
+
+    def require(self, holds, words):
+        if not holds:
+            self.faults.append(words)
+
+    def attempt(self, name, call):
+        """Return a call's answer and its warnings, if it has one."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                answer = call()
+        except tao.InfeasibleError:
+            self.require(not self.is_feasible, f"{name}: infeasible")
+        except tao.SolverError as error:
+            self.notes.append(f"{name}: {type(error).__name__}")
+        except tao.ModelError as error:
+            self.require("engine cannot serve" in str(error), f"{name}: {error}")
+        else:
+            kinds = {warning.category for warning in caught}
+            self.require(
+                kinds <= {tao.AccuracyWarning, tao.ConvergenceWarning},
+                f"{name}: {[str(w.message) for w in caught]}",
+            )
+            return answer, kinds
+        return None, set()
+
+    def check_reference(self):
+        reference, warned = self.attempt("reference", self.problem.reference)
+        if reference is None:
+            return
+        self.require(self.is_feasible, "reference: solved an infeasible problem")
+        value, bound = self.at_unit_scale(reference.value), self.at_unit_scale(reference.bound)
+        self.require(
+            bound <= self.optimum + self.close, f"reference: bound {bound} over {self.optimum}"
+        )
+        allowed = self.close + 1e-6 * self.case.offset
+        self.require(value >= self.optimum - allowed, f"reference: {value} under {self.optimum}")
+        if warned:
+            self.notes.append("reference: inaccurate")
+        else:
+            self.require(value <= self.optimum + allowed, f"reference: {value}, not {self.optimum}")
+
+    def check_result(self, name, result, rtol=None):
+        """Recompute from the slots. With ``rtol``, hold the result to its claim of convergence."""
+        slots = result.schedule[self.x].reshape(len(result.window), -1) / self.case.units[0]
+        distinct = np.unique(slots, axis=0)
+        self.require(
+            np.abs(distinct[:, None] - self.flat).max(axis=2).min(axis=1).max() < 1e-7,
+            f"{name}: not a member",
+        )
+        bound = self.at_unit_scale(result.bound)
+        self.require(
+            not bound > self.optimum + self.close, f"{name}: bound {bound} over {self.optimum}"
+        )
+        value, errors = self.recomputed(slots.mean(axis=0))
+        if np.isfinite(value) and np.isfinite(result.value):
+            self.require(
+                abs(self.at_unit_scale(result.value) - value) <= self.close,
+                f"{name}: value is not {value}",
+            )
+        if rtol is None:
+            return errors
+        size = abs(self.optimum + self.case.offset)
+        if (
+            size < CLOSE
+        ):  # The spread over Y stands in. Each entry of u - at is within 2 on the hull.
+            size = max(16.0, np.ptp([self.recomputed(corner)[0] for corner in self.corners()]))
+        self.require(
+            not abs(value - self.optimum) > rtol * size + self.close,
+            f"{name}: {value}, not {self.optimum}",
+        )
+        self.require(
+            errors <= rtol * 1.001, f"{name}: converged with a relative violation of {errors}"
+        )
+        return errors
+
+    def corners(self):
+        picks = np.random.default_rng(0).random((16, self.flat.shape[1])) < 0.5
+        return np.where(picks, self.flat.min(axis=0), self.flat.max(axis=0))
+
+    def recomputed(self, mean):
+        """Return the cost at a mean, and its worst violation relative to the constraint's size."""
+        v = cp.Variable(mean.size, value=mean)
+        objective, rules = self.case.model(v)
+        for rule in rules:
+            for short in (variable for variable in rule.variables() if variable is not v):
+                short.value = 0.0
+                short.value = float(rule.violation())
+        worst = 0.0
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for rule in rules:
+                sides = [np.abs(side.value) for side in rule.args]
+                if isinstance(rule, cp.constraints.Inequality | cp.constraints.Equality):
+                    size = np.maximum(*sides)
+                    # A side of zero leaves the size to the spread, which is at most this.
+                    size = np.where(
+                        np.minimum(*sides) < 1e-12, 10 * mean.size * np.ptp(self.flat), size
+                    )
+                else:
+                    size = 2 * max(side.max() for side in sides)
+                excess = np.asarray(rule.violation()) - 1e-7
+                worst = max(worst, float(np.max(excess / np.maximum(size, 1e-12))))
+            return self.case.sign * objective.value, worst
+
+    def check_solve(self, name, rtol=1e-3, **options):
+        result, _ = self.attempt(name, lambda: self.problem.solve(rtol=rtol, **options))
+        if result is None:
+            return False
+        is_converged = result.status == "converged"
+        # Without a reference, a miss of 1e-4 is within the tolerance and cannot be noticed.
+        self.require(
+            self.is_feasible or options.get("reference") is False, f"{name}: not infeasible"
+        )
+        self.check_result(name, result, rtol if is_converged else None)
+        return is_converged
+
+    def check_runs(self):
+        _, f, row = self.case.units
+        V = 30 * max(self.case.units[0], row) ** 2 / f
+        for engine in ENGINES:
+            result, _ = self.attempt(
+                f"run {engine}", lambda e=engine: self.problem.run(V, 6, engine=e, reference=False)
+            )
+            if result is not None:
+                self.check_result(f"run {engine}", result)
+
+    def check_plan(self):
+        result, warned = self.attempt("plan", lambda: self.problem.plan(4, time_limit=0.5))
+        if result is not None:
+            errors = self.check_result("plan", result)
+            self.require(warned or errors <= 1e-6, f"plan: silently off by {errors}")
+            value = self.at_unit_scale(result.value)
+            self.require(
+                warned or not value < self.optimum - 10 * self.close, "plan: beats the optimum"
+            )
+
+    def check_all(self):
+        """Return whether `solve` converged with its defaults, and within ten seconds.
+
+        Every case has its reference and `solve`. The other calls take turns.
+        """
+        if self.is_feasible and not np.isfinite(self.optimum):
+            self.notes.append("plain CVXPY has no answer")
+            self.optimum = np.nan
+        else:
+            self.check_reference()
+        is_converged = self.check_solve("solve", time_limit=10)
+        turn = self.case.seed // 30 + self.case.seed
+        if turn % 4 == 0:
+            engine = ENGINES[turn // 4 % 3]
+            self.check_solve(f"solve {engine}", 3e-2, engine=engine, max_steps=64)
+        elif turn % 4 == 1:
+            self.check_solve("solve alone", 3e-2, reference=False, max_steps=512)
+        else:
+            (self.check_runs if turn % 4 == 2 else self.check_plan)()
+        if self.is_feasible and not is_converged:
+            self.notes.append("solve: not converged")
+        return is_converged
+
+
+def main(first, count):
+    counts = Counter()
+    for seed in range(first, first + count):
+        judge = Judge(seed)
+        try:
+            counts["converged"] += judge.check_all()
+        except Exception as error:
+            judge.faults.append(f"crash: {error!r}"[:300])
+        counts.update(cases=1, feasible=int(judge.is_feasible), faulty=int(bool(judge.faults)))
+        counts.update(judge.notes)
+        if judge.faults or judge.notes:
+            print(
+                judge.case,
+                "FAULTS" if judge.faults else "notes",
+                judge.faults + judge.notes,
+                flush=True,
+            )
+    print(dict(counts))
+    return counts["faulty"]
+
+
+if __name__ == "__main__":
+    sys.exit(bool(main(*map(int, sys.argv[1:]))))
