@@ -15,8 +15,10 @@ def build(quadratic: bool = False, redundant: bool = False) -> tuple[tao.Problem
     return tao.Problem(cp.Minimize(cost), constraints), x
 
 
+#: What ``cvxtao solve examples/paper.py`` takes.
+problem, x = build()
+
 if __name__ == "__main__":
-    problem, x = build()
     result = problem.solve()
     print(result)
     print("\nThe first slots:", result.schedule[x][:6].tolist())

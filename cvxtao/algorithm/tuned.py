@@ -93,7 +93,7 @@ class TunedWalk(Walk):
         return best
 
     def _challenge(self, look: Look) -> None:
-        """Raise the price of what is violated, in case it is worth far more than has been learnt."""
+        """Raise the price of what is violated, in case it is worth far more than was learnt."""
         form, found, mean = self.setting.form, look.found, look.window.mean_multipliers
         rows, broken = form.origin[: form.priced], np.zeros(form.count)
         with np.errstate(invalid="ignore"):

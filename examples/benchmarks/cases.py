@@ -24,6 +24,17 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
+def with_memory(case, *arguments) -> dict:
+    found = case(*arguments)
+    return {"peak": peak_megabytes()} | found
+
+
+def load_kernels() -> dict:
+    for name in ("paper-linear", "pentagon"):
+        build(name)[0].solve()
+    return {}
+
+
 def build(name: str):
     if name.startswith("cover-"):
         return workloads.cover(int(name.removeprefix("cover-")))
@@ -52,28 +63,31 @@ def long_run(workload: str, count: int) -> dict:
     return {"seconds": seconds, "gap": result.gap}
 
 
-def solve(workload: str, reference: bool) -> dict:
-    problem, _ = build(workload)
-    for name in ("paper-linear",):  # Import Numba and load its kernels.
-        workloads.WORKLOADS[name]()[0].solve()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", tao.ConvergenceWarning)
-        seconds, result = timed(problem.solve, reference=reference, time_limit=60)
-    return {"seconds": seconds, "steps": result.steps, "status": result.status}
-
-
-def one_shot(workload: str) -> dict:
-    """Plain CVXPY on the hull's constraints, in the workload's own units. HiGHS if it is an LP."""
+def solve(workload: str) -> dict:
+    """`solve` with and without a reference, with Numba loaded, and then plain CVXPY."""
     problem, x = build(workload)
-    hull = x.set.hull(x)
-    if hull is None:
-        return {"seconds": np.nan, "status": "no hull constraints"}
+    load_kernels()
+    found = {}
+    for key, options in (("with", {}), ("without", {"reference": False, "time_limit": 5})):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", tao.ConvergenceWarning)
+            seconds, result = timed(problem.solve, **options)
+        found[key] = result.steps if result.status == "converged" else result.status, seconds
+    return found | {"peak": peak_megabytes(), "one_shot": one_shot(problem, x)}
+
+
+def one_shot(problem: tao.Problem, x: tao.Decision) -> float | str:
+    """Plain CVXPY on the hull's constraints, in the workload's own units. HiGHS if it is an LP."""
+    if (hull := x.set.hull(x)) is None:
+        return "no hull"
     plain = cp.Problem(problem.objective, problem.constraints + hull)
-    solver = cp.HIGHS if plain.is_lp() else cp.CLARABEL
     try:
-        return {"seconds": timed(plain.solve, solver=solver)[0], "status": plain.status}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds = timed(plain.solve, solver=cp.HIGHS if plain.is_lp() else cp.CLARABEL)[0]
     except cp.SolverError:
-        return {"seconds": np.nan, "status": "solver error"}
+        return "fails"
+    return seconds if plain.status == cp.OPTIMAL else f'says "{plain.status}"'
 
 
 def highs_alone(network: str) -> dict:
