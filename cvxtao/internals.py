@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.wraps import nsd_wrap
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nsd_wrap, symmetric_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
@@ -56,6 +56,10 @@ def with_arguments(item: Any, arguments: Sequence[cp.Expression]) -> Any:
     if isinstance(item, QuadForm):
         wrap = cp.psd_wrap if item.is_atom_convex() else nsd_wrap
         return QuadForm(arguments[0], wrap(arguments[1]))
+    if kind(item) == "xexp":  # It is convex only on an argument that is known to be nonnegative.
+        return cp.xexp(nonneg_wrap(arguments[0]))
+    if kind(item) in ("von_neumann_entr", "quantum_rel_entr"):  # These ask for known symmetry.
+        arguments = [symmetric_wrap(argument) for argument in arguments]
     data = item.get_data() or []
     if isinstance(item, cp.Constraint):
         data = data[:-1]  # The last entry is the constraint's identity.

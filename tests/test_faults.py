@@ -116,8 +116,8 @@ def test_separate_problems_run_in_separate_threads():
 
 def test_no_global_state_changes_and_nothing_is_printed(capfd):
     def everything():
-        problem, _ = WORKLOADS["conic"]()
-        problem.plan(3, time_limit=0.3).report()._repr_html_()
+        paper.build(quadratic=True)[0].plan(4).report()._repr_html_()
+        WORKLOADS["conic"]()[0].solve()
         paper.build()[0].solve().plot()
 
     def state():

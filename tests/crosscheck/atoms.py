@@ -94,7 +94,7 @@ ANYWHERE = {
     "tv of a matrix": lambda u: cp.tv(table(u)),
     "upper_tri": lambda u: cp.sum(cp.abs(cp.upper_tri(table(u)))),
     "var": cp.var,
-    "von_neumann_entr": lambda u: -cp.von_neumann_entr(definite(u)),
+    "von_neumann_entr": lambda u: -cp.von_neumann_entr(cp.psd_wrap(definite(u))),
 }
 
 NAMES = [*POSITIVE, *ANYWHERE]
