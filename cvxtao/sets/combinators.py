@@ -39,7 +39,7 @@ def read_sets(sets: Any, owner: str) -> Joint:
         raise ModelError(f"The {owner} is empty. Give it at least one set.")
     if any(getattr(part, "_is_chance", False) for part in parts):
         raise ModelError(
-            f"Scenarios cannot be part of a {owner}. Make Scenarios the outermost set."
+            f"Scenarios cannot stand inside {owner}. Make Scenarios the outermost set."
         )
     return Joint(parts)
 
