@@ -15,8 +15,9 @@ from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
 from cvxtao.verdict.tolerance import Tolerance
 
-# By this step, a dual bound that is still at zero is taken to mean it.
-_LATE = 1 << 14
+# Without a reference: before the first of these steps nobody can tell what a violation is worth,
+# and by the second a dual bound that is still at zero is taken to mean it.
+_EARLY, _LATE = 1 << 9, 1 << 14
 
 
 class TunedWalk(Walk):
@@ -34,6 +35,8 @@ class TunedWalk(Walk):
             steady = steady_V(form, self._tolerance.judge(found.optimum.at, 0.0, 0.0).gap_tolerance)
         self._tuning = Tuning(form, steady)
         super().__init__(setting, step, self._tuning.dithered(first), watch)
+        # At the end of each frame: the step, the bound, and the error of the constraints.
+        self._past = [(0, -np.inf, np.inf)]
         self.bound = step.dual_value(first) if found is None else found.optimum.lower
 
     def next_frame(self) -> tuple[Array, Array]:
@@ -42,6 +45,7 @@ class TunedWalk(Walk):
             frame = self.frames[-1]
             look = self._judged(frame.start)
             assert look.verdict is not None
+            self._past.append((self.steps, self.bound, look.verdict.line_error))
             self._tuning.adapt(frame, look.verdict, look.found.value - self.bound)
             if self.setting.reference is None and frame.stop >= 64 and look.verdict.line_error > 1:
                 for ray in (self.multipliers, self.multipliers - frame.first):
@@ -80,7 +84,7 @@ class TunedWalk(Walk):
         latest = next(frame for frame in reversed(self.frames) if frame.tally.count)
         starts = sorted({0, staggered_start(self.steps), latest.start})
         looks = [self._judged(start) for start in starts]
-        best = min(looks, key=lambda look: look.verdict.error if look.verdict else np.inf)
+        best = min(looks, key=_rank)
         is_cheating = bool((best.found.violations > best.found.noise).any())
         if (
             self.setting.reference is None
@@ -109,8 +113,13 @@ class TunedWalk(Walk):
     def _judged(self, start: int) -> Look:
         look = self.look(start)
         worth = 0.0
-        if self.setting.reference is None:
-            worth = 2 * self._worth(look)  # The multipliers may still be short of the truth.
+        if self.setting.reference is None and (look.found.violations > look.found.noise).any():
+            # The multipliers may be short of the truth. They are so while the bound is rising, and
+            # by an unknown amount while a violation fails to shrink.
+            _, bound, error = max(entry for entry in self._past if entry[0] <= self.steps // 4)
+            now = self._tolerance.judge(look.found, self.bound, 0.0).line_error
+            is_settling = self.steps >= _EARLY and bound > -np.inf and now <= max(0.6 * error, 0.1)
+            worth = 2 * (self._worth(look) + self.bound - bound) if is_settling else np.inf
         verdict = self._tolerance.judge(look.found, self.bound, worth, is_late=self.steps >= _LATE)
         return replace(look, verdict=verdict)
 
@@ -133,3 +142,8 @@ class TunedWalk(Walk):
     def trail(self, window: Window) -> Trail:
         """Return the window's mean multipliers, which are far nearer the optimum than the last."""
         return Trail(self.setting.form, window.mean_multipliers)
+
+
+def _rank(look: Look) -> tuple[float, float]:
+    assert look.verdict is not None
+    return look.verdict.error, look.verdict.line_error

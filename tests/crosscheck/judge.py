@@ -193,7 +193,7 @@ class Judge:
             engine = ENGINES[turn // 4 % 3]
             self.check_solve(f"solve {engine}", 3e-2, engine=engine, max_steps=64)
         elif turn % 4 == 1:
-            self.check_solve("solve alone", 3e-2, reference=False, max_steps=512)
+            self.check_solve("solve alone", 3e-2, reference=False, max_steps=2048)
         else:
             (self.check_runs if turn % 4 == 2 else self.check_plan)()
         if self.is_feasible and not is_converged:
