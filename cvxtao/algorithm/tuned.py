@@ -1,6 +1,7 @@
 """`solve`: Algorithm 1 on the lifted form, tuned as it goes, until it is within tolerance."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -112,15 +113,20 @@ class TunedWalk(Walk):
 
     def _judged(self, start: int) -> Look:
         look = self.look(start)
-        worth = 0.0
-        if self.setting.reference is None and (look.found.violations > look.found.noise).any():
+        judge = partial(self._tolerance.judge, look.found, self.bound, is_late=self.steps >= _LATE)
+        if (
+            self.setting.reference is not None
+            or not (look.found.violations > look.found.noise).any()
+        ):
+            return replace(look, verdict=judge(0.0))
+        verdict = judge(worth := 1.2 * self._worth(look))
+        if verdict.error <= 1:
             # The multipliers may be short of the truth. They are so while the bound is rising, and
             # by an unknown amount while a violation fails to shrink.
             _, bound, error = max(entry for entry in self._past if entry[0] <= self.steps // 4)
-            now = self._tolerance.judge(look.found, self.bound, 0.0).line_error
-            is_settling = self.steps >= _EARLY and bound > -np.inf and now <= max(0.6 * error, 0.1)
-            worth = 2 * (self._worth(look) + self.bound - bound) if is_settling else np.inf
-        verdict = self._tolerance.judge(look.found, self.bound, worth, is_late=self.steps >= _LATE)
+            is_shrinking = self.steps >= _EARLY and verdict.line_error <= max(0.6 * error, 0.1)
+            rise = self.bound - bound if is_shrinking else np.inf
+            verdict = replace(verdict, gap_error=judge(worth + rise).gap_error)
         return replace(look, verdict=verdict)
 
     def _worth(self, look: Look) -> float:
