@@ -123,8 +123,13 @@ class TunedWalk(Walk):
         if verdict.error <= 1:
             # The multipliers may be short of the truth. They are so while the bound is rising, and
             # by an unknown amount while a violation fails to shrink.
-            _, bound, error = max(entry for entry in self._past if entry[0] <= self.steps // 4)
-            is_shrinking = self.steps >= _EARLY and verdict.line_error <= max(0.6 * error, 0.1)
+            (_, bound, older), (_, _, old) = (
+                max(entry for entry in self._past if entry[0] <= self.steps // share)
+                for share in (4, 2)
+            )
+            is_shrinking = self.steps >= _EARLY and verdict.line_error <= max(
+                min(0.6 * older, 0.8 * old), 0.1
+            )
             rise = self.bound - bound if is_shrinking else np.inf
             verdict = replace(verdict, gap_error=judge(worth + rise).gap_error)
         return replace(look, verdict=verdict)

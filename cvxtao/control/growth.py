@@ -15,6 +15,10 @@ from cvxtao.sets.scenarios import Scenarios
 _SHORTEST, _LONGEST = 512, 1 << 15
 
 
+# Multipliers at rest wander by a few steps. A proof takes milliseconds, and is not tried for that.
+_WANDERING = 8
+
+
 class GrowthAlarm:
     """Looks now and then, and warns only on a proof for the slots since the last look.
 
@@ -29,14 +33,16 @@ class GrowthAlarm:
     def look(self, state: State, offers: Offers) -> None:
         """Warn once for each spell of growth."""
         start, before, now = self._start, self._before, state.multipliers
-        count, is_growing = state.log.steps - start, False
+        count, growth = state.log.steps - start, 0.0
         if before.shape == now.shape:
-            growth = (np.abs(now) - np.abs(before)) * state.V / state.gear.form.ranges.rows / count
-            is_growing = bool(growth.max(initial=0.0) > 1e-4)
+            # In units of the largest step that a multiplier can take in one slot.
+            rises = (np.abs(now) - np.abs(before)) * state.V / state.gear.form.ranges.rows
+            growth = float(rises.max(initial=0.0))
+        is_growing = growth > 1e-4 * count
         self._start, self._before = state.log.steps, now
         self.due = self._start + (min(2 * count, _LONGEST) if is_growing else _SHORTEST)
         self._has_warned &= is_growing
-        if is_growing and not self._has_warned:
+        if is_growing and growth > _WANDERING and not self._has_warned:
             try:
                 _require_feasible(state, offers, start, [now - before, now])
             except InfeasibleError as error:
