@@ -48,7 +48,7 @@ class TunedWalk(Walk):
             assert look.verdict is not None
             self._past.append((self.steps, self.bound, look.verdict.line_error))
             self._tuning.adapt(frame, look.verdict, look.found.value - self.bound)
-            if self.setting.reference is None and frame.stop >= 64 and look.verdict.line_error > 1:
+            if self.setting.reference is None and frame.stop >= 64 and look.found.is_violated:
                 for ray in (self.multipliers, self.multipliers - frame.first):
                     require_no_ray(self.setting.form, ray, self.setting.solver)
         return np.maximum(self.multipliers + self._leap(), self.setting.form.floor), self._tuning.V
@@ -86,10 +86,9 @@ class TunedWalk(Walk):
         starts = sorted({0, staggered_start(self.steps), latest.start})
         looks = [self._judged(start) for start in starts]
         best = min(looks, key=_rank)
-        is_cheating = bool((best.found.violations > best.found.noise).any())
         if (
             self.setting.reference is None
-            and is_cheating
+            and best.found.is_violated
             and best.verdict
             and best.verdict.error <= 1
         ):
@@ -114,10 +113,7 @@ class TunedWalk(Walk):
     def _judged(self, start: int) -> Look:
         look = self.look(start)
         judge = partial(self._tolerance.judge, look.found, self.bound, is_late=self.steps >= _LATE)
-        if (
-            self.setting.reference is not None
-            or not (look.found.violations > look.found.noise).any()
-        ):
+        if self.setting.reference is not None or not look.found.is_violated:
             return replace(look, verdict=judge(0.0))
         verdict = judge(worth := 1.2 * self._worth(look))
         if verdict.error <= 1:

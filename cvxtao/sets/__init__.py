@@ -1,15 +1,19 @@
 """Decision sets: what may be chosen in one slot."""
 
+from typing import TYPE_CHECKING, Any
+
 from cvxtao.sets.assignment import Assignment
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.combinators import Image, Product, Sum, Union
 from cvxtao.sets.entrywise import Binary, Box, Grid
-from cvxtao.sets.graphs import IndependentSets, Matchings, Paths, SpanningTrees
 from cvxtao.sets.mixed_integer import MixedInteger
 from cvxtao.sets.oracle import Oracle
 from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.sets.selection import Cardinality, OneHot
+
+if TYPE_CHECKING:
+    from cvxtao.sets.graphs import IndependentSets, Matchings, Paths, SpanningTrees
 
 __all__ = [
     "Assignment",
@@ -32,3 +36,16 @@ __all__ = [
     "Sum",
     "Union",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the sets on graphs on first use, since NetworkX is slow to import."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from cvxtao.sets import graphs
+
+    return getattr(graphs, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -41,6 +41,11 @@ class Measurement:
     noise: Array
 
     @property
+    def is_violated(self) -> bool:
+        """Whether any violation is more than rounding."""
+        return bool((self.violations > self.noise).any())
+
+    @property
     def violation(self) -> float:
         """The worst violation."""
         return float(self.violations.max(initial=0.0))

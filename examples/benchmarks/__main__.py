@@ -161,6 +161,8 @@ def online() -> None:
 def start() -> None:
     def seconds(code: str, repeats: int, **environment: str) -> float:
         command, root = [sys.executable, "-c", code], Path(__file__).parents[2]
+        # An installed package has its bytecode, as CVXPY does here.
+        environment["PYTHONDONTWRITEBYTECODE"] = ""
         options = {"cwd": root, "env": os.environ | environment, "check": True}
         return min(cases.timed(subprocess.run, command, **options)[0] for _ in range(repeats))
 
