@@ -56,7 +56,7 @@ class Judge:
         except tao.SolverError as error:
             self.notes.append(f"{name}: {type(error).__name__}")
         except tao.ModelError as error:
-            self.require("engine cannot serve" in str(error), f"{name}: {error}")
+            self.require("compiled engine cannot serve" in str(error), f"{name}: {error}")
         else:
             kinds = {warning.category for warning in caught}
             self.require(

@@ -31,6 +31,13 @@ def test_naming_an_engine_that_cannot_serve_names_the_atom(make, words):
         problem.run(1, 1, engine="compiled")
 
 
+@pytest.mark.parametrize("reference", [True, False])
+@pytest.mark.parametrize("engine", ["cvxpy", "direct", "compiled"])
+def test_every_engine_solves_a_linear_model_whose_subproblem_is_empty(engine, reference):
+    result = WORKLOADS["paper-linear"]()[0].solve(engine=engine, reference=reference)
+    assert (result.engine, result.value) == (engine, pytest.approx(1.25, rel=1e-3))
+
+
 def test_the_cvxpy_engine_refuses_a_model_that_would_take_gigabytes():
     with pytest.raises(tao.ModelError, match="parameters"):
         cover(10_000)[0].run(1, 1, engine="cvxpy", reference=False)

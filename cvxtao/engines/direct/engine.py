@@ -27,8 +27,9 @@ class DirectEngine(NumericEngine):
             raise CannotServeError(f"it cannot call the solver {named}")
         super().__init__(form, named)
         program = self._scaled.program
-        if not program.inputs:
-            raise CannotServeError("its subproblem has nothing to choose")
+        self.solver = None
+        if not program.inputs:  # A lifted linear model leaves nothing to choose.
+            return
         inputs = cp.Variable(program.inputs)
         expressed = Expressed(program, inputs, priced=form.count, exposed=self._priced.used())
         problem = cp.Problem(
@@ -52,6 +53,8 @@ class DirectEngine(NumericEngine):
         self._backend = BACKENDS[solver](self._data, step_options(solver))
 
     def _solve(self, multipliers: Array) -> Answer | None:
+        if self.solver is None:
+            return np.zeros(0), 0.0, cp.OPTIMAL
         cost = self._data.cost + self._solver_costs.dot(multipliers)
         # The quadratic part stays as it was loaded, so then the rest cannot be scaled either.
         unit = 1.0 if self._is_quadratic else length(cost)
@@ -67,4 +70,4 @@ class DirectEngine(NumericEngine):
         return twin
 
     def _for_bounds(self) -> NumericEngine:
-        return self._twin
+        return self if self.solver is None else self._twin
