@@ -6,6 +6,8 @@ Arguments are moved so that they are inside every domain, or, with ``edge``, jus
 import cvxpy as cp
 import numpy as np
 
+WEIGHTS = np.array([[1.0, -2.0], [0.5, 3.0]])
+
 
 def table(u):
     return cp.reshape(u, (2, 2), order="F")
@@ -46,6 +48,7 @@ ANYWHERE = {
     "cvar": lambda u: cp.cvar(u, 0.4),
     "diag": lambda u: cp.sum_squares(cp.diag(u[:2]) - table(u).T),
     "dotsort": lambda u: cp.dotsort(u, np.array([2.0, -1.0, 0.5])),
+    "einsum": lambda u: cp.max(cp.einsum("ij,jk->ik", np.array([[1.0, -2.0]]), table(u))),
     "exp": lambda u: cp.sum(cp.exp(u)),
     "huber": lambda u: cp.sum(cp.huber(u, 0.3)),
     "kron": lambda u: cp.max(cp.kron(np.array([[1.0, -2.0]]), table(u))),
@@ -77,6 +80,10 @@ ANYWHERE = {
     "norm of a matrix": lambda u: cp.norm(table(u), 1),
     "norm nuc": lambda u: cp.normNuc(table(u)),
     "outer": lambda u: cp.max(cp.outer(np.array([1.0, -2.0]), u)),
+    "partial_trace": lambda u: cp.norm1(cp.partial_trace(cp.kron(WEIGHTS, table(u)), (2, 2))),
+    "partial_transpose": lambda u: cp.max(
+        cp.partial_transpose(cp.kron(WEIGHTS, table(u)), (2, 2), 1)[0]
+    ),
     "pos": lambda u: cp.sum(cp.pos(u)),
     "power 4": lambda u: cp.sum(u**4),
     "ptp": cp.ptp,
@@ -85,6 +92,7 @@ ANYWHERE = {
     "scalene": lambda u: cp.sum(cp.scalene(u, 1, 3)),
     "sigma_max": lambda u: cp.sigma_max(table(u)),
     "square": lambda u: cp.square(u) @ [1, 2, 0, 3],
+    "stack": lambda u: cp.max(cp.moveaxis(cp.stack([table(u), -table(u).T / 2]), [0], [2])[0]),
     "std": cp.std,
     "sum_largest": lambda u: cp.sum_largest(u, 2),
     "sum_smallest": lambda u: -cp.sum_smallest(u, 2),
@@ -94,6 +102,7 @@ ANYWHERE = {
     "tv of a matrix": lambda u: cp.tv(table(u)),
     "upper_tri": lambda u: cp.sum(cp.abs(cp.upper_tri(table(u)))),
     "var": cp.var,
+    "vec_to_upper_tri": lambda u: cp.norm(cp.vec_to_upper_tri(u[:3]) @ [1, 2]),
     "von_neumann_entr": lambda u: -cp.von_neumann_entr(cp.psd_wrap(definite(u))),
 }
 

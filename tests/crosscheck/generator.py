@@ -10,7 +10,10 @@ import cvxtao as tao
 from tests.crosscheck.atoms import NAMES, POSITIVE, applied, definite
 from tests.sets.cases import CASES
 
-CONSTRAINTS = ["affine", "vector", "matrix", "equality", "atom", "soc", "psd", "exp cone", "slack"]
+CONSTRAINTS = [
+    "affine", "vector", "matrix", "equality", "atom", "soc", "psd", "exp cone", "power cone",
+    "slack",
+]  # fmt: skip
 
 DEGENERATE = [
     "one point", "constant objective", "no constraints", "duplicates", "single feasible point",
@@ -20,7 +23,10 @@ DEGENERATE = [
 
 @dataclass
 class Case:
-    """``points`` lists the members at unit scale. ``units`` are those of x, f and the rows."""
+    """``points`` lists the members at unit scale. ``units`` are those of x, f and the rows.
+
+    ``atom`` and ``constraints`` may be given, which keeps a case as it is when the tables grow.
+    """
 
     seed: int
     kind: str = ""
@@ -35,7 +41,7 @@ class Case:
     def __post_init__(self):
         random = np.random.default_rng(self.seed)
         self.kind = DEGENERATE[self.seed // 3 % len(DEGENERATE)] if self.seed % 3 == 0 else "plain"
-        self.atom = random.choice(list(POSITIVE) if self.kind == "domain edge" else NAMES)
+        atom = random.choice(list(POSITIVE) if self.kind == "domain edge" else NAMES)
         self.members, listed = CASES[random.integers(len(CASES))](random)
         self.points = np.array(listed, dtype=float)
         if self.kind == "one point":
@@ -45,7 +51,8 @@ class Case:
         self.offset = 1e9 * (self.kind == "huge offset")
         self.sign = random.choice([1.0, -1.0])
         count = 0 if self.kind == "no constraints" else random.integers(1, 3)
-        self.constraints = random.choice(CONSTRAINTS, count).tolist()
+        self.atom = self.atom or atom
+        self.constraints = self.constraints or random.choice(CONSTRAINTS, count).tolist()
 
     def __str__(self):
         parts = self.kind, self.atom, type(self.members).__name__, self.constraints, self.units
@@ -138,5 +145,8 @@ def _constraint(kind, u, at, unit, random):
     if kind == "exp cone":
         top = (at[1] + 2) * np.exp(at[0] / (at[1] + 2)) - at[2] + room
         return [cp.ExpCone(unit * u[0], unit * (u[1] + 2), unit * (u[2] + top))], 0
+    if kind == "power cone":
+        top = (at[0] + 2) ** 0.3 * (at[1] + 2) ** 0.7 - at[2] - room
+        return [cp.PowCone3D(unit * (u[0] + 2), unit * (u[1] + 2), unit * (u[2] + top), 0.3)], 0
     short = cp.Variable(nonneg=True)
     return [unit * (u[0] + 2) + short >= unit * (at[0] + 2 + room)], 2 * short / unit

@@ -3,6 +3,8 @@
 ``python -m tests.crosscheck.judge FIRST COUNT`` runs many cases, and prints what it finds.
 """
 
+import itertools
+import math
 import sys
 import warnings
 from collections import Counter
@@ -16,17 +18,22 @@ from tests.crosscheck.generator import Case
 
 # How far plain CVXPY itself may be off.
 CLOSE = 2e-5
+# The most schedules that are enumerated to check a plan.
+ENUMERATED = 120
+SOLVERS = [s for s in ("HIGHS", "OSQP", "CLARABEL", "ECOS", "SCS") if s in cp.installed_solvers()]
 
 
 class Judge:
     """`faults` are false verdicts. `notes` are honest shortfalls."""
 
-    def __init__(self, seed):
-        self.case = case = Case(seed)
-        self.faults, self.notes = [], []
+    def __init__(self, seed, **pinned):
+        self.case = case = Case(seed, **pinned)
+        self.faults, self.notes, self.proofs = [], [], 0
         self.flat = case.points.reshape(len(case.points), -1)
         self.x, v = case.decision()
         self.problem = tao.Problem(*case.model(v, case.units, case.offset))
+        self.plain = cp.Variable(self.flat.shape[1])
+        self.plain_model = case.model(self.plain)
         self.is_feasible = case.kind != "infeasible by 1e-4"
         self.optimum = np.nan
         if self.is_feasible:
@@ -54,7 +61,8 @@ class Judge:
         except tao.InfeasibleError:
             self.require(not self.is_feasible, f"{name}: infeasible")
         except tao.SolverError as error:
-            self.notes.append(f"{name}: {type(error).__name__}")
+            if not ("cannot express" in str(error) and name.split()[-1] in SOLVERS):
+                self.notes.append(f"{name}: {type(error).__name__}")
         except tao.ModelError as error:
             self.require("compiled engine cannot serve" in str(error), f"{name}: {error}")
         else:
@@ -66,21 +74,24 @@ class Judge:
             return answer, kinds
         return None, set()
 
-    def check_reference(self):
-        reference, warned = self.attempt("reference", self.problem.reference)
+    def check_reference(self, solver=None):
+        """Return whether there was one."""
+        name = f"reference {solver or ''}".strip()
+        reference, warned = self.attempt(name, lambda: self.problem.reference(solver=solver))
         if reference is None:
-            return
-        self.require(self.is_feasible, "reference: solved an infeasible problem")
+            return False
+        self.require(self.is_feasible, f"{name}: solved an infeasible problem")
         value, bound = self.at_unit_scale(reference.value), self.at_unit_scale(reference.bound)
         self.require(
-            bound <= self.optimum + self.close, f"reference: bound {bound} over {self.optimum}"
+            bound <= self.optimum + self.close, f"{name}: bound {bound} over {self.optimum}"
         )
         allowed = self.close + 1e-6 * self.case.offset
-        self.require(value >= self.optimum - allowed, f"reference: {value} under {self.optimum}")
+        self.require(value >= self.optimum - allowed, f"{name}: {value} under {self.optimum}")
         if warned:
-            self.notes.append("reference: inaccurate")
+            self.notes.append(f"{name}: inaccurate")
         else:
-            self.require(value <= self.optimum + allowed, f"reference: {value}, not {self.optimum}")
+            self.require(value <= self.optimum + allowed, f"{name}: {value}, not {self.optimum}")
+        return True
 
     def check_result(self, name, result, rtol=None):
         """Recompute from the slots. With ``rtol``, hold the result to its claim of convergence."""
@@ -120,10 +131,10 @@ class Judge:
         picks = np.random.default_rng(0).random((16, self.flat.shape[1])) < 0.5
         return np.where(picks, self.flat.min(axis=0), self.flat.max(axis=0))
 
-    def recomputed(self, mean):
+    def recomputed(self, mean, slack=1e-7):
         """Return the cost at a mean, and its worst violation relative to the constraint's size."""
-        v = cp.Variable(mean.size, value=mean)
-        objective, rules = self.case.model(v)
+        v, (objective, rules) = self.plain, self.plain_model
+        v.value = mean
         for rule in rules:
             for short in (variable for variable in rule.variables() if variable is not v):
                 short.value = 0.0
@@ -141,7 +152,7 @@ class Judge:
                     )
                 else:
                     size = 2 * max(side.max() for side in sides)
-                excess = np.asarray(rule.violation()) - 1e-7
+                excess = np.nan_to_num(rule.violation(), nan=np.inf) - slack
                 worst = max(worst, float(np.max(excess / np.maximum(size, 1e-12))))
             return self.case.sign * objective.value, worst
 
@@ -157,45 +168,58 @@ class Judge:
         self.check_result(name, result, rtol if is_converged else None)
         return is_converged
 
-    def check_runs(self):
+    def check_run(self, engine, solver=None):
         _, f, row = self.case.units
-        V = 30 * max(self.case.units[0], row) ** 2 / f
-        for engine in ENGINES:
-            result, _ = self.attempt(
-                f"run {engine}", lambda e=engine: self.problem.run(V, 6, engine=e, reference=False)
-            )
-            if result is not None:
-                self.check_result(f"run {engine}", result)
+        V, name = 30 * max(self.case.units[0], row) ** 2 / f, f"run {engine} {solver or ''}".strip()
+        result, _ = self.attempt(
+            name, lambda: self.problem.run(V, 6, engine=engine, solver=solver, reference=False)
+        )
+        if result is not None:
+            self.check_result(name, result)
 
     def check_plan(self):
-        result, warned = self.attempt("plan", lambda: self.problem.plan(4, time_limit=0.5))
-        if result is not None:
-            errors = self.check_result("plan", result)
-            self.require(warned or errors <= 1e-6, f"plan: silently off by {errors}")
-            value = self.at_unit_scale(result.value)
-            self.require(
-                warned or not value < self.optimum - 10 * self.close, "plan: beats the optimum"
+        """Plan as many slots as can be enumerated, and hold any proof against every schedule."""
+        counts = {slots: math.comb(len(self.flat) + slots - 1, slots) for slots in (4, 3, 2, 1)}
+        horizon = next((slots for slots, count in counts.items() if count <= ENUMERATED), 4)
+        result, warned = self.attempt("plan", lambda: self.problem.plan(horizon, time_limit=0.5))
+        if result is None:
+            return
+        errors, value = self.check_result("plan", result), self.at_unit_scale(result.value)
+        self.require(warned or errors <= 1e-6, f"plan: silently off by {errors}")
+        self.require(
+            warned or not value < self.optimum - 10 * self.close, "plan: beats the optimum"
+        )
+        words = " ".join(str(result).split())
+        if counts[horizon] <= ENUMERATED and ("proved the best" in words or "slots keeps" in words):
+            self.proofs += 1
+            schedules = itertools.combinations_with_replacement(self.flat, horizon)
+            measured = [self.recomputed(np.mean(slots, axis=0), slack=1e-12) for slots in schedules]
+            best = min(
+                (cost for cost, error in measured if error <= 0 and cost < np.inf), default=np.inf
             )
+            if warned:
+                self.require(best == np.inf, f"plan: none keeps the constraints, but {best} does")
+            else:
+                allowed = self.close + 1e-5 * abs(value + self.case.offset)
+                self.require(value <= best + allowed, f"plan: proved {value}, but {best} exists")
 
-    def check_all(self):
-        """Return whether `solve` converged with its defaults, and within ten seconds.
-
-        Every case has its reference and `solve`. The other calls take turns.
-        """
+    def check_all(self, time_limit=None):
+        """Make every call. Return whether `solve` converged with its defaults."""
         if self.is_feasible and not np.isfinite(self.optimum):
             self.notes.append("plain CVXPY has no answer")
             self.optimum = np.nan
         else:
             self.check_reference()
-        is_converged = self.check_solve("solve", time_limit=10)
-        turn = self.case.seed // 30 + self.case.seed
-        if turn % 4 == 0:
-            engine = ENGINES[turn // 4 % 3]
+            # The first two serve few cases. The others serve most, and take turns.
+            for solver in (*SOLVERS[:2], SOLVERS[2:][self.case.seed // 3 % len(SOLVERS[2:])]):
+                if self.check_reference(solver):
+                    self.check_run("direct", solver)
+        is_converged = self.check_solve("solve", time_limit=time_limit)
+        self.check_solve("solve alone", 3e-2, reference=False, max_steps=2048)
+        for engine in ENGINES:
             self.check_solve(f"solve {engine}", 3e-2, engine=engine, max_steps=64)
-        elif turn % 4 == 1:
-            self.check_solve("solve alone", 3e-2, reference=False, max_steps=2048)
-        else:
-            (self.check_runs if turn % 4 == 2 else self.check_plan)()
+            self.check_run(engine)
+        self.check_plan()
         if self.is_feasible and not is_converged:
             self.notes.append("solve: not converged")
         return is_converged
@@ -206,11 +230,11 @@ def main(first, count):
     for seed in range(first, first + count):
         judge = Judge(seed)
         try:
-            counts["converged"] += judge.check_all()
+            counts["converged"] += judge.check_all(time_limit=10)
         except Exception as error:
             judge.faults.append(f"crash: {error!r}"[:300])
         counts.update(cases=1, feasible=int(judge.is_feasible), faulty=int(bool(judge.faults)))
-        counts.update(judge.notes)
+        counts.update(judge.notes, proofs=judge.proofs)
         if judge.faults or judge.notes:
             print(
                 judge.case,

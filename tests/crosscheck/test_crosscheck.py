@@ -2,10 +2,16 @@ import pytest
 
 from tests.crosscheck.judge import Judge
 
+#: Cases on which a verdict is hard to get right.
+HARD = {
+    795: {"atom": "ptp", "constraints": ["equality"]},
+    1302: {"atom": "log_sum_exp by row", "constraints": ["vector"]},
+}
 
-@pytest.mark.parametrize("seed", [*range(30), 795, 1302])
+
+@pytest.mark.parametrize("seed", [*range(30), *HARD])
 def test_no_call_gives_a_false_verdict_on_a_random_problem(seed):
-    judge = Judge(seed)
+    judge = Judge(seed, **HARD.get(seed, {}))
     is_converged = judge.check_all()
     assert not judge.faults, str(judge.case)
     assert is_converged == judge.is_feasible, str(judge.case)
