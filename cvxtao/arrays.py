@@ -68,6 +68,11 @@ def as_vector(value: Any, what: str, *, finite: bool = True) -> Array:
     return array.ravel()
 
 
+def has_shape(array: Array, shape: Shape) -> bool:
+    """Say whether an array has a shape, apart from axes of length 1."""
+    return array.squeeze().shape == tuple(length for length in shape if length != 1)
+
+
 def broadcast(array: Array, shape: Shape, what: str) -> Array:
     """Spread ``array`` over ``shape``. A column or row vector stands for a plain one."""
     if len(shape) <= 1 and array.ndim > len(shape):

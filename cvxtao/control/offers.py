@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, Indices, as_array, as_count, as_shape
+from cvxtao.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
 from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
 from cvxtao.sets.base import SAME, DecisionSet, FlatOracle, flat_bounds, is_builtin, oracle_of
@@ -114,7 +114,7 @@ class Offers:
         action = advised.copy()
         for position, value in self._entries(given, "taken"):
             point, shape = as_array(value, "The action taken"), self._layout.shapes[position]
-            if point.squeeze().shape != tuple(length for length in shape if length != 1):
+            if not has_shape(point, shape):
                 raise ValueError(f"{self._name(position)} has shape {shape}, not {point.shape}.")
             self.require_within(point.ravel(), position, "The action taken for")
             action[self._layout.spans[position]] = point.ravel()

@@ -1,4 +1,4 @@
-"""What every decision set offers, and the guard that stands around a user's own oracle."""
+"""What every decision set offers, and how to ask it of a built-in set and a user's alike."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,10 +9,20 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, interval_product
+from cvxtao.arrays import (
+    Array,
+    Shape,
+    Sparse,
+    as_array,
+    as_shape,
+    broadcast,
+    has_shape,
+    interval_product,
+)
 from cvxtao.checks import as_constraints
-from cvxtao.errors import ModelError, OracleError
+from cvxtao.errors import ModelError
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.guard import GuardedOracle
 from cvxtao.sets.mixtures import Mixed
 from cvxtao.sets.nearest import nearest_mixture
 from cvxtao.sets.recipe import RecipeWriter
@@ -94,7 +104,7 @@ class BuiltinSet(DecisionSet):
     def argmin(self, cost: ArrayLike) -> Array:
         """Return a member x that minimises ``sum(cost * x)``."""
         given = as_array(cost, "cost")
-        if given.squeeze().shape != tuple(length for length in self.shape if length != 1):
+        if not has_shape(given, self.shape):
             raise ValueError(f"cost has shape {given.shape}, but the set has shape {self.shape}.")
         return np.array(self._argmin(given.ravel())).reshape(self.shape)
 
@@ -182,7 +192,7 @@ def oracle_of(members: DecisionSet) -> FlatOracle:
     """Return the set's oracle on flat vectors. Callers must not write to what it returns."""
     if isinstance(members, BuiltinSet) and is_builtin(members):
         return members._argmin
-    return _GuardedOracle(members)
+    return GuardedOracle(members)
 
 
 def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:
@@ -202,6 +212,8 @@ def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     known: tuple[Array, Array] | None = vars(members).get("_flat_bounds")
     if known is None:
         known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
+        if not is_builtin(members):
+            GuardedOracle(members).probe(known[1] - known[0])
         vars(members)["_flat_bounds"] = known
     return known
 
@@ -227,77 +239,9 @@ def read_point(members: DecisionSet, point: ArrayLike) -> Array | None:
         array = as_array(point, "point")
     except ModelError:
         return None
-    wanted = tuple(length for length in as_shape(members.shape) if length != 1)
-    return array.ravel() if array.squeeze().shape == wanted else None
+    return array.ravel() if has_shape(array, as_shape(members.shape)) else None
 
 
 def is_binary(point: Array) -> bool:
     """Say whether every entry is 0 or 1."""
     return bool((np.minimum(np.abs(point), np.abs(point - 1)) <= SAME).all())
-
-
-class _GuardedOracle:
-    """Calls a user's ``argmin`` on a copy of the cost, copies the answer, and checks it.
-
-    Every dual bound rests on the oracle being exact, so each answer is also compared with the
-    last few: one that is beaten by an earlier one proves that it is not.
-    """
-
-    _REMEMBERED = 16
-
-    def __init__(self, members: DecisionSet) -> None:
-        self._members = members
-        self._shape = as_shape(members.shape)
-        self._earlier = np.zeros((0, math.prod(self._shape)))
-
-    def __call__(self, cost: Array) -> Array:
-        point = self._ask(cost)
-        self._check_bounds(point)
-        differences = point - self._earlier
-        excess = differences @ cost
-        if (excess > 0).any():
-            rounding = 1e-12 * (np.abs(point) @ np.abs(cost))
-            worse = excess > 1e-7 * (np.abs(differences) @ np.abs(cost)) + rounding
-            if worse.any():
-                raise self._error(
-                    f"returned a point of cost {point @ cost:.9g}, but one that it returned "
-                    f"before costs {excess.max():.3g} less. It must return an exact minimiser "
-                    "(not a maximiser), from a set that does not change."
-                )
-        if differences.any(axis=1).all():
-            self._earlier = np.vstack([point, self._earlier[: self._REMEMBERED - 1]])
-        return point
-
-    def _ask(self, cost: Array) -> Array:
-        try:
-            answer = self._members.argmin(cost.reshape(self._shape).copy())
-        except Exception as error:
-            raise self._error(f"raised {type(error).__name__}: {error}") from error
-        try:
-            point = as_array(answer, "The answer")
-        except (ModelError, TypeError) as error:
-            raise self._error(f"must return an array of finite numbers. {error}") from None
-        if point.squeeze().shape != tuple(length for length in self._shape if length != 1):
-            raise self._error(
-                f"returned shape {point.shape}. Return one member, of shape {self._shape}."
-            )
-        return point.ravel()
-
-    def _check_bounds(self, point: Array) -> None:
-        known = vars(self._members).get("_flat_bounds")
-        if known is None:
-            return
-        lower, upper = known
-        beyond = np.maximum(lower - point, point - upper)
-        if beyond.max() > 0:
-            outside = beyond > 1e-7 * np.maximum(np.abs(lower), np.abs(upper)).max()
-            if outside.any():
-                entry = int(outside.argmax())
-                raise self._error(
-                    f"returned {point[entry]:g} in entry {entry}, outside its bounds "
-                    f"[{lower[entry]:g}, {upper[entry]:g}]. Check that it minimises, and widen "
-                    "any bounds that you gave."
-                )
-
-    def _error(self, fault: str) -> OracleError:
-        return OracleError(f"The oracle of {self._members!r} {fault}")

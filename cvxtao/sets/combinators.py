@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
+    SAME,
     BuiltinSet,
     DecisionSet,
     extent_of,
@@ -23,9 +24,9 @@ from cvxtao.sets.base import (
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.membership import is_image_of_a_member
 from cvxtao.sets.mixtures import Mixed
 from cvxtao.sets.points import cheapest
+from cvxtao.sets.projection import Projection
 from cvxtao.sets.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.selection import OneHot
 
@@ -228,8 +229,13 @@ class Image(BuiltinSet):
         return point
 
     def _contains(self, point: Array) -> bool | None:
-        answer = is_image_of_a_member(self._parts[0], self._matrix, point - self._offset)
-        return super()._contains(point) if answer is None else answer
+        member = cp.Variable(self._joint.size)
+        formulation = formulate(self._parts[0], member, Request(Use.MEMBER))
+        if formulation is None:
+            return super()._contains(point)
+        sizes = abs(self._matrix) @ np.abs(self._joint.bounds()).max(axis=0) + np.abs(self._offset)
+        image = Projection(self._matrix @ member, formulation.rules)
+        return image.reaches(point - self._offset, SAME * sizes)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = self._joint.extent(matrix @ self._matrix)

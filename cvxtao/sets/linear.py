@@ -51,10 +51,18 @@ class Polyhedron:
                     rules.append(relation(rows, count * end[chosen]))
         return rules
 
+    def inequalities(self) -> tuple[Sparse, Array]:
+        """Return the relaxed polyhedron as ``normals @ x <= limits``."""
+        rows = sp.vstack([self.matrix, sp.eye_array(self.lower.size)])
+        limits = np.r_[self.row_upper, self.upper, -self.row_lower, -self.lower]
+        finite = np.isfinite(limits)
+        return sp.vstack([rows, -rows], format="csr")[finite], limits[finite]
+
     def load(self, **options: Any) -> Any:
         """Return a silent HiGHS instance that holds this model with zero costs."""
         highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for name, value in {"output_flag": False, **options}.items():
+        # By default one entry of 1e15 makes HiGHS leave out all the rows.
+        for name, value in {"output_flag": False, "large_matrix_value": np.inf, **options}.items():
             highs.setOptionValue(name, value)
         rows, size = sp.csr_array(self.matrix), self.lower.size
         highs.addVars(size, self.lower, self.upper)

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse
+from cvxtao.arrays import Array
 from cvxtao.errors import SolverError
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
@@ -52,7 +51,7 @@ class ZeroOneSet(BuiltinSet):
     def _mixture(self, point: Array) -> Mixed:
         if not self._is_unimodular:
             return super()._mixture(point)
-        normals, limits = _inequalities(self._region)
+        normals, limits = self._region.inequalities()
         close = max(1e-10, 3 * float((normals @ point - limits).max()))
         rest, mass, members, weights = point.copy(), 1.0, list[Array](), list[float]()
         # Birkhoff's rule: take out a corner of the least face that holds the rest, as far as it
@@ -74,21 +73,13 @@ class ZeroOneSet(BuiltinSet):
         return np.array(members), np.array(weights) / sum(weights)
 
 
-def _inequalities(region: Polyhedron) -> tuple[Sparse, Array]:
-    """Return the polyhedron as ``normals @ x <= limits``."""
-    rows = sp.vstack([region.matrix, sp.eye_array(region.lower.size)])
-    limits = np.r_[region.row_upper, region.upper, -region.row_lower, -region.lower]
-    finite = np.isfinite(limits)
-    return sp.vstack([rows, -rows], format="csr")[finite], limits[finite]
-
-
 def _split(region: Polyhedron, total: np.ndarray, count: int) -> Array:
     """Write a whole-number point of ``count`` times the polyhedron as a sum of that many members.
 
     A member that rounds the rest's average, in every entry and every row, leaves a rest that can
     be split again (Baum and Trotter, 1977). Among those, the entries that lag most go first.
     """
-    highs, (normals, limits) = region.load(presolve="off", solver="simplex"), _inequalities(region)
+    highs, (normals, limits) = region.load(presolve="off", solver="simplex"), region.inequalities()
     columns, rows = np.arange(total.size), np.arange(region.matrix.shape[0])
     rest, slots, done = total.astype(float), np.zeros((count, total.size)), 0
     while (left := count - done) > 0:

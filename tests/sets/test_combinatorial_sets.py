@@ -132,3 +132,50 @@ def test_a_doubly_stochastic_matrix_from_an_interior_point_solver_is_decomposed(
     assert len(weights) <= 11**2 + 1
     assert all(map(x.set.contains, members[x]))
     np.testing.assert_allclose(np.tensordot(weights, members[x], 1), reference.point[x], atol=1e-6)
+
+
+UNITS = [1e-13, 1e-10, 1e-8, 1.0, 1e8, 1e16]
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_unit_of_a_row_does_not_change_a_mixed_integer_set(unit):
+    packed, level = cp.Variable(3, boolean=True), cp.Variable(2, bounds=[0, 1])
+    knapsack = sets.MixedInteger(packed, [packed @ (unit * np.array([2, 3, 4])) <= 5.95 * unit])
+    assert knapsack.argmin([-3, -4, -5]).tolist() == [1, 1, 0]
+    corner = sets.MixedInteger(level, [unit * cp.sum(level) <= 1.2 * unit]).argmin([-3, -4])
+    assert corner == pytest.approx([0.2, 1])
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_unit_of_a_variable_does_not_change_a_mixed_integer_set(unit):
+    power, on = cp.Variable(2), cp.Variable(2, boolean=True)
+    rules = [0.4 * unit * on <= power, power <= unit * on]
+    fleet = sets.MixedInteger(power, [*rules, cp.sum(power) <= 1.2 * unit, sum(power) >= unit / 20])
+    assert fleet.argmin([-3, -4]) / unit == pytest.approx([0.4, 0.8])
+    assert fleet.argmin([1, 2]) / unit == pytest.approx([0.4, 0])
+    assert (fleet.contains([0.5 * unit, 0]), fleet.contains([0.2 * unit, 0])) == (True, False)
+    x = tao.Decision(fleet)
+    assert tao.Problem(cp.Minimize(cp.max(x) / unit)).reference().value == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_the_unit_does_not_change_which_points_a_sum_contains(unit):
+    total = sets.Sum([sets.Points([0, 10 * unit]), sets.Grid([0, unit, 3 * unit])])
+    found = [level for level in range(15) if total.contains(level * unit)]
+    assert found == [0, 1, 3, 10, 11, 13]
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_a_set_whose_bounds_follow_from_no_single_row_is_scaled_too(unit):
+    level = cp.Variable(2)
+    diamond = sets.MixedInteger(level, [cp.norm1(level - unit) <= unit / 2])
+    assert diamond.argmin([1, -2]) / unit == pytest.approx([1, 1.5])
+
+
+@pytest.mark.parametrize("loose", [1e6, 1e12])
+def test_loose_limits_and_noise_do_not_change_a_mixed_integer_set(loose):
+    level, on = cp.Variable(2), cp.Variable(boolean=True)
+    rules = [level >= 0, level <= loose, level[0] + 1e-17 * level[1] <= 3 * on, level[1] <= 2 - on]
+    members = sets.MixedInteger(level, rules)
+    assert members.argmin([-1, -2]) == pytest.approx([3, 1])
+    assert members.argmin([-1, -4]) == pytest.approx([0, 2])

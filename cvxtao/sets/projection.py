@@ -1,0 +1,62 @@
+"""The values of an expression under mixed-integer linear constraints, as HiGHS can search them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao import internals
+from cvxtao.arrays import Array
+from cvxtao.sets.balancing import balanced
+from cvxtao.sets.linear import LinearOracle, Polyhedron
+
+
+class Projection:
+    """A balanced polyhedron, of which some columns hold the flat expression.
+
+    Attributes
+    ----------
+    columns, units : array
+        The expression is ``units * x[columns]``, for the points x of `region`.
+    """
+
+    def __init__(self, expression: cp.Expression, rules: list[cp.Constraint]) -> None:
+        # A plain copy has known columns, whatever CVXPY does with a variable's attributes.
+        copy = cp.Variable(expression.size)
+        problem = cp.Problem(cp.Minimize(0), [copy == cp.vec(expression, order="C"), *rules])
+        data = internals.ConicData(problem, cp.HIGHS, quadratic=False)
+        if np.isnan(data.limits).any() or not np.isfinite(data.matrix.data).all():
+            raise ValueError("they have NaN or infinite data.")
+        self.columns, has = data.columns(copy), getattr(expression, "attributes", {})
+        if has.get("boolean") is True:
+            data.lower[self.columns], data.upper[self.columns] = 0.0, 1.0
+        data.whole[self.columns] = has.get("boolean") is True or has.get("integer") is True
+        whole = data.whole if data.whole.any() else None
+        self.region, units = balanced(
+            Polyhedron(data.matrix, data.row_floor, data.limits, data.lower, data.upper, whole)
+        )
+        self.units: Array = units[self.columns]
+
+    @cached_property
+    def _linear(self) -> LinearOracle:
+        return LinearOracle(self.region)
+
+    def declared_bounds(self) -> Array:
+        """Return the lower and the upper bounds that are known without a search."""
+        return self.units * np.array([self.region.lower, self.region.upper])[:, self.columns]
+
+    def minimizer(self, cost: Array) -> Array | str:
+        """Return the value of least cost, or else HiGHS's word for why there is none."""
+        full = np.zeros(self.region.lower.size)
+        full[self.columns] = cost * self.units
+        point = self._linear.solve(full)
+        return point if isinstance(point, str) else self.units * point[self.columns]
+
+    def reaches(self, point: Array, close: Array) -> bool:
+        """Say whether some value is this close to a point."""
+        lower, upper = self.region.lower.copy(), self.region.upper.copy()
+        lower[self.columns] = (point - close) / self.units
+        upper[self.columns] = (point + close) / self.units
+        held = LinearOracle(replace(self.region, lower=lower, upper=upper))
+        return not isinstance(held.solve(np.zeros(lower.size)), str)
