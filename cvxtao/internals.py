@@ -81,6 +81,11 @@ def exponent(power: Any) -> float:
     return int(p) if p.is_integer() else p
 
 
+def perspective_scale(expression: cp.Expression) -> cp.Variable | None:
+    """Return the s of a ``perspective``, and None for any other expression."""
+    return expression.args[0] if kind(expression) == "perspective" else None
+
+
 def huber_width(huber: Any) -> float:
     """Return the M of a ``huber`` atom."""
     return float(huber.M.value)
@@ -115,13 +120,18 @@ def solve(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[st
         answer = chain.solve_via_data(problem, data, solver_opts=dict(options))
     except (cp.SolverError, ValueError):
         return cp.SOLVER_ERROR, np.nan
-    if isinstance(answer, dict) and "interrupt" in str(answer.get("info", "")).lower():
-        raise KeyboardInterrupt  # ECOS and SCS catch the signal themselves.
+    info = answer.get("info") if isinstance(answer, dict) else getattr(answer, "info", None)
+    if "interrupt" in str(info).lower():
+        raise KeyboardInterrupt  # ECOS, SCS and OSQP catch the signal themselves.
     solution = chain.invert(answer, inverse)
     if solution.status not in cp.settings.SOLUTION_PRESENT:
         return solution.status, np.nan
-    with np.errstate(all="ignore"):
-        problem.unpack(solution)
+    # `problem.unpack` would also evaluate the objective, which some atoms refuse on their edge.
+    for variable in problem.variables():
+        assign(variable, solution.primal_vars[variable.id])
+    for constraint in problem.constraints:
+        if constraint.id in solution.dual_vars:
+            constraint.save_dual_value(solution.dual_vars[constraint.id])
     return solution.status, float(solution.opt_val)
 
 

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import osqp
 import pytest
 
 from cvxtao import internals
@@ -74,6 +75,31 @@ def test_solve_returns_a_poor_status_without_a_warning():
     )
     status, value = internals.solve(cp.Problem(cp.Minimize(v[0] + 2), [v >= 1]), "CLARABEL", {})
     assert (status, value) == ("optimal", pytest.approx(3))
+
+
+def test_solve_leaves_the_point_and_the_multipliers():
+    limit = v >= [1, 2, 3]
+    internals.solve(cp.Problem(cp.Minimize(v @ [4, 5, 6]), [limit]), "CLARABEL", {})
+    np.testing.assert_allclose([v.value, limit.dual_value], [[1, 2, 3], [4, 5, 6]], rtol=1e-6)
+
+
+def test_the_scale_of_a_perspective_is_found():
+    s = cp.Variable(nonneg=True)
+    assert internals.perspective_scale(cp.perspective(cp.sum_squares(v), s)) is s
+    assert internals.perspective_scale(cp.sum_squares(v)) is None
+
+
+def test_an_interrupt_that_osqp_has_caught_is_raised_again(monkeypatch):
+    solve = osqp.OSQP.solve
+
+    def interrupted(solver, **options):
+        answer = solve(solver, **options)
+        answer.info.status, answer.info.status_val = "interrupted", osqp.SolverStatus.OSQP_SIGINT
+        return answer
+
+    monkeypatch.setattr(osqp.OSQP, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        internals.solve(cp.Problem(cp.Minimize(v[0]), [v >= 1]), "OSQP", {"polishing": False})
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])

@@ -23,6 +23,9 @@ _TIGHT: dict[str, dict[str, Any]] = {
         "primal_feasibility_tolerance": 1e-10,
         "dual_feasibility_tolerance": 1e-10,
         "small_matrix_value": 1e-12,
+        # Its method for quadratics can cycle, above all if regularised, and does not hear Ctrl-C.
+        "qp_regularization_value": 0.0,
+        "qp_iteration_limit": 10_000,
     },
     # OSQP prints from C while it polishes.
     cp.OSQP: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000, "polishing": False},

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import cvxpy as cp
 import numpy as np
 
 from cvxtao.arrays import Array, compact
@@ -64,13 +65,18 @@ class NumericEngine(ABC):
     def _solve(self, multipliers: Array) -> Answer | None:
         """Minimise the scaled terms' costs."""
 
+    def _answer(self, multipliers: Array, *, for_a_bound: bool = False) -> Answer | None:
+        if not self._scaled.program.inputs:  # A lifted linear model leaves nothing to choose.
+            return np.zeros(0), 0.0, cp.OPTIMAL
+        return (self._for_bounds() if for_a_bound else self)._solve(multipliers)
+
     def _term_costs(self, multipliers: Array) -> Array:
         costs: Array = self._objective + self._costs.dot(multipliers)
         return costs
 
     def minimize(self, multipliers: Array) -> Array:
         """Return the rows (g(y), -y) at a minimiser y."""
-        answer = self._solve(multipliers)
+        answer = self._answer(multipliers)
         if answer is None or error_of(self.solver or "", answer[2]) == np.inf:
             return self._solve_afresh(multipliers)
         return self._rows(self._snapped(answer[0], multipliers))
@@ -97,7 +103,7 @@ class NumericEngine(ABC):
 
     def least_value(self, multipliers: Array) -> float:
         """Return the solver's optimal value, less the error that it may have."""
-        costs, answer = self._term_costs(multipliers), self._for_bounds()._solve(multipliers)
+        costs, answer = self._term_costs(multipliers), self._answer(multipliers, for_a_bound=True)
         if answer is None or not np.abs(answer[0]).max(initial=0.0) < 1e5:
             return -np.inf
         point, value, status = answer

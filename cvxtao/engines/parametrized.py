@@ -78,29 +78,23 @@ class CvxpyEngine(NumericEngine):
             )
         super().__init__(form, named)
         program = self._scaled.program
-        self.solver = candidates(program, named)[0]
-        if program.inputs:
-            self._inputs, self._weight = (
-                cp.Variable(program.inputs),
-                cp.Parameter(nonneg=True, value=1),
-            )
-            self.subproblem = parametrize(form, program, self._inputs, self._weight)
-            try:
-                internals.canonicalize(
-                    self.subproblem.problem, self.solver, options_for(self.solver)
-                )
-            except cp.SolverError:
-                raise cannot_express(self.solver, form.program) from None
+        self.solver = self._solver = solver = candidates(program, named)[0]
+        if not program.inputs:
+            return
+        self._inputs, self._weight = cp.Variable(program.inputs), cp.Parameter(nonneg=True, value=1)
+        self.subproblem = parametrize(form, program, self._inputs, self._weight)
+        try:
+            internals.canonicalize(self.subproblem.problem, solver, options_for(solver))
+        except cp.SolverError:
+            raise cannot_express(solver, form.program) from None
 
     def _solve(self, multipliers: Array) -> Answer | None:
-        if not self._scaled.program.inputs or self.solver is None:
-            return np.zeros(0), 0.0, cp.OPTIMAL
         weight = 1 / length(self._term_costs(multipliers))
         scaled = weight * self._to_scaled * multipliers
         self._weight.value = weight
         self.subproblem.price(scaled)
         status, value = internals.solve(
-            self.subproblem.problem, self.solver, options_for(self.solver)
+            self.subproblem.problem, self._solver, options_for(self._solver)
         )
         if not np.isfinite(value):
             return None

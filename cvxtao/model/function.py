@@ -158,10 +158,16 @@ class OpaqueFunction(Function):
     def _numeric(self, values: list[Any]) -> Any:
         variables = self.item.variables()
         before = [variable.value for variable in variables]
+        points = {v.id: v.project(value) for v, value in zip(variables, values, strict=True)}
+        # CVXPY cannot evaluate a perspective near s = 0, but it is homogeneous.
+        scale = internals.perspective_scale(self.item)
+        unit = 1.0 if scale is None else max(float(np.max(points[scale.id])), _TINY)
         try:
-            for variable, value in zip(variables, values, strict=True):
-                internals.assign(variable, variable.project(value))
-            return self.item.value
+            for variable in variables:
+                internals.assign(variable, points[variable.id] / unit)
+            if scale is not None:
+                internals.assign(scale, np.ones(scale.shape))
+            return unit * self.item.value
         except (AssertionError, ValueError, cp.SolverError):
             return np.full(self.size, np.nan)  # How these atoms refuse a point off their domain.
         finally:

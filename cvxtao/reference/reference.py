@@ -10,6 +10,7 @@ import numpy as np
 from cvxtao.arrays import Array, frozen
 from cvxtao.errors import AccuracyWarning, SolverError, warn
 from cvxtao.model.form import Form
+from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_constraint, model_rows
 from cvxtao.reference.certificate import Certifier
 from cvxtao.reference.columns import Hulls, OutOfTimeError
@@ -123,7 +124,7 @@ def find_reference(
         certifier = _certified(form, gauge, hulls, solver, rtol)
     best, optimum = certifier.best, certifier.best.optimum
     if optimum is None or best.primal is None or best.dual is None:
-        raise _no_answer(hulls, solver)
+        raise _no_answer(model, hulls, solver)
     value, bound = model.sign * optimum.at.value + 0.0, model.sign * optimum.lower + 0.0
     if certifier.accuracy > rtol:
         why = "Column generation ran out of its budget. " if hulls.is_spent else ""
@@ -184,19 +185,19 @@ def _agrees_with_oracles(form: Form, hulls: Hulls, certifier: Certifier, rtol: f
     return True
 
 
-def _no_answer(hulls: Hulls, solver: str | None) -> Exception:
+def _no_answer(model: Model, hulls: Hulls, solver: str | None) -> Exception:
     if hulls.is_spent and hulls.is_late:
         return OutOfTimeError()
     if hulls.is_spent:
         return SolverError(
-            f"Column generation found no feasible point in {hulls.rounds} "
-            "rounds, and no proof that "
-            "there is none. Give the set a `hull`, or use solve(reference=False)."
+            f"Column generation found no feasible point in {hulls.rounds} rounds, and no proof "
+            "that there is none. Give the set a `hull`, or use solve(reference=False)."
         )
+    on_matrices = sorted({f"`{atom.name}`" for atom in model.program.atoms if atom.symmetric})
+    symmetry = f" Check that the argument of {' and '.join(on_matrices)} is always symmetric."
     return SolverError(
-        f"{solver or 'Every solver'} failed to give an answer that passes the "
-        "checks, and the problem "
-        "is not provably infeasible or unbounded. It may be feasible only on the edge of a "
-        "constraint or of an atom's domain. Loosen it, name another solver, or "
-        "pass reference=False."
+        f"{solver or 'Every solver'} failed to give an answer that passes the checks, and the "
+        "problem is not provably infeasible or unbounded. It may be feasible only on the edge of a "
+        "constraint or of an atom's domain. Loosen it, name another solver, or pass "
+        f"reference=False.{symmetry * bool(on_matrices)}"
     )

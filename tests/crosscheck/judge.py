@@ -107,10 +107,12 @@ class Judge:
         )
         value, errors = self.recomputed(slots.mean(axis=0))
         if np.isfinite(value) and np.isfinite(result.value):
-            self.require(
-                abs(self.at_unit_scale(result.value) - value) <= self.close,
-                f"{name}: value is not {value}",
-            )
+            excess = self.at_unit_scale(result.value) - value
+            if excess > self.close and name.split()[-1] in SOLVERS:
+                # A named solver may leave a slack larger than need be. The value must be its own.
+                self.notes.append(f"{name}: ordinary variables are not the best")
+                excess = (result.value - self.problem.objective.value) / self.case.units[1]
+            self.require(abs(excess) <= self.close, f"{name}: value is not {value}")
         if rtol is None:
             return errors
         size = abs(self.optimum + self.case.offset)

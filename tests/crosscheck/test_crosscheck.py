@@ -4,12 +4,13 @@ from tests.crosscheck.judge import Judge
 
 #: Cases on which a verdict is hard to get right.
 HARD = {
+    13: {"atom": "sum_smallest", "constraints": ["slack", "matrix"]},
     795: {"atom": "ptp", "constraints": ["equality"]},
     1302: {"atom": "log_sum_exp by row", "constraints": ["vector"]},
 }
 
 
-@pytest.mark.parametrize("seed", [*range(30), *HARD])
+@pytest.mark.parametrize("seed", sorted({*range(30), *HARD}))
 def test_no_call_gives_a_false_verdict_on_a_random_problem(seed):
     judge = Judge(seed, **HARD.get(seed, {}))
     is_converged = judge.check_all()

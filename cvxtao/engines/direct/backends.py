@@ -16,13 +16,9 @@ Backend = Callable[[Array], tuple[Any, float, str]]
 
 
 def _status(code: Any, solved: Any, nearly: Any = None) -> str:
-    return str(
-        cp.OPTIMAL
-        if code == solved
-        else cp.OPTIMAL_INACCURATE
-        if code == nearly
-        else cp.SOLVER_ERROR
-    )
+    if code == solved:
+        return str(cp.OPTIMAL)
+    return str(cp.OPTIMAL_INACCURATE if code == nearly else cp.SOLVER_ERROR)
 
 
 def _clarabel(data: ConicData, options: dict[str, Any]) -> Backend:

@@ -28,7 +28,7 @@ class DirectEngine(NumericEngine):
         super().__init__(form, named)
         program = self._scaled.program
         self.solver = None
-        if not program.inputs:  # A lifted linear model leaves nothing to choose.
+        if not program.inputs:
             return
         inputs = cp.Variable(program.inputs)
         expressed = Expressed(program, inputs, priced=form.count, exposed=self._priced.used())
@@ -53,8 +53,6 @@ class DirectEngine(NumericEngine):
         self._backend = BACKENDS[solver](self._data, step_options(solver))
 
     def _solve(self, multipliers: Array) -> Answer | None:
-        if self.solver is None:
-            return np.zeros(0), 0.0, cp.OPTIMAL
         cost = self._data.cost + self._solver_costs.dot(multipliers)
         # The quadratic part stays as it was loaded, so then the rest cannot be scaled either.
         unit = 1.0 if self._is_quadratic else length(cost)
@@ -70,4 +68,4 @@ class DirectEngine(NumericEngine):
         return twin
 
     def _for_bounds(self) -> NumericEngine:
-        return self if self.solver is None else self._twin
+        return self._twin
