@@ -11,6 +11,7 @@ import numpy as np
 from cvxtao.algorithm.preparation import prepare
 from cvxtao.algorithm.printed import PrintedWalk
 from cvxtao.algorithm.tuned import TunedWalk
+from cvxtao.algorithm.unaided import UnaidedWalk
 from cvxtao.algorithm.walk import Watch
 from cvxtao.algorithm.windows import read_average
 from cvxtao.arrays import as_count, as_number, as_positive
@@ -29,7 +30,7 @@ from cvxtao.planning.plan import make_plan, require_plannable
 from cvxtao.record import Checkpoint
 from cvxtao.reference.columns import OutOfTimeError
 from cvxtao.reference.reference import Reference, find_reference
-from cvxtao.report.wording import verdict
+from cvxtao.report.wording import verdict, way_on
 from cvxtao.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
@@ -37,7 +38,7 @@ from cvxtao.verdict.gauge import Gauge
 
 Callback = Callable[[Checkpoint], object] | None
 
-_REFERENCE_RTOL = 1e-6
+_REFERENCE_RTOL, _CONTROLLER_RTOL = 1e-6, 1e-2
 
 
 class Problem:
@@ -135,11 +136,8 @@ class Problem:
         """
         watch, seed = _watch(progress, callback, None), as_count(seed, "seed", least=0)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
-        first_slot, engine, solver = (
-            read_average(average, steps),
-            read_engine(engine),
-            read_solver(solver),
-        )
+        first_slot = read_average(average, steps)
+        engine, solver = read_engine(engine), read_solver(solver)
         model = self._model()
         form, gauge = as_printed(model), Gauge(model, solver)
         first = np.zeros(form.count)
@@ -191,19 +189,14 @@ class Problem:
             Called with each entry of the history. Raise ``StopIteration`` in it to stop.
         """
         watch, seed = _watch(progress, callback, time_limit), as_count(seed, "seed", least=0)
-        rtol, atol = (
-            as_positive(rtol, "rtol", or_zero=True),
-            as_positive(atol, "atol", or_zero=True),
-        )
+        rtol = as_positive(rtol, "rtol", or_zero=True)
+        atol = as_positive(atol, "atol", or_zero=True)
         if rtol == atol == 0:
             raise ValueError(
                 "rtol and atol are both 0, which an average reaches only in the limit."
             )
-        max_steps, engine, solver = (
-            as_count(max_steps, "max_steps"),
-            read_engine(engine),
-            read_solver(solver),
-        )
+        max_steps = as_count(max_steps, "max_steps")
+        engine, solver = read_engine(engine), read_solver(solver)
         model = self._model()
         form, gauge, found = lifted(model), Gauge(model, solver), None
         if _read_flag(reference, "reference"):
@@ -211,10 +204,10 @@ class Problem:
             with contextlib.suppress(OutOfTimeError):
                 found = find_reference(form, gauge, solver, accuracy, watch.deadline)
         setting, step = prepare("solve", form, gauge, found, engine, solver, seed)
-        result = TunedWalk(setting, step, watch, rtol, atol).go(max_steps, "step_limit")
+        walk = (UnaidedWalk if found is None else TunedWalk)(setting, step, watch, rtol, atol)
+        result = walk.go(max_steps, "step_limit")
         if result.status in ("step_limit", "time_limit"):
-            limit = "max_steps" if result.status == "step_limit" else "time_limit"
-            warn(ConvergenceWarning, f"{verdict(result)} Raise {limit}, or loosen rtol or atol.")
+            warn(ConvergenceWarning, f"{verdict(result)} {way_on(result)}")
         return result
 
     def plan(
@@ -250,7 +243,7 @@ class Problem:
         self,
         *,
         V: float | None = None,
-        rtol: float = 1e-2,
+        rtol: float = _CONTROLLER_RTOL,
         start: Result | Reference | None = None,
         resume: FilePath | None = None,
         engine: str = "auto",
@@ -285,9 +278,14 @@ class Problem:
         if resume is None:
             return Controller(started(self._statement, choices, _read_start(start)))
         state = resumed(self._statement, resume, choices.engine, choices.solver)
-        if start is not None or V not in (None, state.gear.choices.V):
+        saved = state.gear.choices
+        if (
+            start is not None
+            or V not in (None, saved.V)
+            or rtol not in (_CONTROLLER_RTOL, saved.rtol)
+        ):
             raise ValueError(
-                "A resumed controller has its own multipliers and V. Leave out start and V."
+                "A resumed controller has its own multipliers and V. Leave out start, V and rtol."
             )
         return Controller(state)
 

@@ -3,6 +3,7 @@ import itertools
 import random
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from tempfile import SpooledTemporaryFile
 
 import cvxpy as cp
 import matplotlib
@@ -11,7 +12,6 @@ import pytest
 
 import cvxtao as tao
 from cvxtao import internals
-from cvxtao.algorithm.tape import Tape
 from cvxtao.engines.direct import backends
 from examples import paper
 from examples.benchmarks.workloads import WORKLOADS
@@ -38,6 +38,20 @@ def test_an_oracle_that_goes_wrong_in_mid_run_leaves_the_work_so_far(later, word
         problem.run(10, 10_000, reference=False)
     assert 300 < caught.value.partial.steps < 500
     assert_holds_the_work(caught.value.partial, x)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 1)])
+def test_an_oracle_that_maximises_is_caught_with_or_without_bounds(bounds):
+    x = tao.Decision(tao.sets.Oracle(lambda cost: np.eye(3)[cost.argmax()], 3, bounds=bounds))
+    problem = tao.Problem(cp.Minimize(x @ [1, 2, 3]))
+    for _ in range(2):
+        with pytest.raises(tao.OracleError, match="minimise"):
+            problem.reference()
+
+
+def test_an_error_in_a_callback_is_the_callers_own():
+    with pytest.raises(FileNotFoundError):
+        paper.build()[0].solve(callback=lambda _: open("no/such/log"))  # noqa: SIM115
 
 
 def test_an_oracle_may_reuse_its_output_and_spoil_its_input():
@@ -90,14 +104,15 @@ def test_an_inaccurate_solver_gives_no_false_bound(monkeypatch):
 
 
 def test_a_full_disk_in_mid_run_leaves_the_work_so_far(monkeypatch):
-    write, calls = Tape.write, itertools.count()
+    write, calls = SpooledTemporaryFile.write, itertools.count()
 
-    def until_full(tape, block):
+    def until_full(file, data):
         if next(calls) >= 30:
+            write(file, data[:5])
             raise OSError(errno.ENOSPC, "No space left on device")
-        write(tape, block)
+        write(file, data)
 
-    monkeypatch.setattr(Tape, "write", until_full)
+    monkeypatch.setattr(SpooledTemporaryFile, "write", until_full)
     problem, x = paper.build()
     with pytest.raises(tao.Error, match=r"No space.*TMPDIR") as caught:
         problem.run(10, 1000, engine="direct")

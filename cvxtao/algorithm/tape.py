@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxtao.arrays import Array
+from cvxtao.errors import Error
 
 _HEADER = 8
 
@@ -27,9 +28,15 @@ class Tape:
         """Add a block. If this fails, what was written before is still whole."""
         packed = zlib.compress(block.tobytes(), level=1)
         with self._lock:
-            self._file.seek(self._end)
-            self._file.write(len(packed).to_bytes(_HEADER) + packed)
-            self._file.flush()
+            try:
+                self._file.seek(self._end)
+                self._file.write(len(packed).to_bytes(_HEADER) + packed)
+                self._file.flush()
+            except OSError as error:
+                raise Error(
+                    f"The schedule could not be written to its temporary file: {error}. Free some "
+                    "space, or point TMPDIR elsewhere."
+                ) from error
             self._end += _HEADER + len(packed)
 
     def read(self, count: int) -> Iterator[Array]:

@@ -94,21 +94,10 @@ class Walk(ABC):
             if not self.steps:
                 raise
             status = "interrupted"
-        except (Error, OSError) as fault:
-            error = (
-                fault
-                if isinstance(fault, Error)
-                else Error(
-                    f"The run stopped on an error of the system: {fault}. A "
-                    "long schedule goes to a "
-                    "temporary file: free some space, or point TMPDIR elsewhere."
-                )
-            )
+        except Error as error:
             if self.steps:
                 error.partial = self._result("interrupted")
-            if error is fault:
-                raise
-            raise error from fault
+            raise
         finally:
             bar.close()
         return self._result(status)
@@ -132,10 +121,16 @@ class Walk(ABC):
             bar.show(checkpoint)
             is_stopped = self._call_back(checkpoint)
             if chosen.verdict is not None and chosen.verdict.error <= 1:
-                return "converged"
+                is_last = is_stopped or is_late or stop == steps
+                if is_last or not self.can_gain(chosen.found, chosen.verdict):
+                    return "converged"
             if is_stopped or is_late:
                 return "interrupted" if is_stopped else "time_limit"
         return None
+
+    def can_gain(self, found: Measurement, verdict: Verdict) -> bool:
+        """Say whether to go on from an average that is within tolerance."""
+        return False
 
     def improve_bound(self, multipliers: Array) -> None:
         """Evaluate the dual function, and keep the best value."""

@@ -13,6 +13,8 @@ from cvxtao.checks import printable
 if TYPE_CHECKING:
     from cvxtao.result import Result
 
+_PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
+
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
     "time_limit": "Not converged: stopped at the time limit",
@@ -52,6 +54,16 @@ def verdict(result: "Result") -> str:
     return f"{_STOPS[result.status]} after {steps}: the schedule {quality}{kept}."
 
 
+def way_on(result: "Result") -> str:
+    """Say what to try after `solve` has stopped at a limit."""
+    limit = "max_steps" if result.status == "step_limit" else "time_limit"
+    advice = f"Raise {limit}, or loosen rtol or atol."
+    least, greatest = sorted((result.value, result.bound))
+    if result.optimum is None and least <= 0 <= greatest and np.isfinite(greatest - least):
+        advice += " The optimum may be zero, and then only atol can be met without a reference."
+    return advice
+
+
 def figures(result: "Result") -> list[tuple[str, str]]:
     """Return the main figures, each with its name."""
     details, window = result._details, result.window
@@ -68,8 +80,17 @@ def figures(result: "Result") -> list[tuple[str, str]]:
         ("gap", _remarked(number(result.gap, 3), gap)),
         ("violation", number(result.violation, 3)),
         ("schedule", f"slots {window.start:,} to {window.stop - 1:,} ({len(window):,} in all)"),
+        *_all_slots(result),
         ("engine", _remarked(result.engine + solver, [details.engine_reason])),
     ]
+
+
+def _all_slots(result: "Result") -> list[tuple[str, str]]:
+    """A live system has really taken the actions before the window too."""
+    if result._details.call != "controller" or not result.window.start:
+        return []
+    full = result.history[-1].full
+    return [("all slots", f"value {number(full.value)}, violation {number(full.violation, 3)}")]
 
 
 def _remarked(text: str, remarks: list[str]) -> str:
@@ -123,18 +144,7 @@ def provenance(result: "Result") -> list[tuple[str, str]]:
 def versions() -> dict[str, str]:
     """Return the versions of Python and of the installed packages that matter."""
     found = {"python": platform.python_version()}
-    for name in (
-        "cvxtao",
-        "cvxpy",
-        "numpy",
-        "scipy",
-        "numba",
-        "clarabel",
-        "highspy",
-        "ecos",
-        "scs",
-        "osqp",
-    ):
+    for name in _PACKAGES.split():
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found

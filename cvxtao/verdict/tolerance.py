@@ -15,9 +15,9 @@ _ZERO = 1e-9
 #: hand, wherever a constant shows that those are of the right order.
 _SPREAD_CAP = 30
 
-#: Without a reference, the optimum counts as zero once it is pinned this closely around zero, as
-#: a share of the spread: at once, or after the dual bound has had time to rise.
-_PINNED_EARLY, _PINNED_LATE = 1e-12, 1e-5
+#: Without a reference or an atol, the optimum counts as zero once it is pinned this closely around
+#: zero, as a share of the spread. Anything looser would take a small optimum for zero.
+_PINNED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,8 @@ class Tolerance:
             spread = np.where(
                 self._has_constant, np.minimum(spread, _SPREAD_CAP * at.terms), spread
             )
-            if (
-                self._optimum is not None
-            ):  # A row that is slack at the optimum has a size after all.
+            if self._optimum is not None:
+                # A row that is slack at the optimum has a size after all.
                 spread = np.where(at.sizes <= 1e-4 * spread, spread, np.minimum(spread, at.sizes))
             sizes = np.where(self._one_sided | vanishes, spread, sizes)
         tolerances: Array = np.maximum(np.maximum(self._atol, self._rtol * sizes), found.noise)
@@ -90,9 +89,7 @@ class Tolerance:
         cap = _SPREAD_CAP * at.value_terms if self._objective_has_constant else np.inf
         return min(self.spread.objective, cap)
 
-    def judge(
-        self, found: Measurement, bound: float, worth: float, *, is_late: bool = False
-    ) -> Verdict:
+    def judge(self, found: Measurement, bound: float, worth: float) -> Verdict:
         """Judge a measurement.
 
         Without a reference the optimum is above ``bound``, and is taken to be at most the value
@@ -103,9 +100,10 @@ class Tolerance:
             is_zero = self._optimum.is_zero
         else:
             lower, upper = min(bound, found.value), max(bound, found.value + worth)
-            is_zero = lower - found.value_noise <= 0 <= upper + found.value_noise and (
-                upper - lower
-                <= (_PINNED_LATE if is_late else _PINNED_EARLY) * self.size_of_zero(found)
+            is_zero = (
+                not self._atol
+                and lower - found.value_noise <= 0 <= upper + found.value_noise
+                and upper - lower <= _PINNED * self.size_of_zero(found)
             )
         if is_zero:
             size = self.size_of_zero(found if self._optimum is None else self._optimum.at)

@@ -110,13 +110,39 @@ def test_the_papers_epsilon_is_atol(reference):
     assert result.value == pytest.approx(1 / np.pi, abs=1e-5)
 
 
-@pytest.mark.parametrize("reference", [True, False])
-def test_a_zero_optimum_and_a_zero_side_are_judged_by_their_spread(reference):
+def test_a_zero_optimum_and_a_zero_side_are_judged_by_their_spread():
     x = tao.Decision(tao.sets.Binary(2))
     problem = tao.Problem(cp.Minimize(cp.abs(x[0] - 1 / np.pi)), [x[1] - np.sqrt(2) * x[0] == 0])
-    result = problem.solve(reference=reference)
+    result = problem.solve()
     assert result.value <= 1e-3 * (1 - 1 / np.pi)
     assert result.violation <= 1e-3 * (1 + np.sqrt(2))
+
+
+def test_without_a_reference_a_zero_optimum_needs_atol_and_the_warning_says_so():
+    x = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Minimize(cp.abs(x - 1 / np.pi)))
+    with pytest.warns(tao.ConvergenceWarning, match="may be zero.*atol"):
+        problem.solve(reference=False, max_steps=2**15)
+    assert problem.solve(reference=False, atol=1e-4).value <= 1e-4
+
+
+def test_tracking_a_small_target_does_not_stop_at_doing_nothing():
+    x = tao.Decision(tao.sets.Grid([0, 500, 1000], 2))
+    problem = tao.Problem(cp.Minimize(cp.sum_squares(x - [12, 7])))
+    result = problem.solve()
+    assert (result.status, result.steps <= 1024) == ("converged", True)
+    np.testing.assert_allclose(result.schedule[x].mean(axis=0), [12, 7], atol=1.5)
+    assert problem.solve(max_steps=8).status == "converged"
+
+
+@pytest.mark.parametrize("reference", [True, False])
+def test_a_large_constant_does_not_hide_what_the_actions_can_change(reference):
+    x = tao.Decision(tao.sets.Points([[0.999, 1], [1, 5]]))
+    result = tao.Problem(cp.Minimize(x[1]), [x[0] >= 0.9999]).solve(reference=reference)
+    assert result.schedule[x][:, 0].mean() >= 0.9999 - 1e-5
+    on = tao.Decision(tao.sets.Binary())
+    result = tao.Problem(cp.Minimize(1e6 + cp.abs(on - 0.37))).solve(reference=reference)
+    assert result.schedule[on].mean() == pytest.approx(0.37, abs=0.01)
 
 
 @pytest.mark.parametrize("reference", [True, False])

@@ -42,6 +42,13 @@ def test_without_a_reference_a_small_optimum_is_not_taken_for_zero(top):
     assert result.status != "converged" or result.value <= 1.001
 
 
+@pytest.mark.parametrize(("top", "atol"), [(1e7, 0), (1e10, 0), (1e14, 1e-3)])
+def test_without_a_reference_one_costly_action_does_not_make_the_optimum_zero(top, atol):
+    x = tao.Decision(tao.sets.Points([[0, 0], [1, 2], [10, top]]))
+    result = tao.Problem(cp.Minimize(x[1]), [x[0] >= 0.37]).solve(reference=False, atol=atol)
+    assert result.status != "converged" or result.value == pytest.approx(0.74, abs=1e-3)
+
+
 @pytest.mark.parametrize("least", [5e-3, 2e-4])
 def test_a_huge_penalty_does_not_hide_a_small_optimum(least):
     x, late = tao.Decision(Binary(2)), tao.Decision(Binary())
