@@ -3,11 +3,10 @@
 import argparse
 import contextlib
 import io
-import runpy
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from cvxtao import demo
 from cvxtao.convex.solvers import read_solver
 from cvxtao.errors import Error, InfeasibleError, SolverError, UnboundedError
 from cvxtao.files import require_writable
-from cvxtao.problem import Problem
+from cvxtao.model_file import loaded
 from cvxtao.report.report import format_of
 from cvxtao.result import Result
 
@@ -119,7 +118,7 @@ def _run(given: argparse.Namespace) -> int:
         if given.command == "demo":
             print(demo.STORY)
         problem = (
-            demo.build() if given.command == "demo" else stack.enter_context(_loaded(given.model))
+            demo.build() if given.command == "demo" else stack.enter_context(loaded(given.model))
         )
         result = (
             problem.solve(**options)
@@ -140,33 +139,6 @@ def _check_outputs(given: argparse.Namespace) -> None:
         if (target := require_writable(path)) in taken:
             raise ValueError(f"{path} is named twice, or is the model. Choose another name.")
         taken.add(target)
-
-
-@contextlib.contextmanager
-def _loaded(name: str) -> Iterator[Problem]:
-    """Run a model file as Python would, but not as ``__main__``."""
-    path = Path(name)
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {name}.")
-    saved = sys.argv, list(sys.path)
-    sys.argv, sys.path[:0] = [name], [str(path.resolve().parent)]
-    try:
-        try:
-            problem = runpy.run_path(name, run_name="cvxtao_model").get("problem")
-        except SystemExit:
-            raise ValueError(f"{name} called exit() before it could be solved.") from None
-        if not isinstance(problem, Problem):
-            found = (
-                "none"
-                if problem is None
-                else f"a {type(problem).__module__}.{type(problem).__name__}"
-            )
-            raise TypeError(
-                f"{name} must set `problem` to a cvxtao.Problem at its top level, but has {found}."
-            )
-        yield problem
-    finally:
-        sys.argv, sys.path[:] = saved
 
 
 def _deliver(result: Result, given: argparse.Namespace) -> bool:

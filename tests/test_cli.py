@@ -30,23 +30,8 @@ def model(tmp_path, monkeypatch):
 
 
 def test_solve_prints_the_report_and_writes_every_file(model, capsys):
-    assert (
-        main(
-            [
-                "solve",
-                model(),
-                "-o",
-                "a.json",
-                "-o",
-                "b.md",
-                "--schedule",
-                "s.csv",
-                "--max-steps",
-                "1e4",
-            ]
-        )
-        == 0
-    )
+    options = "-o a.json -o b.md --schedule s.csv --max-steps 1e4"
+    assert main(["solve", model(), *options.split()]) == 0
     assert capsys.readouterr().out.startswith("Converged")
     assert json.loads(Path("a.json").read_text())["optimum"] == pytest.approx(0.25)
     assert Path("s.csv").read_text(encoding="utf-8").startswith('"slot","débit"')
@@ -107,6 +92,13 @@ def test_model_files_as_editors_save_them(tmp_path, capsys, data):
     )
     assert main(["solve", str(folder / "é t é.py")]) == 0
     assert "0.5 <= débit" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_an_encoding_that_python_cannot_run_is_named(model, capsys, encoding):
+    Path(model()).write_text(MODEL.format(">= 0"), encoding=encoding)
+    assert main(["solve", "model.py"]) == 2
+    assert "Save it as UTF-8" in capsys.readouterr().err
 
 
 def test_the_demo_and_the_version_need_no_file():

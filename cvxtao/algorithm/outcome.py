@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cvxtao.algorithm.lines import all_multipliers, lines_of
 from cvxtao.algorithm.trail import Trail, settling_step
 from cvxtao.arrays import Array, Indices, frozen
 from cvxtao.checks import quoted
-from cvxtao.convex.minimize import minimize
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Keyed, Keys
-from cvxtao.model.multipliers import by_constraint, model_rows
-from cvxtao.record import MULTIPLIERS_KEPT, Checkpoint, Details, Lines, Snapshot
+from cvxtao.model.multipliers import by_constraint
+from cvxtao.record import MULTIPLIERS_KEPT, Checkpoint, Details, Snapshot
 from cvxtao.reference.reference import Reference
 from cvxtao.result import Result
 from cvxtao.schedule import Blocks, Schedule
@@ -106,17 +106,17 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
             return lines.reshape(model.statement.constraints[index].shape)[()]
         return lines if lines.size > 1 else lines[0]
 
-    duals = cache(lambda: _all_multipliers(form, outcome.trail.multipliers, setting.solver))
-    is_zero = reference is None or reference._found.optimum.is_zero
+    duals = cache(lambda: all_multipliers(form, outcome.trail.multipliers, setting.solver))
+    relative_gap = None
+    if reference is not None and snapshot.gap is not None and not reference._found.optimum.is_zero:
+        relative_gap = snapshot.gap / abs(reference.value)
     details = Details(
         call=setting.call,
         objective=quoted(model.statement.objective),
-        lines=cache(lambda: _lines(gauge, outcome, *duals())),
+        lines=cache(lambda: lines_of(gauge, found, outcome.verdict, *duals())),
         gap_tolerance=np.inf if outcome.verdict is None else outcome.verdict.gap_tolerance,
         is_within=None if outcome.verdict is None else outcome.verdict.error <= 1,
-        relative_gap=None
-        if is_zero or reference is None or snapshot.gap is None
-        else snapshot.gap / abs(reference.value),
+        relative_gap=relative_gap,
         engine_reason=setting.engine_reason,
         solver=setting.engine_solver,
         reference=setting.reference_words(),
@@ -148,56 +148,4 @@ def as_result(setting: Setting, outcome: Outcome) -> Result:
         scenarios=Keyed(Keys(by_chance), lambda column: outcome.draws()[:, column]),
         _details=details,
         _trail=outcome.trail,
-    )
-
-
-def _all_multipliers(form: Form, multipliers: Array, solver: str | None) -> tuple[Array, list[Any]]:
-    """Add the subproblem's own multipliers, for the rows and cones that stay inside it."""
-    kept, cones = np.full(len(form.kept.rows), np.nan), [np.nan] * len(form.kept.cones)
-    if kept.size or cones:
-        found = minimize(form.subproblem(multipliers), form.typical, solver)
-        if found is not None:
-            kept, cones = found.rows, found.cones
-    return model_rows(form, np.r_[multipliers, kept]), cones
-
-
-def _lines(gauge: Gauge, outcome: Outcome, rows: Array, cones: list[Any]) -> Lines:
-    model, found = gauge.model, outcome.found
-    multipliers = np.r_[rows, np.zeros(found.left.size - rows.size)]
-    equal = np.r_[model.program.equal, np.zeros(found.left.size - rows.size, bool)]
-    for cone, lines, dual in zip(model.program.cones, gauge.cone_lines, cones, strict=False):
-        if cone.kind == "SOC" and isinstance(dual, list):
-            multipliers[lines] = np.ravel(dual[0])
-        else:
-            parts = dual if isinstance(dual, list) else [dual]
-            multipliers[lines] = np.linalg.norm([np.linalg.norm(part) for part in parts])
-    own = np.r_[(slice(0), *gauge.lines)].astype(int)
-    owners = np.repeat(np.arange(len(gauge.lines)), [s.stop - s.start for s in gauge.lines]).astype(
-        int
-    )
-
-    text_of = cache(lambda index: quoted(model.statement.constraints[index]))
-
-    def label(line: int) -> str:
-        index = owners[line]
-        constraint, lines = model.statement.constraints[index], gauge.lines[index]
-        count = lines.stop - lines.start
-        shape = constraint.shape if isinstance(model.places[index], slice) else (count,)
-        entry = [int(i) for i in np.unravel_index(own[line] - lines.start, shape or 1)]
-        return f"#{index + 1}{entry if count > 1 else ''} {text_of(int(index))}"
-
-    tolerances = None if outcome.verdict is None else outcome.verdict.line_tolerances[own]
-    scale = found.sizes[own] if tolerances is None else tolerances
-    with np.errstate(all="ignore"):
-        excess = np.where(equal, found.violations, found.left - found.right)[own]
-        badness = np.nan_to_num(excess / np.where(scale > 0, scale, 1.0), nan=np.inf)
-    return Lines(
-        label=label,
-        left=found.left[own],
-        right=found.right[own],
-        equal=equal[own],
-        violations=found.violations[own],
-        multipliers=multipliers[own],
-        tolerances=tolerances,
-        order=np.argsort(-badness, kind="stable"),
     )

@@ -161,9 +161,12 @@ def _linked(
     direct: Sparse,
     link: Sparse,
     typical: tuple[Array, Array],
-    sources: Any,
+    sources: Indices | None,
 ) -> Form:
-    """Add the rows ``-y``, and order the rows as priced, links, kept."""
+    """Add the rows ``-y``, and order the rows as priced, links, kept.
+
+    In a lifted form, ``sources`` numbers the expression that each y stands for.
+    """
     own, links = len(program.rows), link.shape[0]
     program = program.with_rows(placed(-sp.eye_array(links), 0, program.width), equal=True)
     priced = np.flatnonzero(model.priced)

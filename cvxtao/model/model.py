@@ -113,9 +113,8 @@ class Model:
     def reach(self) -> tuple[Array, Array]:
         """Return Y's box, with the sets' own bounds where constraints give Y."""
         (lower, upper), (least, greatest) = self.extended_box(), self.actions.bounds()
-        return np.where(np.isfinite(lower), lower, least), np.where(
-            np.isfinite(upper), upper, greatest
-        )
+        lower = np.where(np.isfinite(lower), lower, least)
+        return lower, np.where(np.isfinite(upper), upper, greatest)
 
     def offering(self, sets: Sequence[DecisionSet]) -> "Model":
         """Return the same model with other sets for its decisions."""

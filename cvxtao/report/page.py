@@ -25,14 +25,10 @@ def as_html(result: "Result") -> str:
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     table, note = constraint_table(result, _ROWS)
-    details = result._details
+    tone = "good" if result.status == "converged" else "plain"
     return environment.from_string(source).render(
         verdict=verdict(result),
-        tone="short"
-        if details.is_within is False
-        else "good"
-        if result.status == "converged"
-        else "plain",
+        tone="short" if result._details.is_within is False else tone,
         figures=figures(result),
         pictures=pictures,
         table=table,

@@ -187,3 +187,11 @@ def test_only_the_last_slots_are_kept(monkeypatch):
     slots = stepped(controller, x, 1030)
     assert controller.result().window == range(930, 1030)
     np.testing.assert_array_equal(controller.result().schedule[x], slots[930:])
+
+
+def test_the_report_also_covers_the_slots_before_the_window():
+    x = tao.Decision(tao.sets.Binary())
+    controller = tao.Problem(cp.Minimize(x), [x >= 0.25]).controller(V=100)
+    mean = np.mean([controller.step()[x] for _ in range(2000)])
+    assert mean < 0.22
+    assert f"all slots  value {mean:.7g}, violation {0.25 - mean:.3g}" in str(controller.result())

@@ -134,3 +134,9 @@ def test_a_cut_or_changed_file_is_refused_or_else_reads_the_same(saved):
             except tao.ModelError:
                 continue
             np.testing.assert_equal(vars(read), vars(original))
+
+
+@pytest.mark.parametrize("other", [{"V": 3}, {"rtol": 1e-4}])
+def test_a_resumed_controller_refuses_another_step_size(saved, other):
+    with pytest.raises(ValueError, match="Leave out"):
+        build()[0].controller(resume=saved[1], **other)

@@ -79,7 +79,7 @@ def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
 def _clipped(extreme: np.ufunc, sign: float) -> Rule:
     """``maximum(u, c)`` is ``c + max(u - c, 0)``; ``minimum(u, c)`` is ``c - max(c - u, 0)``."""
 
-    def rule(atom: Function) -> tuple[list[Part], Any] | None:
+    def rule(atom: Function) -> tuple[list[Part], Any]:
         constants = [dense(value) for value in atom.constants if value is not None]
         level = np.broadcast_to(reduce(extreme, constants), atom.shape).ravel()
         return [Part(tables.HINGE, *_pairs(atom), sign, sign, level)], level

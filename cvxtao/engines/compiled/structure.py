@@ -128,9 +128,8 @@ def _blocks(entries: Any, coordinates: Any) -> tuple[Any, Any]:
         BLOCK, terms.size, first=np.r_[0, ends][:-1], last=ends, term=terms, is_linear=~curved,
         factor=factors, constant=constants, least=least,
     )  # fmt: skip
-    return blocks, _records(MEMBER, on.size, coordinate=on, slope=slopes, offset=offsets, top=top)[
-        order
-    ]
+    members = _records(MEMBER, on.size, coordinate=on, slope=slopes, offset=offsets, top=top)
+    return blocks, members[order]
 
 
 def _crossings(on: Indices, slopes: Array, offsets: Array) -> Array:
