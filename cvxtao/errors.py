@@ -42,7 +42,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """The reference optimum is less accurate than asked."""
+    """The reference optimum is less accurate than asked, or a set's oracle may not be exact."""
 
 
 def warn(category: type[Warning], message: str) -> None:

@@ -20,7 +20,7 @@ def balanced(region: Polyhedron) -> tuple[Polyhedron, Array]:
     region = replace(region, matrix=matrix)
     columns = np.ones(whole.size) if whole.all() else _column_units(region, whole)
     matrix = sp.csr_array(matrix @ sp.diags_array(columns))
-    rows = _row_units(matrix)
+    rows = _row_units(matrix, whole)
     return Polyhedron(
         sp.csr_array(sp.diags_array(1 / rows) @ matrix),
         region.row_lower / rows,
@@ -37,21 +37,35 @@ def _exact_unit(sizes: Array) -> Array:
 
 
 def _column_units(region: Polyhedron, whole: Mask) -> Array:
-    """Return the size of each column's implied bounds, or else of what it is compared with."""
+    """Keep the unit 1, unless it is beyond a column's bounds or far from its finest detail.
+
+    Too large a unit is the danger, since HiGHS then takes real distances for zero.
+    """
     normals, limits = region.inequalities()
     entries = sp.coo_array(normals)
+    sizes = _sizes(entries, limits)
+    constants = np.abs(limits) + abs(normals) @ (1.0 * whole)
+    details = constants[entries.row] / np.abs(entries.data)
+    finest = sizes.copy()
+    np.minimum.at(finest, entries.col[details > 0], details[details > 0])
+    units = np.minimum(np.clip(1.0, finest, sizes), np.maximum(1e3 * finest, 1e-6 * sizes))
+    return _exact_unit(np.where(whole | (sizes == 0), 1.0, units))
+
+
+def _sizes(entries: sp.coo_array, limits: Array) -> Array:
+    """Return the size of each column's implied bounds, or else of what it is compared with."""
     rows, columns, slopes = entries.row, entries.col, np.abs(entries.data)
     sizes = np.abs(_implied_bounds(entries, limits)).max(axis=0)
     sizes[~np.isfinite(sizes)] = 0.0
     for _ in range(_ROUNDS):
-        guesses = (abs(normals) @ sizes + np.abs(limits))[rows] / slopes
+        guesses = (abs(entries.tocsr()) @ sizes + np.abs(limits))[rows] / slopes
         useful = (sizes[columns] == 0) & (guesses > 0)
         if not useful.any():
             break
         # The least, since a big-M constant or a loose limit says nothing of the size.
         sizes[columns[useful]] = np.inf
         np.minimum.at(sizes, columns[useful], guesses[useful])
-    return _exact_unit(np.where(whole | (sizes == 0), 1.0, sizes))
+    return np.asarray(sizes)
 
 
 def _implied_bounds(entries: sp.coo_array, limits: Array) -> Array:
@@ -70,11 +84,14 @@ def _implied_bounds(entries: sp.coo_array, limits: Array) -> Array:
     return bounds
 
 
-def _row_units(matrix: sp.csr_array) -> Array:
-    """Return the size of each row's middle entry, unless that is mere noise beside the largest."""
-    counts, units = np.diff(matrix.indptr), np.ones(matrix.shape[0])
-    sizes = np.abs(matrix.data)
-    sizes = sizes[np.lexsort((sizes, np.repeat(np.arange(counts.size), counts)))]
-    firsts, last = matrix.indptr[:-1][counts > 0], counts[counts > 0] - 1
-    units[counts > 0] = np.maximum(sizes[firsts + last // 2], 1e-10 * sizes[firsts + last])
-    return _exact_unit(units)
+def _row_units(matrix: sp.csr_array, whole: Mask) -> Array:
+    """Go by a row's continuous entries, or else by its smallest, since the rest may be big-Ms."""
+    entries = sp.coo_array(matrix)
+    rows, sizes = entries.row, np.abs(entries.data)
+    largest, continuous = np.zeros((2, matrix.shape[0]))
+    np.maximum.at(largest, rows, sizes)
+    np.maximum.at(continuous, rows, sizes * ~whole[entries.col])
+    smallest = largest.copy()
+    np.minimum.at(smallest, rows, 256 * sizes)
+    units = np.maximum(np.where(continuous > 0, continuous, smallest), 1e-10 * largest)
+    return _exact_unit(np.where(largest > 0, units, 1.0))

@@ -235,7 +235,7 @@ class Image(BuiltinSet):
             return super()._contains(point)
         sizes = abs(self._matrix) @ np.abs(self._joint.bounds()).max(axis=0) + np.abs(self._offset)
         image = Projection(self._matrix @ member, formulation.rules)
-        return image.reaches(point - self._offset, SAME * sizes)
+        return image.reaches(point - self._offset, 10 * SAME * sizes)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = self._joint.extent(matrix @ self._matrix)

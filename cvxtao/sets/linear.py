@@ -87,28 +87,50 @@ class LinearOracle:
     def __reduce__(self) -> tuple[Any, ...]:
         return LinearOracle, (self.region,)
 
-    def solve(self, cost: Array) -> Array | str:
-        """Return a minimiser, or else HiGHS's word for why there is none."""
+    def solve(self, cost: Array, box: Array | None = None) -> Array | str:
+        """Return a minimiser, or else HiGHS's word for why there is none.
+
+        ``box`` holds lower and upper bounds on all points, where the region's own are looser.
+        """
+        point = self._minimizer(cost)
+        if isinstance(point, str):
+            return point
+        # A huge cost on an entry that is at its best bound hides the others below the tolerance.
+        # If that entry stays there under a milder cost, the new point is the true minimiser.
+        lower, upper = (self.region.lower, self.region.upper) if box is None else box
+        best = np.where(cost > 0, lower, upper)
+        while (level := np.abs(cost[np.abs(point - best) > 1e-9]).max(initial=0.0)) > 0:
+            is_huge = np.abs(cost) > 1e6 * level
+            if not is_huge.any():
+                break
+            milder = np.where(is_huge, 1e5 * level * np.sign(cost), cost)
+            other = self._minimizer(milder)
+            if isinstance(other, str) or (np.abs(other - best)[is_huge] > 1e-9).any():
+                break
+            point, cost = other, milder
+        return point
+
+    def _minimizer(self, cost: Array) -> Array | str:
         # HiGHS's tolerances are absolute, so the size of the cost must not depend on units.
         cost = cost * (1e3 / (np.abs(cost).max() or 1.0))
-        whole = self.region.whole
         with self._lock:
             # Branching has a large fixed cost, and often the relaxation is whole already.
-            point = _solved(self._relaxed, cost)
-            if whole is not None and isinstance(point := self._rounded(point, whole), str):
-                point = self._rounded(_solved(self._exact, cost), whole)
+            point = self._rounded(_solved(self._relaxed, cost), 1e-13)
+            if self._exact is not None and isinstance(point, str):
+                point = self._rounded(_solved(self._exact, cost), 1e-8)
         if isinstance(point, str):
             return point
         return np.asarray(np.clip(point, self.region.lower, self.region.upper) + 0.0)
 
-    def _rounded(self, point: Array | str, whole: Mask) -> Array | str:
-        """Round a point that is whole within tolerance, if it still meets every row then."""
-        if isinstance(point, str):
+    def _rounded(self, point: Array | str, reach: float) -> Array | str:
+        """Round a point that is this near to whole, if it still meets every row then."""
+        region = self.region
+        if isinstance(point, str) or region.whole is None:
             return point
-        region, rounded = self.region, np.where(whole, point.round(), point)
-        rows, room = region.matrix @ rounded, 1e-7 * (1 + abs(region.matrix) @ np.abs(rounded))
+        rounded = np.where(region.whole, point.round(), point)
+        rows, room = region.matrix @ rounded, 1e-8 * (1 + abs(region.matrix) @ np.abs(rounded))
         is_met = (rows >= region.row_lower - room).all() and (rows <= region.row_upper + room).all()
-        if is_met and np.abs(rounded - point).max() <= 1e-8:
+        if is_met and np.abs(rounded - point).max() <= reach:
             return rounded
         return "its answer is whole only within a tolerance; use a smaller big-M constant"
 

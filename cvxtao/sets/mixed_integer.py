@@ -7,10 +7,13 @@ import numpy as np
 
 from cvxtao.arrays import Array, frozen
 from cvxtao.checks import as_constraints, check_parameters, quoted
-from cvxtao.errors import ModelError, OracleError
+from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.projection import Projection
+
+# Beside a larger number, rounding errors exceed the tolerances of branch and bound.
+_TRUSTED = 1e8
 
 
 class MixedInteger(BuiltinSet):
@@ -41,6 +44,15 @@ class MixedInteger(BuiltinSet):
             ) from None
         except ValueError as error:
             raise ModelError(f"The constraints of MixedInteger cannot be used: {error}") from None
+        region = self._values.region
+        numbers = np.abs(np.r_[region.matrix.data, region.row_upper, region.lower, region.upper])
+        if region.whole is not None and (numbers[np.isfinite(numbers)] > _TRUSTED).any():
+            warn(
+                AccuracyWarning,
+                f"The constraints of MixedInteger have a number over {_TRUSTED:.0e} times the "
+                "others. HiGHS may then miss the best member, and make any optimum false. Use the "
+                "smallest big-M constant that serves, and leave out limits that never bind.",
+            )
         self._box = frozen(self._find_bounds())
 
     def _find_bounds(self) -> Array:
@@ -69,7 +81,7 @@ class MixedInteger(BuiltinSet):
         return self._box[0].reshape(self.shape), self._box[1].reshape(self.shape)
 
     def _argmin(self, cost: Array) -> Array:
-        point = self._values.minimizer(cost * (self._box[0] < self._box[1]))
+        point = self._values.minimizer(cost * (self._box[0] < self._box[1]), self._box)
         if isinstance(point, str):
             raise OracleError(f"HiGHS could not minimise over the MixedInteger set: {point}.")
         return np.asarray(np.clip(point, self._box[0], self._box[1]))

@@ -46,16 +46,26 @@ class Projection:
         """Return the lower and the upper bounds that are known without a search."""
         return self.units * np.array([self.region.lower, self.region.upper])[:, self.columns]
 
-    def minimizer(self, cost: Array) -> Array | str:
-        """Return the value of least cost, or else HiGHS's word for why there is none."""
-        full = np.zeros(self.region.lower.size)
+    def minimizer(self, cost: Array, box: Array | None = None) -> Array | str:
+        """Return the value of least cost, or else HiGHS's word for why there is none.
+
+        ``box`` holds the least and the greatest value, once they are known.
+        """
+        full, ends = (
+            np.zeros(self.region.lower.size),
+            np.array([self.region.lower, self.region.upper]),
+        )
         full[self.columns] = cost * self.units
-        point = self._linear.solve(full)
+        if box is not None:
+            ends[:, self.columns] = box / self.units
+        point = self._linear.solve(full, ends)
         return point if isinstance(point, str) else self.units * point[self.columns]
 
     def reaches(self, point: Array, close: Array) -> bool:
         """Say whether some value is this close to a point."""
         lower, upper = self.region.lower.copy(), self.region.upper.copy()
+        if self.region.whole is not None:
+            close = np.where(self.region.whole[self.columns], np.minimum(close, 1e-6), close)
         lower[self.columns] = (point - close) / self.units
         upper[self.columns] = (point + close) / self.units
         held = LinearOracle(replace(self.region, lower=lower, upper=upper))

@@ -81,6 +81,7 @@ def test_a_plan_is_called_the_best_only_if_it_is():
         assert "proved" not in str(result) or result.value == pytest.approx(best)
 
 
+@pytest.mark.filterwarnings("ignore::cvxtao.AccuracyWarning")
 def test_a_huge_big_M_gives_a_member_or_an_error():
     on, v = cp.Variable(boolean=True), cp.Variable(2)
     with contextlib.suppress(tao.OracleError, tao.ModelError):
