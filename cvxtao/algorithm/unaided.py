@@ -1,7 +1,8 @@
-"""`solve` without a reference, where the dual bound must show how far the optimum is.
+"""`solve` without a reference, which must bracket the optimum as it goes.
 
-The bound proves that the value is not far above the optimum. How far a tolerated violation may
-have taken it below can only be estimated, from the multipliers and from how they are moving.
+The dual bound is one end. The other, the *ceiling*, is the value of a feasible point: a window's
+mean, or a mixture of its actions. Where a model is too large to find such a mixture, the ceiling is
+estimated from the multipliers and from how they are moving.
 """
 
 from dataclasses import dataclass, replace
@@ -13,10 +14,15 @@ from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuned import TunedWalk
 from cvxtao.algorithm.walk import Look, Watch
 from cvxtao.algorithm.windows import Window
-from cvxtao.arrays import Array
+from cvxtao.algorithm.witness import ceiling_from, points_of
+from cvxtao.arrays import Array, join
 from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
+from cvxtao.verdict.gauge import Measurement
 from cvxtao.verdict.tolerance import Verdict
+
+# A feasible mixture is sought for at most so many lines of constraints, multipliers, and entries.
+_MOST_LINES, _MOST_MULTIPLIERS, _MOST_ENTRIES = 100, 1000, 50_000
 
 # The steps after which the multipliers show a direction, and what a violation is worth.
 _DIRECTED, _PRICED = 64, 512
@@ -39,12 +45,21 @@ class _Milestone:
 
 
 class UnaidedWalk(TunedWalk):
-    """Raises the dual bound where it can, and distrusts any violation."""
+    """Raises the dual bound where it can, and distrusts violations and luck."""
 
     def __init__(
         self, setting: Setting, step: Step, watch: Watch, rtol: float, atol: float
     ) -> None:
+        form, lines = setting.form, setting.gauge.line_count
+        self._is_small = (
+            lines <= _MOST_LINES
+            and form.count <= _MOST_MULTIPLIERS
+            and form.model.size <= _MOST_ENTRIES
+        )
+        if lines and not self._is_small:
+            setting = replace(setting, remark="no reference; a violation's worth is only estimated")
         super().__init__(setting, step, watch, rtol, atol)
+        self._ceiling, self._mixed_at = np.inf, 0
         self._milestones = [_Milestone(0, -np.inf, np.inf)]
 
     def learn(self, look: Look, verdict: Verdict) -> None:
@@ -79,12 +94,37 @@ class UnaidedWalk(TunedWalk):
         return reach
 
     def chosen(self) -> Look:
-        """Return the best window. One that would pass with a violation is challenged first."""
+        """Return the best window. It passes only if the optimum cannot be much above its value."""
         best = super().chosen()
-        if best.found.is_violated and best.verdict is not None and best.verdict.error <= 1:
+        verdict, found = best.verdict, best.found
+        if verdict is None or verdict.error > 1 or not (found.is_violated or self.step.chance.sets):
+            return best
+        if found.is_violated:
             self._challenge(best)
-            return replace(best, verdict=self.judge(best))
-        return best
+        if self._under(found, self._ceiling).error > 1:
+            self._lower_the_ceiling(best)
+        estimate = np.inf if self._is_small else self._estimated_ceiling(best, verdict)
+        return replace(best, verdict=self._under(found, min(self._ceiling, estimate)))
+
+    def _under(self, found: Measurement, ceiling: float) -> Verdict:
+        above = ceiling - found.value if ceiling > found.value else 0.0
+        return self.tolerance.judge(found, self.bound, above)
+
+    def _lower_the_ceiling(self, look: Look) -> None:
+        """Mix the window's actions, at most twice in each doubling."""
+        if self._is_small and self.steps >= 1.4 * self._mixed_at:
+            points = points_of(look.window, self.step, 2 * self.setting.gauge.line_count + 48)
+            self._ceiling = min(self._ceiling, ceiling_from(points, self.setting))
+            self._mixed_at = self.steps
+
+    def _estimated_ceiling(self, look: Look, verdict: Verdict) -> float:
+        """Price the violations of the mean that the window would have had at the true odds."""
+        fair = look.found
+        if self.step.chance.sets:
+            fair = self.setting.gauge.measure(join(points_of(look.window, self.step, 0)))
+        if not fair.is_violated:
+            return fair.value
+        return fair.value + self._worth(fair, look.window) + self._unlearnt(verdict)
 
     def _challenge(self, look: Look) -> None:
         """Raise the price of what is violated, in case it is worth far more than was learnt."""
@@ -101,15 +141,14 @@ class UnaidedWalk(TunedWalk):
                     require_no_ray(form, direction, self.setting.solver)
 
     def judge(self, look: Look) -> Verdict:
-        """Count what the violations may be worth against the tolerance of the gap."""
-        if not look.found.is_violated:
-            return super().judge(look)
-        worth = _CAUTION * self._worth(look)
-        verdict = self.tolerance.judge(look.found, self.bound, worth)
-        if verdict.error > 1:
-            return verdict
-        doubted = self.tolerance.judge(look.found, self.bound, worth + self._unlearnt(verdict))
-        return replace(verdict, gap_error=doubted.gap_error)
+        """Judge a window in hope, with its violations priced at its own multipliers."""
+        found = look.found
+        if found.is_violated:
+            hope = found.value + self._worth(found, look.window)
+            return self._under(found, min(hope, self._ceiling))
+        if not self.step.chance.sets:
+            self._ceiling = min(self._ceiling, found.value)
+        return super().judge(look)
 
     def _unlearnt(self, verdict: Verdict) -> float:
         """Return how much the multipliers may be short of the truth, in units of the objective.
@@ -125,9 +164,9 @@ class UnaidedWalk(TunedWalk):
         is_shrinking = self.steps >= _PRICED and verdict.line_error <= max(shrunk, _SLIGHT)
         return self.bound - quarter.bound if is_shrinking else np.inf
 
-    def _worth(self, look: Look) -> float:
-        """Return what the window's violations are worth at its multipliers."""
-        form, found, window = self.setting.form, look.found, look.window
+    def _worth(self, found: Measurement, window: Window) -> float:
+        """Return what violations are worth at a window's multipliers."""
+        form = self.setting.form
         prices, priced = np.abs(model_rows(form, window.mean_multipliers)), form.model.priced
         worth = float(prices[priced] @ np.minimum(found.violations[: priced.size][priced], 1e150))
         inside = np.r_[~priced, np.ones(found.violations.size - priced.size, bool)]
@@ -136,4 +175,4 @@ class UnaidedWalk(TunedWalk):
             drift = sum(f.V * (t.multipliers - f.first) for f, t in window.frames)
             on_links = np.abs(window.mean_multipliers * drift)[form.priced :]
             worth += float(on_links.sum()) / len(window.slots)
-        return worth
+        return _CAUTION * worth

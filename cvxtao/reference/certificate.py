@@ -36,6 +36,27 @@ def dual_value(form: Form, multipliers: Array, focus: Focus, solver: str | None)
     return -np.inf if found is None or is_wild else found.floor + form.oracle_value(multipliers)
 
 
+class Feasibility:
+    """Holds a solver's points to the user's constraints."""
+
+    def __init__(self, form: Form, gauge: Gauge) -> None:
+        self._origin, self._gauge = form.origin, gauge
+        self.tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
+
+    def check(self, found: Candidate) -> tuple[Measurement, float] | None:
+        """Return a feasible point as measured, and what its tiny violations are worth."""
+        point = self._gauge.at(found.inputs, doubt=1e-9)
+        if found.slack > _FEASIBLE or not np.isfinite(point.value):
+            return None
+        if not (
+            point.violations <= self.tolerance.lines(point) + self.tolerance.solver_noise
+        ).all():
+            return None
+        own = self._origin >= 0
+        prices = np.abs(found.solution.rows[: own.size])
+        return point, float(prices[own] @ point.violations[self._origin[own]])
+
+
 @dataclass(frozen=True)
 class Certificate:
     """The best feasible point and the best dual bound so far. They may be from different attempts.
@@ -65,9 +86,9 @@ class Certifier:
     """Solves a form in better and better units until the bracket is narrow enough."""
 
     def __init__(self, form: Form, gauge: Gauge, hulls: Hulls, solver: str | None, rtol: float):
-        self._form, self._gauge, self._hulls = form, gauge, hulls
+        self._form, self._hulls = form, hulls
         self._solver, self._rtol = solver, rtol
-        self._tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
+        self._feasibility = Feasibility(form, gauge)
         self.best = Certificate()
         self.centre: Array | None = None
         self._closest = 1.0
@@ -81,7 +102,8 @@ class Certifier:
         width = optimum.upper - optimum.lower
         if not optimum.is_zero:
             return width / abs(optimum.at.value)
-        return width / (self._tolerance.size_of_zero(optimum.at) or self._form.ranges.objective)
+        size = self._feasibility.tolerance.size_of_zero(optimum.at)
+        return width / (size or self._form.ranges.objective)
 
     def refine(self) -> None:
         """Zoom in on the solution, and then turn to other solvers."""
@@ -113,9 +135,8 @@ class Certifier:
             return
         if not (form.cost.any() or form.program.objective.matrix.nnz):
             found = replace(found, multipliers=np.zeros(form.count))
-        point = self._gauge.at(found.inputs, doubt=1e-9)
-        if self._is_feasible(point, found):
-            worth = self._worth(point, found)
+        if (checked := self._feasibility.check(found)) is not None:
+            point, worth = checked
             if best.point is None or point.value + 2 * worth <= best.point.value + 2 * best.worth:
                 best = replace(best, point=point, primal=found, worth=worth)
         bound = dual_value(form, found.multipliers, focus, self._solver)
@@ -123,15 +144,3 @@ class Certifier:
             best = replace(best, dual=found, bound=bound)
         self.best = best
         self.centre = found.inputs if best.point is None else best.point.inputs
-
-    def _is_feasible(self, point: Measurement, found: Candidate) -> bool:
-        if found.slack > _FEASIBLE or not np.isfinite(point.value):
-            return False
-        allowed = self._tolerance.lines(point) + self._tolerance.solver_noise
-        return bool((point.violations <= allowed).all())
-
-    def _worth(self, point: Measurement, found: Candidate) -> float:
-        origin = self._form.origin
-        own = origin >= 0
-        prices = np.abs(found.solution.rows[: origin.size])
-        return float(prices[own] @ point.violations[origin[own]])

@@ -66,7 +66,8 @@ class Gauge:
         self.model, self._solver = model, solver
         program = model.program
         self._complete = Completion(model, solver) if model.has_ordinary else None
-        self.cone_lines = spans([len(program.rows), *map(line_count, program.cones)])[1:]
+        counts = [len(program.rows), *map(line_count, program.cones)]
+        self.line_count, self.cone_lines = sum(counts), spans(counts)[1:]
         self.lines = [p if isinstance(p, slice) else self.cone_lines[p] for p in model.places]
         self.is_slow = model.has_ordinary or any(
             cone.kind not in ("SOC", "PSD") for cone in program.cones

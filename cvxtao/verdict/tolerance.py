@@ -56,7 +56,7 @@ class Tolerance:
         self._rtol, self._atol, self._optimum = rtol, atol, optimum
         self.spread = Spread(gauge)
         model = gauge.model
-        cone_lines = sum(lines.stop - lines.start for lines in gauge.cone_lines)
+        cone_lines = gauge.line_count - len(model.program.rows)
         # In `g(x) <= 0` the larger side is the violation itself, which is no size to go by.
         bare = [(side.largest() == 0) & (side.offset == 0) for side in (model.left, model.right)]
         self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_lines, bool)]
@@ -89,17 +89,16 @@ class Tolerance:
         cap = _SPREAD_CAP * at.value_terms if self._objective_has_constant else np.inf
         return min(self.spread.objective, cap)
 
-    def judge(self, found: Measurement, bound: float, worth: float) -> Verdict:
+    def judge(self, found: Measurement, bound: float, above: float) -> Verdict:
         """Judge a measurement.
 
-        Without a reference the optimum is above ``bound``, and is taken to be at most the value
-        plus ``worth``, what the violations are worth at the present multipliers.
+        Without a reference the optimum is above ``bound``, and at most ``above`` over the value.
         """
         if self._optimum is not None:
             lower, upper = self._optimum.lower, self._optimum.upper
             is_zero = self._optimum.is_zero
         else:
-            lower, upper = min(bound, found.value), max(bound, found.value + worth)
+            lower, upper = min(bound, found.value), max(bound, found.value + above)
             is_zero = (
                 not self._atol
                 and lower - found.value_noise <= 0 <= upper + found.value_noise

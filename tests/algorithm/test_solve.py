@@ -29,7 +29,7 @@ def test_solve_converges_with_nothing_to_tune(name, optimum, reference):
     problem, x = WORKLOADS[name]()
     result = problem.solve(reference=reference)
     assert result.status == "converged"
-    assert result.steps <= (33_000 if reference or "paper" not in name else 10**6)
+    assert result.steps <= 33_000
     assert_schedule_is_within(result, problem, x, optimum)
     assert result.optimum == (pytest.approx(optimum, rel=1e-6) if reference else None)
 

@@ -5,6 +5,7 @@ from tests.crosscheck.judge import Judge
 #: Cases on which a verdict is hard to get right.
 HARD = {
     13: {"atom": "sum_smallest", "constraints": ["slack", "matrix"]},
+    196: {"atom": "convolve", "constraints": ["power cone", "equality"]},
     795: {"atom": "ptp", "constraints": ["equality"]},
     1302: {"atom": "log_sum_exp by row", "constraints": ["vector"]},
 }
