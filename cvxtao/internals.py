@@ -104,7 +104,8 @@ def assign(variable: cp.Variable, value: Any) -> None:
 def canonicalize(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
     """Return ``problem.get_problem_data``, in silence."""
     # Warning filters belong to the process. The lock keeps threads from restoring each other's.
-    with _CANONICALIZING, warnings.catch_warnings():
+    # CVXPY multiplies infinite bounds by zero, and then discards the result.
+    with _CANONICALIZING, warnings.catch_warnings(), np.errstate(invalid="ignore"):
         warnings.filterwarnings("ignore", message=_ADVICE)
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
     return data, chain, inverse

@@ -24,6 +24,10 @@ EXACT = {
 }
 
 
+#: Why there is no minimiser, beside HiGHS's own words.
+NOT_WHOLE = "its answer is whole only within a tolerance; use a smaller big-M constant"
+
+
 @dataclass(frozen=True)
 class Polyhedron:
     """``row_lower <= matrix @ x <= row_upper`` and ``lower <= x <= upper``, some x whole."""
@@ -132,7 +136,7 @@ class LinearOracle:
         is_met = (rows >= region.row_lower - room).all() and (rows <= region.row_upper + room).all()
         if is_met and np.abs(rounded - point).max() <= reach:
             return rounded
-        return "its answer is whole only within a tolerance; use a smaller big-M constant"
+        return NOT_WHOLE
 
 
 def _solved(highs: Any, cost: Array) -> Array | str:

@@ -10,6 +10,7 @@ from cvxtao.checks import as_constraints, check_parameters, quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.linear import NOT_WHOLE
 from cvxtao.sets.projection import Projection
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.
@@ -55,24 +56,27 @@ class MixedInteger(BuiltinSet):
             )
         self._box = frozen(self._find_bounds())
 
+    def _extreme(self, cost: Array, otherwise: str) -> Array:
+        point = self._values.minimizer(cost)
+        if isinstance(point, str):
+            fault = "cannot be used" if point == NOT_WHOLE else otherwise
+            raise ModelError(f"The MixedInteger set {fault} (HiGHS: {point}).")
+        return point
+
     def _find_bounds(self) -> Array:
-        first = self._values.minimizer(np.zeros(self._values.units.size))
-        if isinstance(first, str):
-            raise ModelError(
-                f"The MixedInteger set is empty: nothing meets its constraints (HiGHS: {first})."
-            )
+        none = np.zeros(self._values.units.size)
+        first = self._extreme(none, "is empty: nothing meets its constraints")
         seen = np.array([first, first])
         declared = self._values.declared_bounds()
         for side, sign in enumerate((1.0, -1.0)):
             for entry in range(first.size):
                 if seen[side, entry] == declared[side][entry]:
                     continue
-                point = self._values.minimizer(sign * np.eye(1, first.size, entry)[0])
-                if isinstance(point, str):
-                    raise ModelError(
-                        f"The MixedInteger set is unbounded: entry {entry} has no "
-                        f"{('lower', 'upper')[side]} limit (HiGHS: {point}). Add one."
-                    )
+                end = ("lower", "upper")[side]
+                point = self._extreme(
+                    sign * np.eye(1, first.size, entry)[0],
+                    f"is unbounded: entry {entry} has no {end} limit, and needs one",
+                )
                 seen = np.array([np.minimum(seen[0], point), np.maximum(seen[1], point)])
         return seen
 
@@ -86,7 +90,7 @@ class MixedInteger(BuiltinSet):
             raise OracleError(f"HiGHS could not minimise over the MixedInteger set: {point}.")
         return np.asarray(np.clip(point, self._box[0], self._box[1]))
 
-    def _contains(self, point: Array) -> bool:
+    def _contains(self, point: Array) -> bool | None:
         close = 10 * SAME * np.abs(self._box).max(axis=0)
         if ((point < self._box[0] - close) | (point > self._box[1] + close)).any():
             return False

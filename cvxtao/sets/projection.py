@@ -61,12 +61,19 @@ class Projection:
         point = self._linear.solve(full, ends)
         return point if isinstance(point, str) else self.units * point[self.columns]
 
-    def reaches(self, point: Array, close: Array) -> bool:
-        """Say whether some value is this close to a point."""
-        lower, upper = self.region.lower.copy(), self.region.upper.copy()
-        if self.region.whole is not None:
-            close = np.where(self.region.whole[self.columns], np.minimum(close, 1e-6), close)
-        lower[self.columns] = (point - close) / self.units
-        upper[self.columns] = (point + close) / self.units
-        held = LinearOracle(replace(self.region, lower=lower, upper=upper))
-        return not isinstance(held.solve(np.zeros(lower.size)), str)
+    def reaches(self, point: Array, close: Array) -> bool | None:
+        """Say whether some value is this close to a point, or return None if HiGHS cannot tell."""
+        region = self.region
+        if region.whole is not None:
+            close = np.where(region.whole[self.columns], np.minimum(close, 1e-6), close)
+        # The point itself comes first: given room, HiGHS may use it to bend the whole columns.
+        for room in (0.0, close):
+            lower, upper = region.lower.copy(), region.upper.copy()
+            lower[self.columns] = (point - room) / self.units
+            upper[self.columns] = (point + room) / self.units
+            found = LinearOracle(replace(region, lower=lower, upper=upper)).solve(
+                np.zeros(lower.size)
+            )
+            if not isinstance(found, str):
+                return True
+        return False if "infeasible" in str(found).lower() else None

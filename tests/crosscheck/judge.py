@@ -24,11 +24,11 @@ SOLVERS = [s for s in ("HIGHS", "OSQP", "CLARABEL", "ECOS", "SCS") if s in cp.in
 
 
 class Judge:
-    """`faults` are false verdicts. `notes` are honest shortfalls."""
+    """`faults` are false verdicts. `notes` are honest shortfalls. `claims` were checked."""
 
     def __init__(self, seed, **pinned):
         self.case = case = Case(seed, **pinned)
-        self.faults, self.notes, self.proofs = [], [], 0
+        self.faults, self.notes, self.claims = [], [], []
         self.flat = case.points.reshape(len(case.points), -1)
         self.x, v = case.decision()
         self.problem = tao.Problem(*case.model(v, case.units, case.offset))
@@ -163,10 +163,10 @@ class Judge:
         if result is None:
             return False
         is_converged = result.status == "converged"
-        # Without a reference, a miss of 1e-4 is within the tolerance and cannot be noticed.
-        self.require(
-            self.is_feasible or options.get("reference") is False, f"{name}: not infeasible"
-        )
+        self.claims += [f"{name}: converged"] * is_converged
+        # Without a reference, a miss of 1e-4 may take longer to prove than the steps allow.
+        may_go_on = options.get("reference") is False and not is_converged
+        self.require(self.is_feasible or may_go_on, f"{name}: not infeasible")
         self.check_result(name, result, rtol if is_converged else None)
         return is_converged
 
@@ -193,7 +193,7 @@ class Judge:
         )
         words = " ".join(str(result).split())
         if counts[horizon] <= ENUMERATED and ("proved the best" in words or "slots keeps" in words):
-            self.proofs += 1
+            self.claims.append("plan: proved")
             schedules = itertools.combinations_with_replacement(self.flat, horizon)
             measured = [self.recomputed(np.mean(slots, axis=0), slack=1e-12) for slots in schedules]
             best = min(
@@ -232,11 +232,11 @@ def main(first, count):
     for seed in range(first, first + count):
         judge = Judge(seed)
         try:
-            counts["converged"] += judge.check_all(time_limit=10)
+            judge.check_all(time_limit=10)
         except Exception as error:
             judge.faults.append(f"crash: {error!r}"[:300])
         counts.update(cases=1, feasible=int(judge.is_feasible), faulty=int(bool(judge.faults)))
-        counts.update(judge.notes, proofs=judge.proofs)
+        counts.update(judge.notes + judge.claims)
         if judge.faults or judge.notes:
             print(
                 judge.case,
