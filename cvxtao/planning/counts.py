@@ -49,7 +49,9 @@ def tallies_of(members: DecisionSet, horizon: int, pool: Array, *, write_out: bo
 
 def _slot_by_slot(members: DecisionSet, total: cp.Variable, horizon: int) -> Formulation | None:
     request, rules = Request(Use.MEMBER), []
-    slots = [request.total_within(*flat_bounds(members)) for _ in range(horizon)]
+    lower, upper = flat_bounds(members)
+    slots = [request.total_within(lower, upper) for _ in range(horizon)]
+    close = 1e-8 * np.minimum(upper - lower, 1.0)
     for slot in slots:
         if (own := formulate(members, slot, request)) is None:
             return None
@@ -57,7 +59,7 @@ def _slot_by_slot(members: DecisionSet, total: cp.Variable, horizon: int) -> For
 
     def split(count: int) -> Array:
         values = np.array([slot.value for slot in slots])
-        return np.where(np.abs(values - values.round()) < 1e-8, values.round() + 0.0, values)
+        return np.where(np.abs(values - values.round()) < close, values.round() + 0.0, values)
 
     return Formulation([*rules, total == cp.sum(cp.vstack(slots), axis=0)], split)
 

@@ -40,7 +40,7 @@ class Feasibility:
     """Holds a solver's points to the user's constraints."""
 
     def __init__(self, form: Form, gauge: Gauge) -> None:
-        self._origin, self._gauge = form.origin, gauge
+        self._form, self._origin, self._gauge = form, form.origin, gauge
         self.tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
 
     def check(self, found: Candidate) -> tuple[Measurement, float] | None:
@@ -54,7 +54,15 @@ class Feasibility:
             return None
         own = self._origin >= 0
         prices = np.abs(found.solution.rows[: own.size])
+        point = replace(point, value_noise=max(point.value_noise, self._tremor(point.inputs)))
         return point, float(prices[own] @ point.violations[self._origin[own]])
+
+    def _tremor(self, inputs: Array) -> float:
+        """Return how far rounding moves the objective. In a norm near 0, no term shows that."""
+        program = self._gauge.model.program
+        shaken = inputs * (1 + 1e-15 * np.random.default_rng(0).uniform(-4, 4, inputs.size))
+        change = program.objective(program.terms(shaken)) - program.objective(program.terms(inputs))
+        return min(abs(float(change[0])), 1e-14 * self._form.ranges.objective)
 
 
 @dataclass(frozen=True)

@@ -105,7 +105,10 @@ class Judge:
         self.require(
             not bound > self.optimum + self.close, f"{name}: bound {bound} over {self.optimum}"
         )
-        value, errors = self.recomputed(slots.mean(axis=0))
+        mean = slots.mean(axis=0)
+        value, errors = self.recomputed(mean)
+        if not np.isfinite(value):  # Rounding may have put a point on a domain's edge outside it.
+            value, errors = self.recomputed(mean + 1e-13 * (self.flat.mean(axis=0) - mean))
         if np.isfinite(value) and np.isfinite(result.value):
             excess = self.at_unit_scale(result.value) - value
             if excess > self.close and name.split()[-1] in SOLVERS:
@@ -186,6 +189,7 @@ class Judge:
         result, warned = self.attempt("plan", lambda: self.problem.plan(horizon, time_limit=0.5))
         if result is None:
             return
+        warned = tao.ConvergenceWarning in warned
         errors, value = self.check_result("plan", result), self.at_unit_scale(result.value)
         self.require(warned or errors <= 1e-6, f"plan: silently off by {errors}")
         self.require(

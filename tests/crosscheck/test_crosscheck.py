@@ -7,6 +7,9 @@ HARD = {
     13: {"atom": "sum_smallest", "constraints": ["slack", "matrix"]},
     196: {"atom": "convolve", "constraints": ["power cone", "equality"]},
     795: {"atom": "ptp", "constraints": ["equality"]},
+    861: {"atom": "rel_entr", "constraints": ["exp cone", "affine"]},
+    888: {"atom": "norm of a matrix", "constraints": ["vector", "atom"]},
+    1048: {"atom": "outer", "constraints": ["affine", "exp cone"]},
     1302: {"atom": "log_sum_exp by row", "constraints": ["vector"]},
 }
 

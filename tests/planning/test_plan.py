@@ -122,3 +122,11 @@ def test_every_action_stays_within_one_turn_of_its_share(counts):
     so_far = evenly_ordered(slots, np.eye(len(counts))).cumsum(axis=0)
     assert np.abs(so_far - np.outer(np.arange(1, len(slots) + 1), slots.mean(axis=0))).max() < 1
     assert so_far[-1].tolist() == counts
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1.0, 1e8])
+def test_slots_that_are_written_out_stay_members_in_any_unit(unit):
+    count = cp.Variable(integer=True)
+    x = tao.Decision(tao.sets.MixedInteger(unit * count, [count >= 0, count <= 9]))
+    plan = tao.Problem(cp.Minimize(cp.abs(x / unit - 4.4))).plan(2)
+    assert plan.schedule[x].sum() / unit == pytest.approx(9)
