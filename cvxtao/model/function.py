@@ -119,6 +119,9 @@ class Function:
         if slack is not None and not self._in_domain(flat, slack):
             return np.full(self.size, worst)
         inside = np.maximum(flat, self.floor + (_TINY if slack is None else 0.0))
+        for index in self.symmetric:  # Solvers see only the symmetric part; CVXPY takes no other.
+            matrix = inside[self.spans[index]].reshape(self.shapes[index])
+            inside[self.spans[index]] = np.ravel(matrix + matrix.mT) / 2
         value = np.ravel(self._numeric(self.unflatten(inside))).astype(float, copy=False)
         if np.isfinite(value).all():
             return value

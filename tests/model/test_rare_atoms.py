@@ -33,6 +33,11 @@ def quantum_entropy(x):
     return cp.Minimize(cp.quantum_rel_entr(state, other) + 3), [cp.sum(x) >= 3]
 
 
+def trace_of_an_inverse(x):
+    matrix = cp.bmat([[x[0] + 1, x[1] / 3], [x[1] / 3, x[2] + 1]])
+    return cp.Minimize(x[0] + x[2] - x[1] + 2), [cp.tr_inv(matrix) <= 0.9]
+
+
 def general_power_cone(x):
     return cp.Maximize(x[2]), [cp.PowConeND(x[:2], x[2], np.array([0.3, 0.7]))]
 
@@ -48,6 +53,7 @@ def bare_cones(x):
         support_function,
         partial_problem,
         quantum_entropy,
+        trace_of_an_inverse,
         general_power_cone,
         bare_cones,
     ],
