@@ -129,6 +129,11 @@ def join(parts: Any) -> Array:
     return np.concatenate([np.zeros(0), *(np.ravel(part) for part in parts)])
 
 
+def units_of(lower: Array, upper: Array) -> Array:
+    """Return a box's widths, with 1 where it has none, so that they can be divided by."""
+    return np.where(upper > lower, upper - lower, 1.0)
+
+
 def interval_product(matrix: Sparse, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the exact range of each entry of ``matrix @ x`` over a box."""
     positive, negative = matrix.maximum(0), matrix.minimum(0)

@@ -9,7 +9,7 @@ import numpy as np
 from cvxtao.algorithm.outcome import Setting
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.windows import Window
-from cvxtao.arrays import Array, Indices
+from cvxtao.arrays import Array, Indices, units_of
 from cvxtao.reference.certificate import Feasibility
 from cvxtao.reference.master import Focus, column_block, solve_master
 from cvxtao.sets.base import DecisionSet, flat_bounds, oracle_of
@@ -24,7 +24,7 @@ class _Stock:
         self._odds = members._odds if isinstance(members, Scenarios) else np.ones(1)
         lower, upper = flat_bounds(members)
         pattern = np.random.default_rng(0).uniform(1, 2, lower.size)
-        self._pattern = pattern / np.where(upper > lower, upper - lower, 1.0)
+        self._pattern = pattern / units_of(lower, upper)
         self._sums = np.zeros((self._odds.size, lower.size))
         self._counts = np.zeros(self._odds.size)
         self._actions, self._scenarios = np.zeros((0, lower.size)), np.zeros(0, np.int64)

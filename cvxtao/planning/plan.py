@@ -11,7 +11,7 @@ from cvxtao.algorithm.progress import Progress
 from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.walk import Watch
 from cvxtao.algorithm.windows import checkpoints, staggered_start
-from cvxtao.arrays import Array, Sparse, frozen
+from cvxtao.arrays import Array, Sparse, frozen, units_of
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.model.form import Form
 from cvxtao.planning.ordering import evenly_ordered
@@ -97,7 +97,7 @@ def make_plan(reference: Reference, gauge: Gauge, horizon: int, watch: Watch) ->
 def _effects(form: Form) -> Sparse:
     """Return what an action does to the objective and the rows, and a little of the action."""
     lower, upper = form.model.actions.bounds()
-    widths = np.where(upper > lower, upper - lower, 1.0)
+    widths = units_of(lower, upper)
     rows = sp.diags_array(1 / form.ranges.rows) @ form.coupling
     own = sp.diags_array(0.1 / widths)
     return sp.vstack(

@@ -40,7 +40,7 @@ class Feasibility:
     """Holds a solver's points to the user's constraints."""
 
     def __init__(self, form: Form, gauge: Gauge) -> None:
-        self._form, self._origin, self._gauge = form, form.origin, gauge
+        self._form, self._gauge = form, gauge
         self.tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
 
     def check(self, found: Candidate) -> tuple[Measurement, float] | None:
@@ -48,14 +48,14 @@ class Feasibility:
         point = self._gauge.at(found.inputs, doubt=1e-9)
         if found.slack > _FEASIBLE or not np.isfinite(point.value):
             return None
-        if not (
-            point.violations <= self.tolerance.lines(point) + self.tolerance.solver_noise
-        ).all():
+        allowed = self.tolerance.lines(point) + self.tolerance.solver_noise
+        if not (point.violations <= allowed).all():
             return None
-        own = self._origin >= 0
+        origin = self._form.origin
+        own = origin >= 0
         prices = np.abs(found.solution.rows[: own.size])
         point = replace(point, value_noise=max(point.value_noise, self._tremor(point.inputs)))
-        return point, float(prices[own] @ point.violations[self._origin[own]])
+        return point, float(prices[own] @ point.violations[origin[own]])
 
     def _tremor(self, inputs: Array) -> float:
         """Return how far rounding moves the objective. In a norm near 0, no term shows that."""

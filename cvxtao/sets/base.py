@@ -18,6 +18,7 @@ from cvxtao.arrays import (
     broadcast,
     has_shape,
     interval_product,
+    units_of,
 )
 from cvxtao.checks import as_constraints
 from cvxtao.errors import ModelError
@@ -78,7 +79,7 @@ class DecisionSet(ABC):
         argmin = oracle_of(self)
         at_lower, at_upper = np.abs(target - lower) <= close, np.abs(target - upper) <= close
         if (at_lower | at_upper).all():
-            widths = np.where(upper > lower, upper - lower, 1.0)
+            widths = units_of(lower, upper)
             corner = argmin(np.where(at_lower, 1.0, -1.0) / widths)
             return bool((np.abs(corner - target) <= close).all())
         members, weights = nearest_mixture(argmin, target, upper - lower)
@@ -213,7 +214,7 @@ def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     if known is None:
         known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
         if not is_builtin(members):
-            GuardedOracle(members).probe(known[1] - known[0])
+            GuardedOracle(members).probe(*known)
         vars(members)["_flat_bounds"] = known
     return known
 

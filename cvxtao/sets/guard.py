@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxtao.arrays import Array, as_array, as_shape, has_shape
+from cvxtao.arrays import Array, as_array, as_shape, has_shape, units_of
 from cvxtao.errors import ModelError, OracleError
 
 if TYPE_CHECKING:
@@ -44,9 +44,9 @@ class GuardedOracle:
             self._earlier = np.vstack([point, self._earlier[: self._REMEMBERED - 1]])
         return point
 
-    def probe(self, widths: Array) -> None:
+    def probe(self, lower: Array, upper: Array) -> None:
         """Ask about opposite costs. A run may never do so, and nothing else exposes a maximiser."""
-        cost = np.sqrt(np.arange(2.0, widths.size + 2)) / np.where(widths > 0, widths, 1.0)
+        cost = np.sqrt(np.arange(2.0, lower.size + 2)) / units_of(lower, upper)
         cost[1::2] *= -1
         self(cost)
         self(-cost)

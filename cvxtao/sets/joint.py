@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse, as_shape, join, spans
+from cvxtao.arrays import Array, Sparse, as_shape, join, spans, units_of
 from cvxtao.sets.base import (
     DecisionSet,
     FlatOracle,
@@ -71,7 +71,7 @@ class Joint:
         After the time ``until``, two are enough.
         """
         lower, upper = self.bounds()
-        widths = np.where(upper > lower, upper - lower, 1.0)
+        widths = units_of(lower, upper)
         members = [self.argmin(1 / widths), self.argmin(-1 / widths)]
         random = np.random.default_rng(0)
         while len(members) < count and time.monotonic() < until:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxtao.arrays import MAX_DENSE, Array
+from cvxtao.arrays import MAX_DENSE, Array, units_of
 
 Mixed = tuple[Array, Array]
 
@@ -28,7 +28,7 @@ def _pieces(cuts: Array, size: int) -> tuple[Array, Array]:
 
 def corners(point: Array, lower: Array, upper: Array) -> Mixed:
     """Write a point of a box as a mixture of corners, raising the entries one after another."""
-    shares = (point - lower) / np.where(upper > lower, upper - lower, 1.0)
+    shares = (point - lower) / units_of(lower, upper)
     middles, weights = _pieces(shares, point.size)
     return np.where(middles[:, None] < shares, upper, lower), weights
 
