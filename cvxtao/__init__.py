@@ -14,10 +14,10 @@ from cvxtao.errors import (
 )
 from cvxtao.model.decision import Decision
 from cvxtao.problem import Problem
-from cvxtao.reference.reference import Reference
+from cvxtao.reference.optimum import Reference
 from cvxtao.report.report import Report
-from cvxtao.result import Result
-from cvxtao.studies import sweep
+from cvxtao.results.result import Result
+from cvxtao.sweeps import sweep
 
 __version__ = "0.1.0"
 

@@ -8,33 +8,33 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.algorithm.adaptive import AdaptiveLoop
+from cvxtao.algorithm.cold_start import ColdStartLoop
+from cvxtao.algorithm.fixed_step import FixedStepLoop
+from cvxtao.algorithm.loop import Monitor
 from cvxtao.algorithm.preparation import prepare
-from cvxtao.algorithm.printed import PrintedWalk
-from cvxtao.algorithm.tuned import TunedWalk
-from cvxtao.algorithm.unaided import UnaidedWalk
-from cvxtao.algorithm.walk import Watch
 from cvxtao.algorithm.windows import read_average
-from cvxtao.arrays import as_count, as_number, as_positive
+from cvxtao.base.arrays import as_count, as_number, as_positive
+from cvxtao.base.files import FilePath
 from cvxtao.control.controller import Controller
-from cvxtao.control.gear import Choices
 from cvxtao.control.state import resumed, started
+from cvxtao.control.stepper import Options
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
-from cvxtao.files import FilePath
 from cvxtao.model.form import as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.planning.plan import make_plan, require_plannable
-from cvxtao.record import Checkpoint
 from cvxtao.reference.columns import OutOfTimeError
-from cvxtao.reference.reference import Reference, find_reference
+from cvxtao.reference.optimum import Reference, find_reference
+from cvxtao.report.records import Checkpoint
 from cvxtao.report.wording import verdict, way_on
-from cvxtao.result import Result
+from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
 
@@ -102,7 +102,7 @@ class Problem:
         """
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
         model = self._model()
-        reference = find_reference(lifted(model), Gauge(model, solver), solver, rtol)
+        reference = find_reference(lifted(model), Evaluator(model, solver), solver, rtol)
         model.publish(reference._found.optimum.at.inputs)
         return reference
 
@@ -134,21 +134,21 @@ class Problem:
         engine, solver, reference, seed, progress, callback
             As for `solve`.
         """
-        watch, seed = _watch(progress, callback, None), as_count(seed, "seed", least=0)
+        monitor, seed = _monitor(progress, callback, None), as_count(seed, "seed", least=0)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot = read_average(average, steps)
         engine, solver = read_engine(engine), read_solver(solver)
         model = self._model()
-        form, gauge = as_printed(model), Gauge(model, solver)
+        form, evaluator = as_printed(model), Evaluator(model, solver)
         first = np.zeros(form.count)
         if (start := _read_start(start)) is not None:
             first = np.concatenate(read_multipliers(model, start.multipliers, start.prices))
         found = None
         if _read_flag(reference, "reference"):
-            found = find_reference(lifted(model), gauge, solver, _REFERENCE_RTOL)
-        setting, step = prepare("run", form, gauge, found, engine, solver, seed)
-        walk = PrintedWalk(setting, step, np.maximum(first, form.floor), watch, V, first_slot)
-        return walk.go(steps, "completed", split=first_slot)
+            found = find_reference(lifted(model), evaluator, solver, _REFERENCE_RTOL)
+        context, step = prepare("run", form, evaluator, found, engine, solver, seed)
+        loop = FixedStepLoop(context, step, np.maximum(first, form.floor), monitor, V, first_slot)
+        return loop.go(steps, "completed", split=first_slot)
 
     def solve(
         self,
@@ -188,7 +188,7 @@ class Problem:
         callback : callable, optional
             Called with each entry of the history. Raise ``StopIteration`` in it to stop.
         """
-        watch, seed = _watch(progress, callback, time_limit), as_count(seed, "seed", least=0)
+        monitor, seed = _monitor(progress, callback, time_limit), as_count(seed, "seed", least=0)
         rtol = as_positive(rtol, "rtol", or_zero=True)
         atol = as_positive(atol, "atol", or_zero=True)
         if rtol == atol == 0:
@@ -198,14 +198,16 @@ class Problem:
         max_steps = as_count(max_steps, "max_steps")
         engine, solver = read_engine(engine), read_solver(solver)
         model = self._model()
-        form, gauge, found = lifted(model), Gauge(model, solver), None
+        form, evaluator, found = lifted(model), Evaluator(model, solver), None
         if _read_flag(reference, "reference"):
             accuracy = min(_REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else _REFERENCE_RTOL
             with contextlib.suppress(OutOfTimeError):
-                found = find_reference(form, gauge, solver, accuracy, watch.deadline)
-        setting, step = prepare("solve", form, gauge, found, engine, solver, seed)
-        walk = (UnaidedWalk if found is None else TunedWalk)(setting, step, watch, rtol, atol)
-        result = walk.go(max_steps, "step_limit")
+                found = find_reference(form, evaluator, solver, accuracy, monitor.deadline)
+        context, step = prepare("solve", form, evaluator, found, engine, solver, seed)
+        loop = (ColdStartLoop if found is None else AdaptiveLoop)(
+            context, step, monitor, rtol, atol
+        )
+        result = loop.go(max_steps, "step_limit")
         if result.status in ("step_limit", "time_limit"):
             warn(ConvergenceWarning, f"{verdict(result)} {way_on(result)}")
         return result
@@ -232,12 +234,12 @@ class Problem:
             As for `solve`. The history follows the running average along the finished plan.
         """
         horizon = as_count(horizon, "horizon")
-        _watch(progress, callback, time_limit)  # Refuse bad arguments before the long work.
+        _monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         model = Model(self._statement)
         require_plannable(horizon, model.actions)
-        gauge = Gauge(model, None)
-        reference = find_reference(lifted(model), gauge, None, _REFERENCE_RTOL)
-        return make_plan(reference, gauge, horizon, _watch(progress, callback, time_limit))
+        evaluator = Evaluator(model, None)
+        reference = find_reference(lifted(model), evaluator, None, _REFERENCE_RTOL)
+        return make_plan(reference, evaluator, horizon, _monitor(progress, callback, time_limit))
 
     def controller(
         self,
@@ -274,11 +276,11 @@ class Problem:
         25
         """
         V, rtol = None if V is None else as_positive(V, "V"), as_positive(rtol, "rtol")
-        choices = Choices(V, rtol, read_engine(engine), read_solver(solver))
+        options = Options(V, rtol, read_engine(engine), read_solver(solver))
         if resume is None:
-            return Controller(started(self._statement, choices, _read_start(start)))
-        state = resumed(self._statement, resume, choices.engine, choices.solver)
-        saved = state.gear.choices
+            return Controller(started(self._statement, options, _read_start(start)))
+        state = resumed(self._statement, resume, options.engine, options.solver)
+        saved = state.stepper.options
         if (
             start is not None
             or V not in (None, saved.V)
@@ -301,7 +303,9 @@ class Problem:
         ('polyhedral', 'exact')
         """
         model = self._model()
-        return diagnose(find_reference(lifted(model), Gauge(model, None), None, _REFERENCE_RTOL))
+        return diagnose(
+            find_reference(lifted(model), Evaluator(model, None), None, _REFERENCE_RTOL)
+        )
 
     def subproblem(self) -> cp.Problem:
         """Return the parametrized problem that picks y in `run`, for inspection.
@@ -324,13 +328,13 @@ def _read_start(start: Any) -> Result | Reference | None:
     raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")
 
 
-def _watch(progress: Any, callback: Any, time_limit: Any) -> Watch:
+def _monitor(progress: Any, callback: Any, time_limit: Any) -> Monitor:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
     seconds = np.inf if time_limit is None else as_number(time_limit, "time_limit")
     if not seconds > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit}.")
     now = time.monotonic()
-    return Watch(
+    return Monitor(
         None if progress is None else _read_flag(progress, "progress"), callback, now, now + seconds
     )

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao import internals
+from cvxtao.base import internals
 from cvxtao.engines.direct import backends
 from examples import paper
 from examples.benchmarks.workloads import WORKLOADS

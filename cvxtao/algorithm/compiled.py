@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from cvxtao.algorithm.frame import BLOCK, Frame, Tally, TapedFrame
+from cvxtao.algorithm.frame import BLOCK, Frame, RunningSums, StoredFrame
 from cvxtao.algorithm.step import Step
-from cvxtao.arrays import Array
-from cvxtao.compiling.columns import columns_of
+from cvxtao.base.arrays import Array
+from cvxtao.base.columns import columns_of
 from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.compiled.tables import SQUARE
-from cvxtao.sets.recipe import Recipe
+from cvxtao.oracles.recipe import Recipe
 
 # About a twentieth of a second. Python sees Ctrl-C only between calls of the kernel.
 _OPERATIONS_A_CALL = 30_000_000
@@ -23,7 +23,7 @@ def frame_maker(step: Step) -> Callable[[int, Array, Array], Frame]:
         recipe = step.form.model.actions.recipe()
         if recipe is not None:
             return partial(ReplayedFrame, CompiledLoop(step, step.engine, recipe))
-    return partial(TapedFrame, step)
+    return partial(StoredFrame, step)
 
 
 class CompiledLoop:
@@ -43,13 +43,13 @@ class CompiledLoop:
         self.steps_a_call = max(1, _OPERATIONS_A_CALL // operations)
 
     def __call__(
-        self, tally: Tally, V: Array, start: int, steps: int, record: Array | None = None
-    ) -> Tally:
-        """Return the tally, of a frame that began at ``start``, after some more steps."""
-        multipliers = np.array(tally.multipliers)
-        actions, (total, jitter) = np.zeros_like(tally.action_sum), np.zeros((2, V.size))
+        self, sums: RunningSums, V: Array, start: int, steps: int, record: Array | None = None
+    ) -> RunningSums:
+        """Return the sums, of a frame that began at ``start``, after some more steps."""
+        multipliers = np.array(sums.multipliers)
+        actions, (total, jitter) = np.zeros_like(sums.action_sum), np.zeros((2, V.size))
         self._kernel(
-            self.step.chance.draws(start + tally.count, steps),
+            self.step.sampler.draws(start + sums.count, steps),
             self._oracle,
             self._tables,
             (V, self.step.form.floor, self.step.cap),
@@ -57,7 +57,7 @@ class CompiledLoop:
             tuple(map(np.empty, self._sizes)),  # type: ignore[arg-type]
             np.empty((0, 0)) if record is None else record,
         )
-        return tally.plus(steps, multipliers, actions, total, jitter)
+        return sums.plus(steps, multipliers, actions, total, jitter)
 
 
 class ReplayedFrame(Frame):
@@ -65,18 +65,18 @@ class ReplayedFrame(Frame):
 
     def __init__(self, loop: CompiledLoop, start: int, first: Array, V: Array) -> None:
         super().__init__(loop.step, start, first, V)
-        self._loop, self._beginning = loop, self.tally
+        self._loop, self._beginning = loop, self.sums
 
     def advance(self, most: int) -> None:
         """Make at least one step and at most ``most``."""
-        self.tally = self._loop(self.tally, self.V, self.start, min(most, self._loop.steps_a_call))
+        self.sums = self._loop(self.sums, self.V, self.start, min(most, self._loop.steps_a_call))
 
     def blocks(self, count: int) -> Iterator[Array]:
         """Yield the actions of the first ``count`` slots."""
-        tally = self._beginning
-        size = tally.action_sum.size
-        while tally.count < count:
-            rows = min(count - tally.count, max(1, BLOCK // size), self._loop.steps_a_call)
+        sums = self._beginning
+        size = sums.action_sum.size
+        while sums.count < count:
+            rows = min(count - sums.count, max(1, BLOCK // size), self._loop.steps_a_call)
             block = np.empty((rows, size))
-            tally = self._loop(tally, self.V, self.start, rows, block)
+            sums = self._loop(sums, self.V, self.start, rows, block)
             yield block

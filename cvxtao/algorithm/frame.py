@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxtao.algorithm.step import Step, jitter
-from cvxtao.algorithm.tape import Tape
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
+from cvxtao.results.slots import Tape
 
 #: A frame hands back control about this often, in seconds.
 PAUSE = 0.1
@@ -19,7 +19,7 @@ BLOCK = 1 << 18
 
 
 @dataclass(frozen=True)
-class Tally:
+class RunningSums:
     """Where a frame stands. It is replaced whole, so Ctrl-C never finds it half updated.
 
     Attributes
@@ -39,10 +39,10 @@ class Tally:
 
     def plus(
         self, count: int, multipliers: Array, actions: Array, total: Array, jitter: Array
-    ) -> "Tally":
-        """Return the tally after more slots, given their last multipliers and their sums."""
-        sums = self.action_sum + actions, self.multiplier_sum + total
-        return Tally(self.count + count, multipliers, *sums, self.jitter + jitter)
+    ) -> "RunningSums":
+        """Return the sums after more slots, given their last multipliers and their sums."""
+        totals = self.action_sum + actions, self.multiplier_sum + total
+        return RunningSums(self.count + count, multipliers, *totals, self.jitter + jitter)
 
 
 class Frame(ABC):
@@ -51,12 +51,12 @@ class Frame(ABC):
     def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
         self.step, self.start, self.first, self.V = step, start, first, V
         none = np.zeros(first.size)
-        self.tally = Tally(0, first, np.zeros(step.form.model.size), none, none)
+        self.sums = RunningSums(0, first, np.zeros(step.form.model.size), none, none)
 
     @property
     def stop(self) -> int:
         """The number of the next slot."""
-        return self.start + self.tally.count
+        return self.start + self.sums.count
 
     @abstractmethod
     def advance(self, most: int) -> None:
@@ -67,7 +67,7 @@ class Frame(ABC):
         """Yield the actions of the first ``count`` slots, in blocks with one slot a row."""
 
 
-class TapedFrame(Frame):
+class StoredFrame(Frame):
     """Steps in Python, and records the actions, since an oracle or solver may not repeat them."""
 
     def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
@@ -76,11 +76,11 @@ class TapedFrame(Frame):
 
     def advance(self, most: int) -> None:
         """Make at least one step and at most ``most``. An error keeps the steps before it."""
-        step, V, multipliers = self.step, self.V, self.tally.multipliers
+        step, V, multipliers = self.step, self.V, self.sums.multipliers
         size = step.form.model.size
         most = max(1, min(most, BLOCK // (size + multipliers.size)))
         actions, path = np.empty((most, size)), np.empty((most + 1, multipliers.size))
-        residuals, draws = np.empty((most, multipliers.size)), step.chance.draws(self.stop, most)
+        residuals, draws = np.empty((most, multipliers.size)), step.sampler.draws(self.stop, most)
         path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
         try:
             while done < most and (done == 0 or time.monotonic() < pause):
@@ -94,8 +94,8 @@ class TapedFrame(Frame):
     def _record(self, actions: Array, residuals: Array, path: Array) -> None:
         self._tape.write(actions)
         moves = jitter(np.diff(path, axis=0), residuals, self.V).sum(axis=0)
-        sums = actions.sum(axis=0), path[:-1].sum(axis=0)
-        self.tally = self.tally.plus(len(actions), path[-1].copy(), *sums, moves)
+        totals = actions.sum(axis=0), path[:-1].sum(axis=0)
+        self.sums = self.sums.plus(len(actions), path[-1].copy(), *totals, moves)
 
     def blocks(self, count: int) -> Iterator[Array]:
         """Yield the actions of the first ``count`` slots."""

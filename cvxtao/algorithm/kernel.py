@@ -1,14 +1,14 @@
 """Algorithm 1 with its oracle and its subproblem in one compiled loop."""
 
 from cvxtao.algorithm import step
-from cvxtao.arrays import Array, Indices
-from cvxtao.compiling.columns import Columns
-from cvxtao.compiling.jit import inlined, kernel
-from cvxtao.compiling.kernel import add_product, transposed_product
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.columns import Columns
+from cvxtao.base.jit import inlined, kernel
+from cvxtao.base.sparse_kernel import add_product, transposed_product
 from cvxtao.engines.compiled.kernel import minimize
 from cvxtao.engines.compiled.tables import Tables
-from cvxtao.sets.kernel import argmin
-from cvxtao.sets.recipe import Recipe
+from cvxtao.oracles.kernel import argmin
+from cvxtao.oracles.recipe import Recipe
 
 update, jitter = inlined(step.update), inlined(step.jitter)
 

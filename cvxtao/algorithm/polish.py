@@ -7,7 +7,7 @@ the spread stands in for an optimum of zero, the very first slot may be within i
 import numpy as np
 
 from cvxtao.model.form import Form
-from cvxtao.verdict.gauge import Measurement
+from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
 
 _MOST_STEPS = 1024

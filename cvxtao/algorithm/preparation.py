@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cvxtao.algorithm.outcome import Setting
 from cvxtao.algorithm.step import Step
 from cvxtao.engines.choice import build_engine
 from cvxtao.engines.numeric import NoRoomError
@@ -10,19 +9,20 @@ from cvxtao.model.form import Form
 from cvxtao.model.model import Model
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.failures import require_bounded, require_feasible
-from cvxtao.reference.reference import Reference
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.reference.optimum import Reference
+from cvxtao.results.assembly import Context
+from cvxtao.verdict.evaluator import Evaluator
 
 
 def prepare(
     call: str,
     form: Form,
-    gauge: Gauge,
+    evaluator: Evaluator,
     reference: Reference | None,
     engine: str,
     solver: str | None,
     seed: int = 0,
-) -> tuple[Setting, Step]:
+) -> tuple[Context, Step]:
     """Build the engine, and make sure that the subproblem has a solution."""
     try:
         built, reason = build_engine(form, engine, solver)
@@ -32,8 +32,8 @@ def prepare(
     is_a_box = not (len(form.kept.rows) or form.kept.cones or form.model.has_ordinary)
     if reference is None and not is_a_box and built.least_value(np.zeros(form.count)) == -np.inf:
         _find_the_cause(form.model, solver)
-    setting = Setting(call, form, gauge, reference, solver, built.name, reason, built.solver)
-    return setting, Step(form, built, seed)
+    context = Context(call, form, evaluator, reference, solver, built.name, reason, built.solver)
+    return context, Step(form, built, seed)
 
 
 def _find_the_cause(model: Model, solver: str | None) -> None:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.algorithm.chance import Chance
-from cvxtao.arrays import Array, Indices, compact
+from cvxtao.algorithm.sampling import ScenarioSampler
+from cvxtao.base.arrays import Array, Indices, compact
 from cvxtao.engines.protocol import Engine
 from cvxtao.model.form import Form
 
@@ -28,7 +28,7 @@ class Step:
     """Picks x by the oracle and y by the engine, and moves the multipliers."""
 
     def __init__(self, form: Form, engine: Engine, seed: int = 0) -> None:
-        self.chance = Chance(form.model.actions, seed)
+        self.sampler = ScenarioSampler(form.model.actions, seed)
         self.form, self.engine = form, engine
         self._coupling, self._transposed = compact(form.coupling), compact(form.coupling.T)
         program = form.program
@@ -43,7 +43,7 @@ class Step:
 
     def __call__(self, multipliers: Array, V: Array, drawn: Indices) -> tuple[Array, Array, Array]:
         """Return this slot's action x, the rows (g(y), x - y), and the next multipliers."""
-        x = self.chance.argmin(self.prices(multipliers), drawn)
+        x = self.sampler.argmin(self.prices(multipliers), drawn)
         return x, *self.after(x, multipliers, V)
 
     def prices(self, multipliers: Array) -> Array:

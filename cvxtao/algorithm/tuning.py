@@ -8,7 +8,7 @@ measured, so V moves to keep them in balance.
 import numpy as np
 
 from cvxtao.algorithm.frame import Frame
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
 from cvxtao.verdict.tolerance import Verdict
 
@@ -61,13 +61,13 @@ class Tuning:
 
     def adapt(self, frame: Frame, verdict: Verdict, gap: float) -> None:
         """Learn from a finished frame, whose average is ``gap`` above the best bound."""
-        tally = frame.tally
-        change = np.abs(tally.multipliers - frame.first)
-        residual = frame.V * change / tally.count
-        drift = float((np.abs(tally.multiplier_sum) / tally.count + change) @ residual)
-        if np.isfinite(verdict.line_error):
-            drift = max(drift, verdict.line_error * verdict.gap_tolerance)
-        jitter = float(tally.jitter.sum()) / tally.count
+        sums = frame.sums
+        change = np.abs(sums.multipliers - frame.first)
+        residual = frame.V * change / sums.count
+        drift = float((np.abs(sums.multiplier_sum) / sums.count + change) @ residual)
+        if np.isfinite(verdict.row_error):
+            drift = max(drift, verdict.row_error * verdict.gap_tolerance)
+        jitter = float(sums.jitter.sum()) / sums.count
         if np.isfinite(gap):
             drift = max(drift, gap - jitter)  # What the jitter cannot explain.
         self._residuals.append(float(np.linalg.norm(residual / self._form.ranges.rows)))
@@ -76,12 +76,12 @@ class Tuning:
         )
         if self._is_warm and not is_stuck and drift > jitter:
             return
-        balance = _FOR_THE_GAP if verdict.gap_error > 1.5 * verdict.line_error else _FOR_THE_ROWS
+        balance = _FOR_THE_GAP if verdict.gap_error > 1.5 * verdict.row_error else _FOR_THE_ROWS
         factor = np.sqrt(balance * jitter / drift) if drift > 0 else 2.0
         self._V *= float(np.clip(factor, 1 / 8, 8))
         # A curved row varies far less near the optimum than over Y. While its share of the jitter
         # is small, its multiplier can move faster for free.
-        moved = self._is_curved & (tally.jitter > 0)
+        moved = self._is_curved & (sums.jitter > 0)
         if moved.any():
-            room = np.sqrt(tally.jitter.mean() / tally.jitter[moved] / 4).clip(1 / 4, 4)
+            room = np.sqrt(sums.jitter.mean() / sums.jitter[moved] / 4).clip(1 / 4, 4)
             self._boost[moved] = (self._boost[moved] * room).clip(1.0, 1e12)

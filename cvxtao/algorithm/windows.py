@@ -4,28 +4,26 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cvxtao.algorithm.frame import Frame
-from cvxtao.arrays import Array, as_count
+from cvxtao.base.arrays import Array, as_count
 
 
 class Window:
     """The slots of some consecutive frames, as they stand now."""
 
     def __init__(self, frames: Sequence[Frame]) -> None:
-        self.frames = [(frame, frame.tally) for frame in frames if frame.tally.count]
-        tallies = [tally for _, tally in self.frames]
-        count = sum(tally.count for tally in tallies)
+        self.frames = [(frame, frame.sums) for frame in frames if frame.sums.count]
+        parts = [sums for _, sums in self.frames]
+        count = sum(sums.count for sums in parts)
         self.slots = range(frames[0].start, frames[0].start + count)
-        self.average: Array = (
-            sum((t.action_sum for t in tallies[1:]), tallies[0].action_sum) / count
-        )
+        self.average: Array = sum((t.action_sum for t in parts[1:]), parts[0].action_sum) / count
         self.mean_multipliers: Array = (
-            sum((t.multiplier_sum for t in tallies[1:]), tallies[0].multiplier_sum) / count
+            sum((t.multiplier_sum for t in parts[1:]), parts[0].multiplier_sum) / count
         )
 
     def blocks(self) -> Iterator[Array]:
         """Yield the actions, in blocks with one slot a row."""
-        for frame, tally in self.frames:
-            yield from frame.blocks(tally.count)
+        for frame, sums in self.frames:
+            yield from frame.blocks(sums.count)
 
 
 def staggered_start(steps: int) -> int:

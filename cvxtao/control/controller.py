@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
+from cvxtao.base.files import FilePath
 from cvxtao.control import storage
-from cvxtao.control.gear import Gear, gear_at
 from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.offers import Offers
 from cvxtao.control.review import review
 from cvxtao.control.state import State
-from cvxtao.files import FilePath
-from cvxtao.result import Result
+from cvxtao.control.stepper import Stepper, stepper_at
+from cvxtao.results.result import Result
 
 
 class Controller:
@@ -24,7 +24,7 @@ class Controller:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._offers = Offers(state.gear.model, int(state.log.offers.min()))
+        self._offers = Offers(state.stepper.model, int(state.log.offers.min()))
         self._alarm = GrowthAlarm(state)
 
     @property
@@ -47,22 +47,29 @@ class Controller:
         state, log = self._state, self._state.log
         oracles, numbers = self._offers.read(offers)
         if log.steps >= self._alarm.due:
-            self._alarm.look(state, self._offers)
+            self._alarm.inspect(state, self._offers)
         is_brought = min(numbers) < 0
-        has_changed = not state.gear.is_current()
-        gear, multipliers, V = state.gear, state.multipliers, state.V
-        if has_changed or (is_brought and not gear.choices.is_wide):
-            gear = Gear(gear.model.statement, gear.widened() if is_brought else gear.choices)
-            multipliers, V = gear.carried(state.gear.form.keys, multipliers, V)
-        action = gear.model.actions.argmin(gear.step.prices(multipliers), oracles)
+        has_changed = not state.stepper.is_current()
+        stepper, multipliers, V = state.stepper, state.multipliers, state.V
+        if has_changed or (is_brought and not stepper.options.is_wide):
+            stepper = Stepper(
+                stepper.model.statement, stepper.widened() if is_brought else stepper.options
+            )
+            multipliers, V = stepper.carried(state.stepper.form.keys, multipliers, V)
+        action = stepper.model.actions.argmin(stepper.step.prices(multipliers), oracles)
         if is_brought:
-            for position, span in enumerate(gear.model.actions.spans):
+            for position, span in enumerate(stepper.model.actions.spans):
                 self._offers.require_within(action[span], position, "The set offered for")
-        following = gear.step.after(action, multipliers, V)[1]
-        state.gear, state.V, state.previous, state.multipliers = gear, V, multipliers, following
+        following = stepper.step.after(action, multipliers, V)[1]
+        state.stepper, state.V, state.previous, state.multipliers = (
+            stepper,
+            V,
+            multipliers,
+            following,
+        )
         log.since = log.steps if has_changed else log.since
         log.add(action, numbers, following)
-        return gear.model.decisions.keyed(action)
+        return stepper.model.decisions.keyed(action)
 
     def taken(self, actions: Mapping[Any, Any]) -> None:
         """Report what was really done in the last slot, for the decisions where that differs.
@@ -73,16 +80,16 @@ class Controller:
         state = self._state
         self._require_a_step("taken")
         action = self._offers.action(actions, state.log.last)
-        gear, before, V = state.gear, state.previous, state.V
-        if not gear.choices.is_wide and not self._is_within_reach(action):
-            gear = gear_at(gear.model.statement, gear.widened(), gear.parameters)
-            before, V = gear.carried(state.gear.form.keys, before, V)
-        following = gear.step.after(action, before, V)[1]
-        state.gear, state.V, state.previous, state.multipliers = gear, V, before, following
+        stepper, before, V = state.stepper, state.previous, state.V
+        if not stepper.options.is_wide and not self._is_within_reach(action):
+            stepper = stepper_at(stepper.model.statement, stepper.widened(), stepper.parameters)
+            before, V = stepper.carried(state.stepper.form.keys, before, V)
+        following = stepper.step.after(action, before, V)[1]
+        state.stepper, state.V, state.previous, state.multipliers = stepper, V, before, following
         state.log.amend(action, following)
 
     def _is_within_reach(self, action: Array) -> bool:
-        form, program = self._state.gear.form, self._state.gear.model.program
+        form, program = self._state.stepper.form, self._state.stepper.model.program
         y = form.coupling[form.priced :] @ action
         ends = (program.lower, program.upper, action), (form.program.lower, form.program.upper, y)
         return all(
@@ -97,7 +104,7 @@ class Controller:
         slots. It is None if nothing on offer could have met the constraints.
         """
         self._require_a_step("result")
-        return review(self._state.gear, self._state.log, self._offers, self._state.multipliers)
+        return review(self._state.stepper, self._state.log, self._offers, self._state.multipliers)
 
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.control.offers import MOST_BROUGHT, Offers
 from cvxtao.control.state import State
 from cvxtao.errors import ConvergenceWarning, InfeasibleError, warn
@@ -30,13 +30,13 @@ class GrowthAlarm:
         self.due = self._start + _SHORTEST
         self._has_warned = False
 
-    def look(self, state: State, offers: Offers) -> None:
+    def inspect(self, state: State, offers: Offers) -> None:
         """Warn once for each spell of growth."""
         start, before, now = self._start, self._before, state.multipliers
         count, growth = state.log.steps - start, 0.0
         if before.shape == now.shape:
             # In units of the largest step that a multiplier can take in one slot.
-            rises = (np.abs(now) - np.abs(before)) * state.V / state.gear.form.ranges.rows
+            rises = (np.abs(now) - np.abs(before)) * state.V / state.stepper.form.ranges.rows
             growth = float(rises.max(initial=0.0))
         is_growing = growth > 1e-4 * count
         self._start, self._before = state.log.steps, now
@@ -51,16 +51,16 @@ class GrowthAlarm:
 
 
 def _require_feasible(state: State, offers: Offers, start: int, rays: list[Array]) -> None:
-    log, gear = state.log, state.gear
+    log, stepper = state.log, state.stepper
     remembered = log.steps - MOST_BROUGHT // log.offers.shape[1]
     for first in (start, remembered):
         seen = log.offers[log.rows(log.kept(max(first, log.since)))]
         if (sets := offers.seen(seen)) is None:
             continue
-        is_chance = seen.any() or any(isinstance(s, Scenarios) for s in gear.model.actions.sets)
+        is_chance = seen.any() or any(isinstance(s, Scenarios) for s in stepper.model.actions.sets)
         # Frequencies stray from the true odds by up to about this much.
         margin = 1.5 / np.sqrt(len(seen)) if is_chance else 0.0
-        form = replace(gear.form, model=gear.form.model.offering(sets))
+        form = replace(stepper.form, model=stepper.form.model.offering(sets))
         for ray in rays:
-            require_no_ray(form, ray, gear.choices.solver, margin)
+            require_no_ray(form, ray, stepper.options.solver, margin)
         return

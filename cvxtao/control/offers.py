@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
+from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
 from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
 from cvxtao.sets.base import SAME, DecisionSet, FlatOracle, flat_bounds, is_builtin, oracle_of

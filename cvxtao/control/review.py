@@ -4,66 +4,66 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxtao.algorithm.outcome import Outcome, Setting, as_result
-from cvxtao.algorithm.trail import Trail
 from cvxtao.algorithm.windows import staggered_start
-from cvxtao.arrays import Array, frozen
-from cvxtao.control.gear import Gear
+from cvxtao.base.arrays import Array, frozen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
+from cvxtao.control.stepper import Stepper
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
-from cvxtao.record import Checkpoint
-from cvxtao.reference.reference import find_reference
-from cvxtao.result import Result
+from cvxtao.reference.optimum import find_reference
+from cvxtao.report.records import Checkpoint
+from cvxtao.results.assembly import Context, Outcome, as_result
+from cvxtao.results.duals import DualState
+from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.verdict.evaluator import Evaluator
 
 
-def review(gear: Gear, log: Log, offers: Offers, multipliers: Array) -> Result:
+def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Result:
     """Compare the window with the optimum, at the true odds if known and else in hindsight."""
-    window, setting, solver = log.window, gear.setting, gear.choices.solver
+    window, context, solver = log.window, stepper.context, stepper.options.solver
     slots, seen = frozen(log.actions[log.rows(window)]), log.offers[log.rows(window)]
-    by_chance = {i: s for i, s in enumerate(gear.model.actions.sets) if isinstance(s, Scenarios)}
-    model: Model | None = gear.model
+    by_chance = {i: s for i, s in enumerate(stepper.model.actions.sets) if isinstance(s, Scenarios)}
+    model: Model | None = stepper.model
     remark, bound = "", -np.inf
     if seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
         sets = offers.seen(seen)
-        model = None if sets is None else gear.model.offering(sets)
+        model = None if sets is None else stepper.model.offering(sets)
         remark = "in hindsight" if sets else "the sets that were offered are no longer all known"
     if model is not None:
         try:
-            reference = find_reference(lifted(model), Gauge(model, solver), solver, 1e-6)
-            setting, bound = replace(setting, reference=reference), reference._found.optimum.lower
+            reference = find_reference(lifted(model), Evaluator(model, solver), solver, 1e-6)
+            context, bound = replace(context, reference=reference), reference._found.optimum.lower
         except InfeasibleError:
             remark = "no average of what was on offer meets the constraints"
         except SolverError:
             remark = "no solver could find it"
-    setting = replace(setting, remark=remark)
-    found = setting.gauge.measure(slots.mean(axis=0))
-    history = _history(setting, log, multipliers, bound)
-    own = setting.snapshot(window.start, found)
+    context = replace(context, remark=remark)
+    found = context.evaluator.measure(slots.mean(axis=0))
+    history = _history(context, log, multipliers, bound)
+    own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
     outcome = Outcome(
         status="completed",
         slots=window,
         blocks=lambda: iter([slots]),
         found=found,
-        trail=Trail(gear.form, multipliers),
+        duals=DualState(stepper.form, multipliers),
         bound=bound,
         history=history,
         draws=lambda: np.maximum(seen[:, list(by_chance)], -1),
     )
-    return as_result(setting, outcome)
+    return as_result(context, outcome)
 
 
-def _history(setting: Setting, log: Log, multipliers: Array, bound: float) -> list[Checkpoint]:
+def _history(context: Context, log: Log, multipliers: Array, bound: float) -> list[Checkpoint]:
     """Measure the running totals, all under the present values of the parameters."""
     marks = log.marks | {log.steps: log.moment(multipliers)}
     history = []
     for step, (total, state) in sorted(marks.items()):
-        if setting.gauge.is_slow and step & (step - 1) and step < log.steps:
+        if context.evaluator.is_slow and step & (step - 1) and step < log.steps:
             continue
         start = staggered_start(step)
         means = {
@@ -71,10 +71,11 @@ def _history(setting: Setting, log: Log, multipliers: Array, bound: float) -> li
             start: (total - (marks[start][0] if start else 0)) / (step - start),
         }
         shots = {
-            first: setting.snapshot(first, setting.gauge.measure(x)) for first, x in means.items()
+            first: context.snapshot(first, context.evaluator.measure(x))
+            for first, x in means.items()
         }
         # A parameter can change how many multipliers there are.
         kept = np.append(state[1:], np.zeros(multipliers.size))[: multipliers.size]
-        checkpoint = setting.checkpoint(step, (shots[start], shots[0], shots[start]), bound, kept)
+        checkpoint = context.checkpoint(step, (shots[start], shots[0], shots[start]), bound, kept)
         history.append(replace(checkpoint, multiplier_norm=float(state[0])))
     return history

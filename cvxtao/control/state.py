@@ -4,24 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.arrays import Array, join, spans
+from cvxtao.base.arrays import Array, join, spans
+from cvxtao.base.files import FilePath
 from cvxtao.control import storage
-from cvxtao.control.gear import Choices, Gear, gear_at
 from cvxtao.control.log import Log
+from cvxtao.control.stepper import Options, Stepper, stepper_at
 from cvxtao.errors import ModelError
-from cvxtao.files import FilePath
+from cvxtao.model.fingerprint import is_same_fingerprint
 from cvxtao.model.model import Statement
-from cvxtao.model.sketch import is_same_sketch
-from cvxtao.record import MULTIPLIERS_KEPT
-from cvxtao.reference.reference import Reference
-from cvxtao.result import Result
+from cvxtao.reference.optimum import Reference
+from cvxtao.report.records import MULTIPLIERS_KEPT
+from cvxtao.results.result import Result
 
 
 @dataclass
 class State:
     """`previous` are the multipliers before the last slot."""
 
-    gear: Gear
+    stepper: Stepper
     V: Array
     multipliers: Array
     previous: Array
@@ -29,18 +29,18 @@ class State:
 
     def saved(self) -> storage.Saved:
         """Return the arrays of a file."""
-        log, choices = self.log, self.gear.choices
+        log, options = self.log, self.stepper.options
         rows, marks = log.rows(log.kept(0)), sorted(log.marks)
         states = np.zeros((len(marks), 1 + MULTIPLIERS_KEPT))
         for row, step in zip(states, marks, strict=True):
             row[: log.marks[step][1].size] = log.marks[step][1]
         return storage.Saved(
-            fixed_V=np.array(choices.V or 0.0),
-            rtol=np.array(choices.rtol),
-            is_wide=np.array(int(choices.is_wide)),
-            parameters=join(self.gear.parameters),
-            sketch=self.gear.sketch,
-            keys=self.gear.form.keys,
+            fixed_V=np.array(options.V or 0.0),
+            rtol=np.array(options.rtol),
+            is_wide=np.array(int(options.is_wide)),
+            parameters=join(self.stepper.parameters),
+            sketch=self.stepper.fingerprint,
+            keys=self.stepper.form.keys,
             V=self.V,
             multipliers=self.multipliers,
             previous=self.previous,
@@ -57,12 +57,12 @@ class State:
         )
 
 
-def started(statement: Statement, choices: Choices, start: Result | Reference | None) -> State:
+def started(statement: Statement, options: Options, start: Result | Reference | None) -> State:
     """Return the state before the first slot."""
-    gear = Gear(statement, choices)
-    first = np.zeros(gear.form.count) if start is None else gear.starting_from(start)
-    V = gear.first_V(None if start is None or not np.isfinite(start.value) else start.value)
-    return State(gear, V, first, first, Log.empty(gear.model.size, len(statement.decisions)))
+    stepper = Stepper(statement, options)
+    first = np.zeros(stepper.form.count) if start is None else stepper.starting_from(start)
+    V = stepper.first_V(None if start is None or not np.isfinite(start.value) else start.value)
+    return State(stepper, V, first, first, Log.empty(stepper.model.size, len(statement.decisions)))
 
 
 def resumed(statement: Statement, path: FilePath, engine: str, solver: str | None) -> State:
@@ -75,21 +75,21 @@ def resumed(statement: Statement, path: FilePath, engine: str, solver: str | Non
     parts = spans(parameter.size for parameter in statement.parameters)
     if saved.parameters.size != sum(parameter.size for parameter in statement.parameters):
         raise different
-    choices = Choices(
+    options = Options(
         float(saved.fixed_V) or None, float(saved.rtol), engine, solver, bool(saved.is_wide)
     )
     try:
-        gear = gear_at(statement, choices, [saved.parameters[part] for part in parts])
+        stepper = stepper_at(statement, options, [saved.parameters[part] for part in parts])
     except ValueError as error:
         raise error if isinstance(error, ModelError) else different from None
-    log = Log.empty(gear.model.size, len(statement.decisions))
-    is_alike = np.array_equal(saved.keys, gear.form.keys) and saved.total.size == log.total.size
-    if not (is_alike and is_same_sketch(saved.sketch, gear.sketch)):
+    log = Log.empty(stepper.model.size, len(statement.decisions))
+    is_alike = np.array_equal(saved.keys, stepper.form.keys) and saved.total.size == log.total.size
+    if not (is_alike and is_same_fingerprint(saved.sketch, stepper.fingerprint)):
         raise different
     log.steps, log.since, log.total = int(saved.steps), int(saved.since), saved.total
     rows = log.rows(log.kept(log.steps - len(saved.actions)))
     first = len(saved.actions) - rows.size
     log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
     marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
-    log.marks = {step: (total, state[: 1 + gear.form.count]) for step, total, state in marks}
-    return State(gear, saved.V, saved.multipliers, saved.previous, log)
+    log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
+    return State(stepper, saved.V, saved.multipliers, saved.previous, log)

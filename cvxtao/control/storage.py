@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.files import FilePath, replacing
 from cvxtao.errors import ModelError
-from cvxtao.files import FilePath, replacing
 
 FORMAT_VERSION = 1
 

@@ -1,1 +1,1 @@
-"""Hands a `Program` to CVXPY and its solvers, scaled."""
+"""A flat convex program: read it from CVXPY, scale it, and solve it."""

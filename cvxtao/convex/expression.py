@@ -6,10 +6,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array, Mask
-from cvxtao.model.affine import Affine
-from cvxtao.model.function import Function
-from cvxtao.model.program import Program
+from cvxtao.base.arrays import Array, Mask
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.function import Function
+from cvxtao.convex.program import Program
 
 
 class Expressed:

@@ -6,14 +6,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import Affine
 from cvxtao.convex.expression import Expressed
+from cvxtao.convex.magnitudes import Box
+from cvxtao.convex.program import Program
+from cvxtao.convex.scaling import Scaled, rescale
 from cvxtao.convex.solvers import attempts, candidates, cannot_express, error_of
-from cvxtao.model.affine import Affine
-from cvxtao.model.magnitudes import Box
-from cvxtao.model.program import Program
-from cvxtao.model.scaling import Scaled, rescale
 
 
 @dataclass(frozen=True)

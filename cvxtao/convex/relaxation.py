@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Mask, join
-from cvxtao.model.affine import Affine, picking, placed
-from cvxtao.model.magnitudes import Box, term_ranges
-from cvxtao.model.program import Program
+from cvxtao.base.arrays import Array, Mask, join
+from cvxtao.convex.affine import Affine, picking, placed
+from cvxtao.convex.magnitudes import Box, term_ranges
+from cvxtao.convex.program import Program
 
 
 @dataclass(frozen=True)

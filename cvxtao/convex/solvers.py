@@ -6,8 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from cvxtao.convex.program import Program
 from cvxtao.errors import SolverError
-from cvxtao.model.program import Program
 
 _TIGHT: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {

@@ -6,13 +6,13 @@ from abc import ABC, abstractmethod
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array, compact
+from cvxtao.base.arrays import Array, compact
 from cvxtao.convex.minimize import minimize, near_a_pole
+from cvxtao.convex.scaling import rescale
 from cvxtao.convex.solvers import error_of
-from cvxtao.engines.evaluation import RowEvaluator
+from cvxtao.engines.rows import RowEvaluator
 from cvxtao.errors import SolverError
 from cvxtao.model.form import Form
-from cvxtao.model.scaling import rescale
 
 # An interior-point method stops short of a bound, by as much as this if the slope there is zero.
 # Left so, y would break the ties in z that Algorithm 1 starts from.

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array, Mask
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, Mask
 from cvxtao.convex.expression import Expressed
+from cvxtao.convex.program import Program
 from cvxtao.convex.solvers import candidates, cannot_express, options_for
 from cvxtao.engines.numeric import Answer, NumericEngine, length
 from cvxtao.engines.protocol import CannotServeError
 from cvxtao.model.form import Form
-from cvxtao.model.program import Program
 
 #: CVXPY's memory grows with the square of the number of parameters: 1.7 GB at 10,000.
 MAX_MULTIPLIERS = 5000

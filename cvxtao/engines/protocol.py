@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 
 
 class Engine(Protocol):

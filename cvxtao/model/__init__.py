@@ -1,1 +1,1 @@
-"""Checks CVXPY input and turns it into one flat standard form."""
+"""The user's problem, and its split into a discrete and a convex side."""

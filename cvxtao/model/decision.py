@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array, as_shape
-from cvxtao.checks import as_constraints, check_structure, quoted
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, as_shape
+from cvxtao.base.checks import as_constraints, check_structure, quoted
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
 from cvxtao.sets.joint import Joint

@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Indices, Sparse
-from cvxtao.checks import as_constraints, check_structure
-from cvxtao.model.affine import Affine, picking, placed
+from cvxtao.base.arrays import Array, Indices, Sparse
+from cvxtao.base.checks import as_constraints, check_structure
+from cvxtao.convex.affine import Affine, picking, placed
+from cvxtao.convex.program import Program
+from cvxtao.convex.reader import read
 from cvxtao.model.decision import extension_of
 from cvxtao.model.model import Model
-from cvxtao.model.program import Program
 from cvxtao.model.ranges import Ranges, estimate_ranges
-from cvxtao.model.reader import read
 
 
 @dataclass(frozen=True)

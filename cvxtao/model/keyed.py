@@ -5,8 +5,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxtao.arrays import Array, spans
-from cvxtao.checks import quoted
+from cvxtao.base.arrays import Array, spans
+from cvxtao.base.checks import quoted
 
 
 class Keys:

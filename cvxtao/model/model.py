@@ -9,14 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array, Mask, join
-from cvxtao.checks import as_constraints, check_structure, named, quoted
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, Mask, join
+from cvxtao.base.checks import as_constraints, check_structure, named, quoted
+from cvxtao.convex.program import Program
+from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision, extension_of
 from cvxtao.model.keyed import Keys, Layout
-from cvxtao.model.program import Program
-from cvxtao.model.reader import read
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
 

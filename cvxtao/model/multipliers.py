@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, frozen, join
+from cvxtao.base.arrays import Array, frozen, join
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model

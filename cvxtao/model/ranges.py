@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array, Sparse
-from cvxtao.model.magnitudes import Box, term_ranges
-from cvxtao.model.program import Program
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, Sparse
+from cvxtao.convex.magnitudes import Box, term_ranges
+from cvxtao.convex.program import Program
 from cvxtao.sets.joint import Joint
 
 

@@ -6,15 +6,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao import internals
-from cvxtao.arrays import Array, Mask, join
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, Mask, join
+from cvxtao.convex.affine import placed
 from cvxtao.convex.expression import Expressed
+from cvxtao.convex.reader import read
 from cvxtao.convex.relaxation import relax
-from cvxtao.model.affine import placed
+from cvxtao.convex.scaling import rescale
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
-from cvxtao.model.reader import read
-from cvxtao.model.scaling import rescale
 from cvxtao.reference.master import Block, assembled
 from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
@@ -24,7 +24,7 @@ _MOST_WRITTEN_OUT = 600
 
 
 @dataclass(frozen=True)
-class Tallies:
+class SlotCounts:
     """One decision's total over the horizon, under constraints that make it a sum of members.
 
     ``is_complete`` says whether every such sum is allowed, or only those of a pool of members.
@@ -36,15 +36,19 @@ class Tallies:
     is_written_out: bool = False
 
 
-def tallies_of(members: DecisionSet, horizon: int, pool: Array, *, write_out: bool) -> Tallies:
+def slot_counts_of(
+    members: DecisionSet, horizon: int, pool: Array, *, write_out: bool
+) -> SlotCounts:
     """Count by the set's own structure if it has one, else slot by slot, else over the pool."""
     request = Request(Use.SLOTS, horizon, horizon)
     total = request.total_within(*flat_bounds(members))
     own = formulate(members, total, request)
     may_write_out = own is None and write_out and horizon * total.size <= _MOST_WRITTEN_OUT
     if may_write_out and (own := _slot_by_slot(members, total, horizon)) is not None:
-        return Tallies(total, own, is_complete=True, is_written_out=True)
-    return Tallies(total, own or listed(np.unique(pool, axis=0), total, request), own is not None)
+        return SlotCounts(total, own, is_complete=True, is_written_out=True)
+    return SlotCounts(
+        total, own or listed(np.unique(pool, axis=0), total, request), own is not None
+    )
 
 
 def _slot_by_slot(members: DecisionSet, total: cp.Variable, horizon: int) -> Formulation | None:
@@ -72,11 +76,17 @@ class CountProblem:
     """
 
     def __init__(
-        self, form: Form, tallies: list[Tallies], horizon: int, size: float | None, *, softly: bool
+        self,
+        form: Form,
+        counts: list[SlotCounts],
+        horizon: int,
+        size: float | None,
+        *,
+        softly: bool,
     ) -> None:
-        self._tallies, self._horizon = tallies, horizon
+        self._counts, self._horizon = counts, horizon
         blocks, variables = [], []
-        for part in tallies:
+        for part in counts:
             reading = read([("a set", rule) for rule in part.formulation.rules], [part.total])
             average = placed(sp.eye_array(part.total.size) / horizon, 0, reading.program.inputs)
             blocks.append(Block(reading.program, average, True))
@@ -121,7 +131,7 @@ class CountProblem:
         values = self._scaled.point(solution[self._columns])[self._own]
         for variable, value in self._layout.keyed(values).items():
             internals.assign(variable, np.array(value))
-        return np.hstack([part.formulation.split(self._horizon) for part in self._tallies])
+        return np.hstack([part.formulation.split(self._horizon) for part in self._counts])
 
 
 def _is_whole(variable: cp.Variable) -> bool:

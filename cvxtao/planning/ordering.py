@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxtao.arrays import Array, Sparse
+from cvxtao.base.arrays import Array, Sparse
 
 # Of the actions that are equally urgent, only so many are compared.
 _COMPARED = 48

@@ -13,10 +13,10 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Mask, Sparse, spans
-from cvxtao.internals import ConicData
-from cvxtao.model.affine import placed
-from cvxtao.sets.linear import EXACT, Polyhedron
+from cvxtao.base.arrays import Array, Mask, Sparse, spans
+from cvxtao.base.internals import ConicData
+from cvxtao.convex.affine import placed
+from cvxtao.oracles.linear import EXACT, Polyhedron
 
 #: The search is over when its bound is this near its best value.
 GAP = 1e-7

@@ -6,22 +6,22 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.algorithm.outcome import Outcome, Setting, as_result
-from cvxtao.algorithm.progress import Progress
-from cvxtao.algorithm.trail import Trail
-from cvxtao.algorithm.walk import Watch
+from cvxtao.algorithm.loop import Monitor
 from cvxtao.algorithm.windows import checkpoints, staggered_start
-from cvxtao.arrays import Array, Sparse, frozen, units_of
+from cvxtao.base.arrays import Array, Sparse, frozen, units_of
+from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.model.form import Form
 from cvxtao.planning.ordering import evenly_ordered
 from cvxtao.planning.search import Search
-from cvxtao.record import Checkpoint
-from cvxtao.reference.reference import Reference
-from cvxtao.result import Result
+from cvxtao.reference.optimum import Reference
+from cvxtao.report.records import Checkpoint
+from cvxtao.results.assembly import Context, Outcome, as_result
+from cvxtao.results.duals import DualState
+from cvxtao.results.result import Result
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Verdict
 
 #: The most slots in a plan, and the most numbers.
@@ -43,11 +43,11 @@ def require_plannable(horizon: int, actions: Joint) -> None:
         )
 
 
-def make_plan(reference: Reference, gauge: Gauge, horizon: int, watch: Watch) -> Result:
+def make_plan(reference: Reference, evaluator: Evaluator, horizon: int, monitor: Monitor) -> Result:
     """Return the best schedule of exactly this length that is found by the deadline."""
     optimum, began, status = reference._found, time.monotonic(), "completed"
-    with contextlib.closing(Progress(watch.progress, horizon)) as bar:
-        search = Search(optimum, gauge, horizon, watch.deadline)
+    with contextlib.closing(Progress(monitor.progress, horizon)) as bar:
+        search = Search(optimum, evaluator, horizon, monitor.deadline)
         try:
             search.improve()
         except KeyboardInterrupt:
@@ -62,26 +62,24 @@ def make_plan(reference: Reference, gauge: Gauge, horizon: int, watch: Watch) ->
         finding = f"No schedule of {horizon:,} slots was found at which the objective is finite"
     else:
         finding = "proved the best of its length" if search.is_proved else "the best found"
-    setting = Setting("plan", optimum.form, gauge, reference, None, "planner", finding)
-    history = _history(setting, slots, optimum.optimum.lower)
+    context = Context("plan", optimum.form, evaluator, reference, None, "planner", finding)
+    history = _history(context, slots, optimum.optimum.lower)
     with contextlib.suppress(StopIteration):
-        for checkpoint in history if watch.callback is not None else ():
-            watch.callback(checkpoint)  # type: ignore[misc]
+        for checkpoint in history if monitor.callback is not None else ():
+            monitor.callback(checkpoint)  # type: ignore[misc]
     is_kept = not best.miss and bool(np.isfinite(best.found.value))
     outcome = Outcome(
         status=status,
         slots=range(horizon),
         blocks=lambda: iter([slots]),
         found=best.found,
-        trail=Trail(optimum.form, optimum.multipliers),
+        duals=DualState(optimum.form, optimum.multipliers),
         bound=optimum.optimum.lower,
-        verdict=Verdict(
-            np.inf, search.tolerance.lines(best.found), 0.0, 0.0 if is_kept else np.inf
-        ),
+        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0 if is_kept else np.inf),
         history=history,
         seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
     )
-    result = as_result(setting, outcome)
+    result = as_result(context, outcome)
     if not is_kept:
         worst = result._details.lines()
         which = (
@@ -105,13 +103,13 @@ def _effects(form: Form) -> Sparse:
     )
 
 
-def _history(setting: Setting, slots: Array, bound: float) -> list[Checkpoint]:
+def _history(context: Context, slots: Array, bound: float) -> list[Checkpoint]:
     """Measure the running average along the plan."""
     history = []
-    for step in checkpoints(len(slots), 1 if setting.gauge.is_slow else 4):
+    for step in checkpoints(len(slots), 1 if context.evaluator.is_slow else 4):
         full, staggered = (
-            setting.snapshot(start, setting.gauge.measure(slots[start:step].mean(axis=0)))
+            context.snapshot(start, context.evaluator.measure(slots[start:step].mean(axis=0)))
             for start in (0, staggered_start(step))
         )
-        history.append(setting.checkpoint(step, (full, full, staggered), bound, np.zeros(0)))
+        history.append(context.checkpoint(step, (full, full, staggered), bound, np.zeros(0)))
     return history

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
-from cvxtao.planning.counts import CountProblem, tallies_of
+from cvxtao.planning.counts import CountProblem, slot_counts_of
 from cvxtao.planning.outer import GAP, OuterApproximation
-from cvxtao.reference.reference import Found
-from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.tolerance import Tolerance
 
 # A constraint is kept if it is off by no more than this share of its size.
@@ -44,10 +44,12 @@ class Search:
         every schedule of this length does.
     """
 
-    def __init__(self, optimum: Found, gauge: Gauge, horizon: int, deadline: float) -> None:
-        self._optimum, self._gauge = optimum, gauge
+    def __init__(
+        self, optimum: CertifiedOptimum, evaluator: Evaluator, horizon: int, deadline: float
+    ) -> None:
+        self._optimum, self._evaluator = optimum, evaluator
         self._horizon, self._deadline = horizon, deadline
-        self.tolerance = Tolerance(gauge, _KEPT, 0.0, optimum.optimum)
+        self.tolerance = Tolerance(evaluator, _KEPT, 0.0, optimum.optimum)
         self._members = self._tracking(optimum.form)
         self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
         self.is_proved = False
@@ -64,11 +66,11 @@ class Search:
         return np.array(members)
 
     def _measured(self, slots: Array) -> Attempt:
-        found = self._gauge.measure(slots.mean(axis=0))
-        broken = found.violations > self.tolerance.lines(found)
+        found = self._evaluator.measure(slots.mean(axis=0))
+        broken = found.violations > self.tolerance.rows(found)
         miss = 0.0
         if broken.any():
-            units = np.where(self.tolerance.spread.lines > 0, self.tolerance.spread.lines, 1.0)
+            units = np.where(self.tolerance.spread.rows > 0, self.tolerance.spread.rows, 1.0)
             miss = max(float((found.violations / units)[broken].sum()), 1e-9)
         return Attempt(slots, found, miss)
 
@@ -104,15 +106,15 @@ class Search:
         if now >= self._deadline:
             return True
         pairs = zip(form.model.actions.sets, pools, strict=True)
-        tallies = [tallies_of(s, self._horizon, pool, write_out=write_out) for s, pool in pairs]
-        is_complete = all(part.is_complete for part in tallies)
-        if write_out and not softly and not any(part.is_written_out for part in tallies):
+        counts = [slot_counts_of(s, self._horizon, pool, write_out=write_out) for s, pool in pairs]
+        is_complete = all(part.is_complete for part in counts)
+        if write_out and not softly and not any(part.is_written_out for part in counts):
             return False
         size = max(
             abs(self._optimum.optimum.upper),
             1e-3 * min(abs(self.best.found.value), form.ranges.objective),
         )
-        problem = CountProblem(form, tallies, self._horizon, size or None, softly=softly)
+        problem = CountProblem(form, counts, self._horizon, size or None, softly=softly)
         search = OuterApproximation(problem.data, problem.whole)
         # Leave time to split the counts into slots, and for a softer try if one may be needed.
         share = 0.9 if softly or not self.best.miss else 0.7

@@ -5,33 +5,35 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.convex.minimize import minimize
 from cvxtao.convex.solvers import candidates
 from cvxtao.model.form import Form
 from cvxtao.reference.columns import Hulls
-from cvxtao.reference.master import Candidate, Focus
-from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.reference.master import Candidate, Rescaling
+from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.tolerance import Optimum, Tolerance
 
-# A point is feasible if no line is off by more than this share of its size.
+# A point is feasible if no row is off by more than this share of its size.
 _FEASIBLE = 1e-7
 
 # Where a solution is this many of its units from zero, the solver's tolerances mean nothing.
 _TRUSTED_REACH = 1e5
 
 
-def dual_value(form: Form, multipliers: Array, focus: Focus, solver: str | None) -> float:
+def dual_value(form: Form, multipliers: Array, rescaling: Rescaling, solver: str | None) -> float:
     """Return d(w, z), a lower bound on the optimum whatever the multipliers are."""
     found = minimize(
         form.subproblem(multipliers),
-        focus.box(form),
+        rescaling.box(form),
         solver,
-        objective_size=focus.objective_size,
-        order=focus.order,
+        objective_size=rescaling.objective_size,
+        order=rescaling.order,
     )
     is_wild = (
-        found is not None and form.model.has_ordinary and found.reach > _TRUSTED_REACH / focus.share
+        found is not None
+        and form.model.has_ordinary
+        and found.reach > _TRUSTED_REACH / rescaling.share
     )
     return -np.inf if found is None or is_wild else found.floor + form.oracle_value(multipliers)
 
@@ -39,27 +41,29 @@ def dual_value(form: Form, multipliers: Array, focus: Focus, solver: str | None)
 class Feasibility:
     """Holds a solver's points to the user's constraints."""
 
-    def __init__(self, form: Form, gauge: Gauge) -> None:
-        self._form, self._gauge = form, gauge
-        self.tolerance = Tolerance(gauge, _FEASIBLE, 0.0, None)
+    def __init__(self, form: Form, evaluator: Evaluator) -> None:
+        self._form, self._evaluator = form, evaluator
+        self.tolerance = Tolerance(evaluator, _FEASIBLE, 0.0, None)
 
     def check(self, found: Candidate) -> tuple[Measurement, float] | None:
         """Return a feasible point as measured, and what its tiny violations are worth."""
-        point = self._gauge.at(found.inputs, doubt=1e-9)
+        point = self._evaluator.at(found.inputs, doubt=1e-9)
         if found.slack > _FEASIBLE or not np.isfinite(point.value):
             return None
-        allowed = self.tolerance.lines(point) + self.tolerance.solver_noise
+        allowed = self.tolerance.rows(point) + self.tolerance.solver_noise
         if not (point.violations <= allowed).all():
             return None
         origin = self._form.origin
         own = origin >= 0
         prices = np.abs(found.solution.rows[: own.size])
-        point = replace(point, value_noise=max(point.value_noise, self._tremor(point.inputs)))
+        point = replace(
+            point, value_noise=max(point.value_noise, self._rounding_error(point.inputs))
+        )
         return point, float(prices[own] @ point.violations[origin[own]])
 
-    def _tremor(self, inputs: Array) -> float:
+    def _rounding_error(self, inputs: Array) -> float:
         """Return how far rounding moves the objective. In a norm near 0, no term shows that."""
-        program = self._gauge.model.program
+        program = self._evaluator.model.program
         shaken = inputs * (1 + 1e-15 * np.random.default_rng(0).uniform(-4, 4, inputs.size))
         change = program.objective(program.terms(shaken)) - program.objective(program.terms(inputs))
         return min(abs(float(change[0])), 1e-14 * self._form.ranges.objective)
@@ -93,10 +97,12 @@ class Certificate:
 class Certifier:
     """Solves a form in better and better units until the bracket is narrow enough."""
 
-    def __init__(self, form: Form, gauge: Gauge, hulls: Hulls, solver: str | None, rtol: float):
+    def __init__(
+        self, form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
+    ):
         self._form, self._hulls = form, hulls
         self._solver, self._rtol = solver, rtol
-        self._feasibility = Feasibility(form, gauge)
+        self._feasibility = Feasibility(form, evaluator)
         self.best = Certificate()
         self.centre: Array | None = None
         self._closest = 1.0
@@ -137,8 +143,8 @@ class Certifier:
         size, self._closest = None, min(self._closest, share)
         if best.point is not None and share < 1:
             size = max(abs(best.point.value), share * share * form.ranges.objective)
-        focus = Focus(self.centre, share if self.centre is not None else 1.0, size, order)
-        found = self._hulls.solve(form, focus, self._solver, self._rtol)
+        rescaling = Rescaling(self.centre, share if self.centre is not None else 1.0, size, order)
+        found = self._hulls.solve(form, rescaling, self._solver, self._rtol)
         if found is None:
             return
         if not (form.cost.any() or form.program.objective.matrix.nnz):
@@ -147,7 +153,7 @@ class Certifier:
             point, worth = checked
             if best.point is None or point.value + 2 * worth <= best.point.value + 2 * best.worth:
                 best = replace(best, point=point, primal=found, worth=worth)
-        bound = dual_value(form, found.multipliers, focus, self._solver)
+        bound = dual_value(form, found.multipliers, rescaling, self._solver)
         if bound > best.bound:
             best = replace(best, dual=found, bound=bound)
         self.best = best

@@ -6,9 +6,16 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
-from cvxtao.reference.master import Block, Candidate, Focus, column_block, hull_block, solve_master
+from cvxtao.reference.master import (
+    Block,
+    Candidate,
+    Rescaling,
+    column_block,
+    hull_block,
+    solve_master,
+)
 from cvxtao.sets.base import has_own_hull
 from cvxtao.sets.joint import Joint
 
@@ -59,30 +66,32 @@ class Hulls:
         """Whether the caller's time is up."""
         return time.monotonic() > self._deadline
 
-    def solve(self, form: Form, focus: Focus, solver: str | None, rtol: float) -> Candidate | None:
+    def solve(
+        self, form: Form, rescaling: Rescaling, solver: str | None, rtol: float
+    ) -> Candidate | None:
         """Solve a form over the hulls, as accurately as the budget allows."""
         if not self._pools:
-            return solve_master(form, self._blocks(), focus, solver)
+            return solve_master(form, self._blocks(), rescaling, solver)
         if not self.rounds:
             self._add(self._actions.argmin(form.cost))
         # An interior-point method gives central multipliers, which find better columns.
-        focus = replace(focus, order=focus.order or [cp.CLARABEL, cp.SCS])
+        rescaling = replace(rescaling, order=rescaling.order or [cp.CLARABEL, cp.SCS])
         found = None
         for weight in (1e1, 1e3, 1e5, 1e7):
             penalty = weight * form.ranges.objective / form.ranges.rows
-            found = self._generate(form, focus, solver, rtol, penalty)
+            found = self._generate(form, rescaling, solver, rtol, penalty)
             if found is None or found.slack <= 1e-8 or self.is_spent:
                 break
         return found
 
     def _generate(
-        self, form: Form, focus: Focus, solver: str | None, rtol: float, penalty: Array
+        self, form: Form, rescaling: Rescaling, solver: str | None, rtol: float, penalty: Array
     ) -> Candidate | None:
         """Add columns until the master's value meets the best dual bound."""
         limits = np.maximum(-penalty, form.floor), penalty
         best, centre, centre_convex, found = -np.inf, np.zeros(form.count), 0.0, None
         while True:
-            latest = solve_master(form, self._blocks(), focus, solver, limits)
+            latest = solve_master(form, self._blocks(), rescaling, solver, limits)
             self.rounds += 1
             if latest is None:
                 return found
@@ -91,7 +100,7 @@ class Hulls:
             # By the master's own duality this is the convex side's share of the dual function.
             convex = value - float(prices @ x)
             enough = max(
-                0.1 * rtol * abs(value), 1e-10 * (focus.objective_size or form.ranges.objective)
+                0.1 * rtol * abs(value), 1e-10 * (rescaling.objective_size or form.ranges.objective)
             )
             self._prune(found, form.count)
             improves = False

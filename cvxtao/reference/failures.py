@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.magnitudes import completed_box
 from cvxtao.convex.relaxation import relax
 from cvxtao.errors import InfeasibleError, UnboundedError
-from cvxtao.model.affine import Affine
 from cvxtao.model.form import Form, lifted
-from cvxtao.model.magnitudes import completed_box
 from cvxtao.model.model import Model
 from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.certificate import dual_value
 from cvxtao.reference.columns import Hulls
-from cvxtao.reference.master import Candidate, Focus
+from cvxtao.reference.master import Candidate, Rescaling
 
 # The least total slack, in units of each row's range, that proves infeasibility.
 _PROVEN = 1e-8
@@ -32,10 +32,10 @@ def require_feasible(model: Model, hulls: Hulls, solver: str | None) -> Array | 
     slacks = relaxation.program.inputs - program.inputs
     lower, upper = (end[: end.size - slacks] for end in form.typical)
     form = replace(form, typical=(np.r_[lower, np.zeros(slacks)], np.r_[upper, np.ones(slacks)]))
-    found = hulls.solve(form, Focus(), solver, 1e-3)
+    found = hulls.solve(form, Rescaling(), solver, 1e-3)
     if found is None:
         return None
-    if dual_value(form, found.multipliers, Focus(), solver) > _PROVEN:
+    if dual_value(form, found.multipliers, Rescaling(), solver) > _PROVEN:
         uses_domains = found.inputs[relaxation.domains].sum() > _PROVEN
         raise _infeasible(model, _culprits(form, found), uses_domains=uses_domains)
     return found.inputs[: program.inputs] if found.solution.value <= 1e-6 else None
@@ -49,7 +49,7 @@ def require_no_ray(form: Form, direction: Array, solver: str | None, margin: flo
         return
     no_cost = Affine.zero(1, form.program.width)
     level = replace(form, program=replace(form.program, objective=no_cost), cost=0 * form.cost)
-    if dual_value(level, ray / weights.sum(), Focus(), solver) > _PROVEN + margin:
+    if dual_value(level, ray / weights.sum(), Rescaling(), solver) > _PROVEN + margin:
         model = form.model
         names = [model.describe_row(row) for row in _heaviest(model_rows(form, weights))]
         inside = [
@@ -123,7 +123,7 @@ def require_bounded(model: Model, hulls: Hulls, solver: str | None, feasible: Ar
         )
         form = lifted(model.varied(boxed))
         form = replace(form, typical=(form.program.lower, form.program.upper))
-        found = hulls.solve(form, Focus(), solver, 1e-3)
+        found = hulls.solve(form, Rescaling(), solver, 1e-3)
         if found is None:
             return
         values.append(found.solution.value)

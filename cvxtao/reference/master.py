@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse, as_shape, join
+from cvxtao.base.arrays import Array, Sparse, as_shape, join
+from cvxtao.convex.affine import Affine, placed
+from cvxtao.convex.magnitudes import Box, completed_box, zoomed
 from cvxtao.convex.minimize import Solution, minimize
-from cvxtao.model.affine import Affine, placed
+from cvxtao.convex.program import Program
 from cvxtao.model.form import Form, read_region
-from cvxtao.model.magnitudes import Box, completed_box, zoomed
-from cvxtao.model.program import Program
 from cvxtao.sets.base import DecisionSet, flat_bounds
 
 
@@ -26,7 +26,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Focus:
+class Rescaling:
     """How to scale one attempt: around ``centre``, the inputs of the model, or over all of Y."""
 
     centre: Array | None = None
@@ -101,7 +101,11 @@ def column_block(members: Array) -> Block:
 
 
 def solve_master(
-    form: Form, blocks: list[Block], focus: Focus, solver: str | None, limits: Box | None = None
+    form: Form,
+    blocks: list[Block],
+    rescaling: Rescaling,
+    solver: str | None,
+    limits: Box | None = None,
 ) -> Candidate | None:
     """Solve the form with each decision in its block.
 
@@ -109,15 +113,15 @@ def solve_master(
     price, so that a few columns are already feasible.
     """
     program, decisions = assembled(form, blocks, elastic=limits is not None)
-    boxes = [focus.box(form)]
+    boxes = [rescaling.box(form)]
     for block, span in zip(blocks, form.model.actions.spans, strict=True):
         lower, upper = block.region.lower.copy(), block.region.upper.copy()
         if not block.is_hull:
             upper[:] = 1.0
-        elif focus.centre is not None:
+        elif rescaling.centre is not None:
             head = slice(span.stop - span.start)
             lower[head], upper[head] = zoomed(
-                (lower[head], upper[head]), focus.centre[span], focus.share
+                (lower[head], upper[head]), rescaling.centre[span], rescaling.share
             )
         boxes.append((lower, upper))
     own_inputs = program.inputs
@@ -126,7 +130,7 @@ def solve_master(
         boxes.append(box)
     typical = join(box[0] for box in boxes), join(box[1] for box in boxes)
     found = minimize(
-        program, typical, solver, objective_size=focus.objective_size, order=focus.order
+        program, typical, solver, objective_size=rescaling.objective_size, order=rescaling.order
     )
     if found is None:
         return None

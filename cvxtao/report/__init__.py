@@ -1,1 +1,1 @@
-"""Shows a result. It computes nothing."""
+"""Shows plain records. It knows no result, model or solver, and computes nothing."""

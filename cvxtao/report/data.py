@@ -10,7 +10,7 @@ import numpy as np
 from cvxtao.report.wording import verdict, versions
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 #: Raise it for any change but a new key.
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from cvxtao.report.wording import constraint_table, figures, provenance, verdict
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 _ROWS = 50
 

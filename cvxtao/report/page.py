@@ -8,7 +8,7 @@ from cvxtao.report.plots import PANELS, canvas
 from cvxtao.report.wording import constraint_table, figures, provenance, verdict
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 _ROWS = 50
 

@@ -11,7 +11,7 @@ from cvxtao.report.wording import entry_names
 
 if TYPE_CHECKING:
     from cvxtao.report.canvas import Canvas
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#555555"
 

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cvxtao.files import FilePath, replacing
+from cvxtao.base.files import FilePath, replacing
 from cvxtao.report.data import as_json
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
 from cvxtao.report.text import as_text
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 _FORMATS: dict[str, Callable[["Result"], str]] = {
     ".txt": lambda result: as_text(result) + "\n",

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxtao.files import FilePath, replacing
+from cvxtao.base.files import FilePath, replacing
 from cvxtao.report.wording import entry_names
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 
 def _as_text(name: str) -> str:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxtao.checks import printable
+from cvxtao.base.checks import printable
 
 if TYPE_CHECKING:
-    from cvxtao.result import Result
+    from cvxtao.results.result import Result
 
 _PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
 

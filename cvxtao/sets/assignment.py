@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
-from cvxtao.arrays import Array, Sparse, as_array, as_shape, as_vector, broadcast, frozen
+from cvxtao.base.arrays import Array, Sparse, as_array, as_shape, as_vector, broadcast, frozen
 from cvxtao.errors import ModelError, OracleError
+from cvxtao.oracles.linear import LinearOracle, Polyhedron
+from cvxtao.oracles.transportation import transport
 from cvxtao.sets.base import is_binary
-from cvxtao.sets.linear import LinearOracle, Polyhedron
-from cvxtao.sets.seating import seat_rows
 from cvxtao.sets.selection import choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet
 
@@ -123,9 +123,9 @@ class Assignment(ZeroOneSet):
     def _argmin(self, cost: Array) -> Array:
         table = np.where(self.allowed, cost.reshape(self.shape), np.inf)
         if self._single_side == "rows":
-            return seat_rows(table, self.column_capacity, self.exact).ravel()
+            return transport(table, self.column_capacity, self.exact).ravel()
         if self._single_side == "columns":
-            return seat_rows(table.T, self.row_capacity, self.exact).T.ravel()
+            return transport(table.T, self.row_capacity, self.exact).T.ravel()
         point = self._linear.solve(cost)
         if isinstance(point, str):
             raise OracleError(f"HiGHS could not solve the assignment: {point}.")

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import (
+from cvxtao.base.arrays import (
     Array,
     Shape,
     Sparse,
@@ -20,13 +20,13 @@ from cvxtao.arrays import (
     interval_product,
     units_of,
 )
-from cvxtao.checks import as_constraints
+from cvxtao.base.checks import as_constraints
 from cvxtao.errors import ModelError
+from cvxtao.oracles.guard import GuardedOracle
+from cvxtao.oracles.mixtures import Mixed
+from cvxtao.oracles.nearest import nearest_mixture
+from cvxtao.oracles.recipe import RecipeWriter
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.guard import GuardedOracle
-from cvxtao.sets.mixtures import Mixed
-from cvxtao.sets.nearest import nearest_mixture
-from cvxtao.sets.recipe import RecipeWriter
 
 FlatOracle = Callable[[Array], Array]
 

@@ -9,8 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
+from cvxtao.base.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
 from cvxtao.errors import ModelError
+from cvxtao.oracles.mixtures import Mixed
+from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.base import (
     SAME,
     BuiltinSet,
@@ -24,10 +26,8 @@ from cvxtao.sets.base import (
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.mixtures import Mixed
 from cvxtao.sets.points import cheapest
 from cvxtao.sets.projection import Projection
-from cvxtao.sets.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.selection import OneHot
 
 

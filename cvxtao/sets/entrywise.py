@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.base.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
 from cvxtao.errors import ModelError
+from cvxtao.oracles.mixtures import Mixed, corners
+from cvxtao.oracles.recipe import BOX, RecipeWriter
 from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
-from cvxtao.sets.mixtures import Mixed, corners
-from cvxtao.sets.recipe import BOX, RecipeWriter
 
 
 class EntrywiseSet(BuiltinSet):

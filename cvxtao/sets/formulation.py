@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices
 
 
 class Use(Enum):

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 
-from cvxtao.arrays import Array, Indices, Sparse
+from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.errors import ModelError, OracleError
+from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.linear import LinearOracle, Polyhedron
 from cvxtao.sets.unimodular import ZeroOneSet
 
 

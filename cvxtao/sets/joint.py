@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse, as_shape, join, spans, units_of
+from cvxtao.base.arrays import Array, Sparse, as_shape, join, spans, units_of
+from cvxtao.oracles.mixtures import Mixed, side_by_side
+from cvxtao.oracles.recipe import Recipe, RecipeWriter
 from cvxtao.sets.base import (
     DecisionSet,
     FlatOracle,
@@ -17,8 +19,6 @@ from cvxtao.sets.base import (
     oracle_of,
     write_recipe,
 )
-from cvxtao.sets.mixtures import Mixed, side_by_side
-from cvxtao.sets.recipe import Recipe, RecipeWriter
 
 
 class Joint:

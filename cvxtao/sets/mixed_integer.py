@@ -5,12 +5,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array, frozen
-from cvxtao.checks import as_constraints, check_parameters, quoted
+from cvxtao.base.arrays import Array, frozen
+from cvxtao.base.checks import as_constraints, check_parameters, quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
+from cvxtao.oracles.linear import NOT_WHOLE
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.linear import NOT_WHOLE
 from cvxtao.sets.projection import Projection
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, as_shape
+from cvxtao.base.arrays import Array, as_shape
 from cvxtao.sets.base import DecisionSet, read_bounds, read_point
 
 

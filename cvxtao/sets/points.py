@@ -4,11 +4,11 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, Sparse, as_array
+from cvxtao.base.arrays import Array, Sparse, as_array
 from cvxtao.errors import ModelError
+from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, listed
-from cvxtao.sets.recipe import POINTS, RecipeWriter
 
 
 def cheapest(rows: Array, cost: Array) -> Array:

@@ -6,14 +6,14 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array
-from cvxtao.sets.balancing import balanced
-from cvxtao.sets.linear import LinearOracle, Polyhedron
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array
+from cvxtao.oracles.equilibration import equilibrated
+from cvxtao.oracles.linear import LinearOracle, Polyhedron
 
 
 class Projection:
-    """A balanced polyhedron, of which some columns hold the flat expression.
+    """An equilibrated polyhedron, of which some columns hold the flat expression.
 
     Attributes
     ----------
@@ -33,7 +33,7 @@ class Projection:
             data.lower[self.columns], data.upper[self.columns] = 0.0, 1.0
         data.whole[self.columns] = has.get("boolean") is True or has.get("integer") is True
         whole = data.whole if data.whole.any() else None
-        self.region, units = balanced(
+        self.region, units = equilibrated(
             Polyhedron(data.matrix, data.row_floor, data.limits, data.lower, data.upper, whole)
         )
         self.units: Array = units[self.columns]

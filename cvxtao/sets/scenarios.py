@@ -7,14 +7,14 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.arrays import Array, as_vector, frozen
+from cvxtao.base.arrays import Array, as_vector, frozen
 from cvxtao.errors import ModelError
+from cvxtao.oracles.mixtures import Mixed
+from cvxtao.oracles.nearest import nearest_mixture
+from cvxtao.oracles.recipe import PICK, RecipeWriter
 from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
 from cvxtao.sets.combinators import Alternatives
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.mixtures import Mixed
-from cvxtao.sets.nearest import nearest_mixture
-from cvxtao.sets.recipe import PICK, RecipeWriter
 
 
 class Scenarios(Alternatives):

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array, Sparse, as_count, as_shape
+from cvxtao.base.arrays import Array, Sparse, as_count, as_shape
 from cvxtao.errors import ModelError
-from cvxtao.sets.linear import Polyhedron
-from cvxtao.sets.recipe import ONE_HOT, RecipeWriter
+from cvxtao.oracles.linear import Polyhedron
+from cvxtao.oracles.recipe import ONE_HOT, RecipeWriter
 from cvxtao.sets.unimodular import ZeroOneSet
 
 

@@ -10,12 +10,12 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.errors import SolverError
+from cvxtao.oracles.linear import Polyhedron
+from cvxtao.oracles.mixtures import Mixed, require_room
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
-from cvxtao.sets.linear import Polyhedron
-from cvxtao.sets.mixtures import Mixed, require_room
 
 # A sum of more members than this gives up several at a time, which is faster and less even.
 _ONE_AT_A_TIME = 256

@@ -6,18 +6,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import picking
 from cvxtao.convex.minimize import minimize
 from cvxtao.errors import InfeasibleError, SolverError
-from cvxtao.model.affine import picking
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model, Statement
-from cvxtao.reference.reference import Reference, find_reference
+from cvxtao.reference.optimum import Reference, find_reference
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.theory.enclosure import Enclosure, NoConstantError, enclose
 from cvxtao.theory.figure import BOUND, EXACT, NOT_APPLICABLE, UNKNOWN, Figure
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.verdict.evaluator import Evaluator
 
 # The bounding box of a Y that is given by constraints takes two solves for each entry.
 _MOST_SOLVED = 50
@@ -97,7 +97,7 @@ def _deepest(model: Model, depth: cp.Variable, weight: float, more: list[Any]) -
             rules.append(left + weight * depth <= right)
     every = [cp.sum(0 * decision) for decision in model.statement.decisions]
     deeper = Model(Statement(cp.Maximize(depth + sum(every)), rules))
-    return find_reference(lifted(deeper), Gauge(deeper, None), None, 1e-4)
+    return find_reference(lifted(deeper), Evaluator(deeper, None), None, 1e-4)
 
 
 def _slater_margin(model: Model) -> Figure:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxtao.arrays import Array, as_positive
+from cvxtao.base.arrays import Array, as_positive
+from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint
 from cvxtao.model.form import Form, as_printed
 from cvxtao.model.multipliers import read_multipliers
-from cvxtao.model.sketch import is_same_sketch, sketch_of
-from cvxtao.reference.reference import Reference
-from cvxtao.result import Result
+from cvxtao.reference.optimum import Reference
+from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.budget import Budget, budget_for
 from cvxtao.theory.constants import constants_of
@@ -60,7 +60,9 @@ class Diagnosis:
         """Put the paper's bounds beside what a `Problem.run` of this model did."""
         if not isinstance(result, Result):
             raise TypeError(f"check takes a Result, not {type(result).__name__}.")
-        if not is_same_sketch(sketch_of(self._form.model), sketch_of(result._trail.form.model)):
+        if not is_same_fingerprint(
+            fingerprint_of(self._form.model), fingerprint_of(result._duals.form.model)
+        ):
             raise ValueError(
                 "The result is of another model, or of other values of its parameters."
             )

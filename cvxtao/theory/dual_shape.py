@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import Affine, picking, placed
+from cvxtao.convex.program import Program
 from cvxtao.convex.solvers import is_linear
-from cvxtao.model.affine import Affine, picking, placed
 from cvxtao.model.form import Form
-from cvxtao.model.program import Program
 from cvxtao.reference.certificate import dual_value
 from cvxtao.reference.columns import Hulls
-from cvxtao.reference.master import Focus
+from cvxtao.reference.master import Rescaling
 from cvxtao.theory.figure import BOUND, ESTIMATE, EXACT, NOT_APPLICABLE, UNKNOWN, Figure
 
 # With more multipliers than this, a few random directions stand in for all the axes.
@@ -95,11 +95,11 @@ class DualProbe:
             self._form, program=replace(program, rows=Affine(program.rows.matrix, offset))
         )
         self._hulls.rounds = min(self._hulls.rounds, 1)
-        found = self._hulls.solve(form, Focus(), None, 1e-9)
+        found = self._hulls.solve(form, Rescaling(), None, 1e-9)
         return None if found is None or found.slack > 1e-7 else found.multipliers - self._peak
 
     def _drop(self, move: Array) -> float:
-        return self._optimum - dual_value(self._plain, self._peak + move, Focus(), None)
+        return self._optimum - dual_value(self._plain, self._peak + move, Rescaling(), None)
 
     def _polyhedral(self, unique: Figure, on_axes: bool) -> DualShape:
         """If p is linear out to ±t[i] on each axis, then L_p >= 1 / |1 / t|."""
@@ -137,7 +137,7 @@ class DualProbe:
         program = replace(wider, rows=wider.rows + shift, objective=t.times(-1.0))
         typical = np.r_[form.typical[0], 0.0], np.r_[form.typical[1], ranges.rows[row]]
         longest = replace(form, program=program.with_rows(linear, equal=False), typical=typical)
-        found = self._hulls.solve(longest, Focus(), None, 1e-4)
+        found = self._hulls.solve(longest, Rescaling(), None, 1e-4)
         return 0.0 if found is None or found.slack > 1e-8 else float(found.inputs[-1])
 
     def _smooth(self, unique: Figure, moves: Array, shifts: Array, on_axes: bool) -> DualShape:

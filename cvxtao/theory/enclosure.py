@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao import internals
-from cvxtao.arrays import Array, Sparse, dense, interval_product
-from cvxtao.model.affine import Affine
-from cvxtao.model.function import Function
-from cvxtao.model.program import Program
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, Sparse, dense, interval_product
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.function import Function
+from cvxtao.convex.program import Program
 
 # Each of these changes by no more than its arguments' largest change, or than their total change.
 _BY_THE_LARGEST = {"cummax", "log_sum_exp", "max", "maximum", "min", "minimum", "norm_inf"}

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxtao.algorithm.trail import Trail
-from cvxtao.result import Result
+from cvxtao.results.duals import DualState
+from cvxtao.results.result import Result
 from cvxtao.theory import theorems
 from cvxtao.theory.figure import (
     ESTIMATE,
@@ -65,19 +65,19 @@ def guarantees_for(found: "Diagnosis", result: Result) -> Guarantees:
         missing = Figure(None, NOT_APPLICABLE, _ONLY_FOR_RUN)
     if missing is not None:
         return Guarantees(*beside(missing, missing), missing, missing, *beside(missing, missing))
-    trail: Trail = result._trail
+    duals: DualState = result._duals
     # The cap on g(y) is there for poles. A run that may have met it is not quite Algorithm 1.
-    kind = weakest(found.C, found.M) if trail.least_cap**2 >= found.C.value else ESTIMATE
+    kind = weakest(found.C, found.M) if duals.least_cap**2 >= found.C.value else ESTIMATE
     general = beside(*_on_any_window(found, result, kind))
-    radius = theorems.convergence_radius(trail.V, found.C, found.L_p, found.L_s, found.S)
+    radius = theorems.convergence_radius(duals.V, found.C, found.L_p, found.L_s, found.S)
     radius = replace(radius, kind=weakest(radius, at_best=kind))
     if radius.value is None:
         return Guarantees(*general, radius, radius, *beside(radius, radius))
     transient = Figure(None, UNKNOWN, "The run ended before it.")
-    if (entry := trail.first_slot_within(found._peak, radius.value)) is not None:
+    if (entry := duals.first_slot_within(found._peak, radius.value)) is not None:
         kind = EXACT if radius.is_proven else ESTIMATE
         transient = Figure(entry, kind, "The first slot within that radius.")
-        radius = replace(radius, observed=float(np.linalg.norm(trail.multipliers - found._peak)))
+        radius = replace(radius, observed=float(np.linalg.norm(duals.multipliers - found._peak)))
     if entry is None or entry > result.window.start:
         early = Figure(None, NOT_APPLICABLE, "The window begins in the transient phase.")
         return Guarantees(*general, radius, transient, *beside(early, early))
@@ -85,9 +85,9 @@ def guarantees_for(found: "Diagnosis", result: Result) -> Guarantees:
 
 
 def _on_any_window(found: "Diagnosis", result: Result, kind: str) -> tuple[Figure, Figure]:
-    trail: Trail = result._trail
-    V, T, C, M = trail.V, len(result.window), found.C.value, found.M.value
-    first, last = trail.marks[result.window.start], trail.multipliers
+    duals: DualState = result._duals
+    V, T, C, M = duals.V, len(result.window), found.C.value, found.M.value
+    first, last = duals.marks[result.window.start], duals.multipliers
     w_moved, z_moved = np.split(last - first, [found._form.priced])
     z_length, w_most = float(np.linalg.norm(z_moved)), float(np.abs(w_moved).max(initial=0.0))
     lost = float(first @ first - last @ last)
@@ -98,7 +98,7 @@ def _on_any_window(found: "Diagnosis", result: Result, kind: str) -> tuple[Figur
 
 
 def _when_steady(found: "Diagnosis", result: Result, radius: Figure) -> tuple[Figure, Figure]:
-    V, T, C, M = result._trail.V, len(result.window), found.C.value, found.M.value
+    V, T, C, M = result._duals.V, len(result.window), found.C.value, found.M.value
     note = f"Theorem {3 if found.L_p.value is None else 2}."
     peak = float(np.linalg.norm(found._peak))
     return (

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
+from cvxtao.convex.magnitudes import completed_box
 from cvxtao.convex.minimize import minimize
 from cvxtao.convex.relaxation import relax
-from cvxtao.model.magnitudes import completed_box
 from cvxtao.model.model import Model
 
 

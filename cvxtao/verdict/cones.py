@@ -1,30 +1,30 @@
-"""Reads a cone constraint as lines ``left <= right``, like any other constraint."""
+"""Reads a cone constraint as rows ``left <= right``, like any other constraint."""
 
 import math
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array
+from cvxtao.convex.function import Function
 from cvxtao.convex.solvers import options_for
-from cvxtao.model.function import Function
 
 
-def line_count(cone: Function) -> int:
-    """Return how many lines `cone_sides` gives."""
+def row_count(cone: Function) -> int:
+    """Return how many rows `cone_sides` gives."""
     if cone.kind == "SOC":
         return int(cone.item.args[0].size)
     return math.prod(cone.item.args[0].shape[:-2]) if cone.kind == "PSD" else 1
 
 
 def cone_sides(cone: Function, flat: Array, solver: str | None) -> tuple[Array, Array, Array]:
-    """Return the left sides, the right sides and the sizes of a cone's lines.
+    """Return the left sides, the right sides and the sizes of a cone's rows.
 
     They are ``norm(X) <= t`` for a second-order cone, ``0 <= least eigenvalue`` for a
     semidefinite one, and ``distance to the cone <= 0`` for any other.
     """
-    count = line_count(cone)
+    count = row_count(cone)
     if not np.isfinite(flat).all():
         return np.full(count, np.inf), np.zeros(count), np.zeros(count)
     values = cone.unflatten(flat)

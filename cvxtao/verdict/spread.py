@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxtao.arrays import Array
-from cvxtao.model.affine import Affine
-from cvxtao.verdict.gauge import Gauge
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import Affine
+from cvxtao.verdict.evaluator import Evaluator
 
 
 class Spread:
@@ -15,8 +15,8 @@ class Spread:
     A sample can only understate it, which makes a tolerance stricter and never looser.
     """
 
-    def __init__(self, gauge: Gauge) -> None:
-        self._gauge = gauge
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
 
     @property
     def objective(self) -> float:
@@ -24,13 +24,13 @@ class Spread:
         return float(self._spreads[0])
 
     @property
-    def lines(self) -> Array:
-        """The spread of each line's left side less its right."""
+    def rows(self) -> Array:
+        """The spread of each row's left side less its right."""
         return self._spreads[1:]
 
     @cached_property
     def _spreads(self) -> Array:
-        model, program = self._gauge.model, self._gauge.model.program
+        model, program = self._evaluator.model, self._evaluator.model.program
         lower, upper = model.extended_box()
         boxed = np.isfinite(lower)
         maps = Affine.stack([program.objective, program.rows])
@@ -48,19 +48,23 @@ class Spread:
 
     def _points(self, lower: Array, upper: Array) -> Array:
         """Return members, and points between them and the corners of Y."""
-        count = 3 if self._gauge.is_slow else 8
-        members = self._gauge.model.actions.sample(count)
+        count = 3 if self._evaluator.is_slow else 8
+        members = self._evaluator.model.actions.sample(count)
         corners = np.where(members > members.mean(axis=0), upper, lower)
         corners = np.where(np.isfinite(corners), corners, members)
         shares = np.linspace(0.1, 0.9, count)[:, None]
         between = shares * corners + (1 - shares) * np.roll(members, 1, axis=0)
-        return np.vstack([members, between] if self._gauge.is_slow else [members, corners, between])
+        return np.vstack(
+            [members, between] if self._evaluator.is_slow else [members, corners, between]
+        )
 
     def _values(self, point: Array) -> Array:
-        gauge = self._gauge
-        found = gauge.measure(point) if gauge.model.has_ordinary else gauge.at(point)
+        evaluator = self._evaluator
+        found = evaluator.measure(point) if evaluator.model.has_ordinary else evaluator.at(point)
         # With the best ordinary variables a row is tight everywhere, so its sides count instead.
         sides = np.maximum(np.abs(found.left), np.abs(found.right))
-        kept = np.r_[~gauge.model.priced, np.zeros(sides.size - gauge.model.priced.size, bool)]
+        kept = np.r_[
+            ~evaluator.model.priced, np.zeros(sides.size - evaluator.model.priced.size, bool)
+        ]
         with np.errstate(invalid="ignore"):
             return np.append(found.value, np.where(kept, sides, found.left - found.right))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.arrays import Array
-from cvxtao.verdict.gauge import Gauge, Measurement
+from cvxtao.base.arrays import Array
+from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.spread import Spread
 
 #: A size below this share of a function's terms is zero to solver accuracy.
@@ -39,40 +39,42 @@ class Verdict:
     """A measurement against its tolerances. An error of 1 is just within tolerance."""
 
     gap_tolerance: float
-    line_tolerances: Array
+    row_tolerances: Array
     gap_error: float
-    line_error: float
+    row_error: float
 
     @property
     def error(self) -> float:
         """The worse of the two errors."""
-        return max(self.gap_error, self.line_error)
+        return max(self.gap_error, self.row_error)
 
 
 class Tolerance:
-    """Gives the objective and each line ``max(atol, rtol * size)``."""
+    """Gives the objective and each row ``max(atol, rtol * size)``."""
 
-    def __init__(self, gauge: Gauge, rtol: float, atol: float, optimum: Optimum | None) -> None:
+    def __init__(
+        self, evaluator: Evaluator, rtol: float, atol: float, optimum: Optimum | None
+    ) -> None:
         self._rtol, self._atol, self._optimum = rtol, atol, optimum
-        self.spread = Spread(gauge)
-        model = gauge.model
-        cone_lines = gauge.line_count - len(model.program.rows)
+        self.spread = Spread(evaluator)
+        model = evaluator.model
+        cone_rows = evaluator.row_count - len(model.program.rows)
         # In `g(x) <= 0` the larger side is the violation itself, which is no size to go by.
         bare = [(side.largest() == 0) & (side.offset == 0) for side in (model.left, model.right)]
-        self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_lines, bool)]
+        self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_rows, bool)]
         program = model.program
-        self._has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_lines, bool)]
+        self._has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_rows, bool)]
         self._objective_has_constant = bool(program.objective.offset[0])
         reach = np.maximum(*np.abs(model.actions.bounds()))
-        on_x = np.r_[abs(program.rows.matrix[:, : model.size]) @ reach, np.zeros(cone_lines)]
-        #: What a solver leaves of a line that has no constant and whose terms are all zero.
+        on_x = np.r_[abs(program.rows.matrix[:, : model.size]) @ reach, np.zeros(cone_rows)]
+        #: What a solver leaves of a row that has no constant and whose terms are all zero.
         self.solver_noise: Array = _ZERO * on_x * ~self._has_constant
 
-    def lines(self, found: Measurement) -> Array:
-        """Return each line's tolerance."""
+    def rows(self, found: Measurement) -> Array:
+        """Return each row's tolerance."""
         sizes = found.sizes
         if (found.violations > np.maximum(self._rtol * sizes, found.noise)).any():
-            at, spread = found if self._optimum is None else self._optimum.at, self.spread.lines
+            at, spread = found if self._optimum is None else self._optimum.at, self.spread.rows
             vanishes = at.sizes <= np.maximum(_ZERO * at.terms, self.solver_noise)
             spread = np.where(
                 self._has_constant, np.minimum(spread, _SPREAD_CAP * at.terms), spread
@@ -112,12 +114,12 @@ class Tolerance:
         if is_zero and size == 0 and self._optimum is not None:
             allowed = max(allowed, 2 * (upper - lower))
         distance = max(found.value - lower, upper - found.value) if found.value < np.inf else np.inf
-        tolerances = self.lines(found)
+        tolerances = self.rows(found)
         return Verdict(
             gap_tolerance=allowed,
-            line_tolerances=tolerances,
+            row_tolerances=tolerances,
             gap_error=float(_ratio(np.array(distance), np.array(allowed))),
-            line_error=float(_ratio(found.violations, tolerances).max(initial=0.0)),
+            row_error=float(_ratio(found.violations, tolerances).max(initial=0.0)),
         )
 
 

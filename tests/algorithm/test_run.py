@@ -4,7 +4,7 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import cvxtao as tao
-from cvxtao import schedule
+from cvxtao.results import schedule
 from examples import paper
 from tests.checks import ENGINES, PAPER_ROWS, algorithm_1
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao.algorithm.frame import TapedFrame
+from cvxtao.algorithm.frame import StoredFrame
 from examples.benchmarks.workloads import WORKLOADS, cover
 
 
@@ -65,7 +65,7 @@ def test_the_compiled_loop_makes_the_decisions_of_the_python_loop(members, monke
         return problem.run(3.7, 300, average="full", engine="compiled", reference=False).schedule[x]
 
     in_python = run(tao.sets.Oracle(members.argmin, members.shape))
-    monkeypatch.setattr(TapedFrame, "advance", None)
+    monkeypatch.setattr(StoredFrame, "advance", None)
     np.testing.assert_array_equal(run(members), in_python)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao import internals
+from cvxtao.base import internals
 from cvxtao.reference import columns
 from examples import gpu_sharing, paper
 from examples.benchmarks.workloads import WORKLOADS, network

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import cvxtao as tao
 from cvxtao import sets
-from cvxtao.algorithm.frame import TapedFrame
+from cvxtao.algorithm.frame import StoredFrame
 from examples.benchmarks.workloads import WORKLOADS
 from tests.checks import assert_schedule_is_within
 
@@ -99,7 +99,7 @@ def test_nested_combinators_keep_the_exact_hull_and_the_compiled_loop(monkeypatc
         return problem.reference().method, problem.run(3.7, 200, average="full").schedule[x]
 
     _, in_python = run(sets.Oracle(members.argmin, members.shape))
-    monkeypatch.setattr(TapedFrame, "advance", None)
+    monkeypatch.setattr(StoredFrame, "advance", None)
     method, compiled = run(members)
     assert method == "exact hull"
     np.testing.assert_allclose(compiled, in_python, atol=1e-12)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxtao.arrays import Array
+from cvxtao.base.arrays import Array
 from cvxtao.engines.compiled.structure import read_tables
 from cvxtao.engines.protocol import CannotServeError
 from cvxtao.model.form import Form

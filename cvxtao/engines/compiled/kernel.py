@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from cvxtao.arrays import Array
-from cvxtao.compiling.jit import called, inlined, kernel
-from cvxtao.compiling.kernel import add_product, transposed_product
+from cvxtao.base.arrays import Array
+from cvxtao.base.jit import called, inlined, kernel
+from cvxtao.base.sparse_kernel import add_product, transposed_product
 from cvxtao.engines.compiled.scalar_kernel import derivatives, value, where_slope_is
 from cvxtao.engines.compiled.tables import HINGE, SQUARE, Tables
 

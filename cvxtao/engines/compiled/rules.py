@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao import internals
-from cvxtao.arrays import Indices, dense
+from cvxtao.base import internals
+from cvxtao.base.arrays import Indices, dense
+from cvxtao.convex.function import Function
 from cvxtao.engines.compiled import tables
-from cvxtao.model.function import Function
 
 
 @dataclass(frozen=True)

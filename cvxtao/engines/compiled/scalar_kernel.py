@@ -2,7 +2,7 @@
 
 import math
 
-from cvxtao.compiling.jit import called
+from cvxtao.base.jit import called
 from cvxtao.engines.compiled.tables import EXP, HINGE, HUBER, NEG_ENTROPY, NEG_LOG, POWER, SQUARE
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.arrays import Array, Indices
-from cvxtao.compiling.columns import columns_of
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.columns import columns_of
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.function import Function
 from cvxtao.engines.compiled.rules import RULES, Part
 from cvxtao.engines.compiled.tables import BLOCK, COORDINATE, MEMBER, PIECE, Tables
 from cvxtao.engines.protocol import CannotServeError
-from cvxtao.model.affine import Affine
 from cvxtao.model.form import Form
-from cvxtao.model.function import Function
 
 # A part before it is sorted: a piece, with the coordinate that it is on (or -1 for none).
 _ENTRY = np.dtype([*PIECE.descr, ("coordinate", "i8")])

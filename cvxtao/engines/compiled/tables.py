@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxtao.arrays import Array
-from cvxtao.compiling.columns import Columns
+from cvxtao.base.arrays import Array
+from cvxtao.base.columns import Columns
 
 #: The convex functions φ(u) of one number. Those with a parameter p are ``|u|**p`` (negated for
 #: 0 < p < 1) and Huber's function of width p. A hinge is ``max(u, 0)``.

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.arrays import Array
-from cvxtao.internals import ConicData
-from cvxtao.sets.linear import Polyhedron
+from cvxtao.base.arrays import Array
+from cvxtao.base.internals import ConicData
+from cvxtao.oracles.linear import Polyhedron
 
 #: Takes the cost, and returns the point, its value and CVXPY's word for the status.
 Backend = Callable[[Array], tuple[Any, float, str]]

@@ -6,14 +6,14 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from cvxtao import internals
-from cvxtao.arrays import Array, compact
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, compact
+from cvxtao.convex.affine import picking
 from cvxtao.convex.expression import Expressed
 from cvxtao.convex.solvers import candidates, cannot_express, options_for, step_options
 from cvxtao.engines.direct.backends import BACKENDS
 from cvxtao.engines.numeric import Answer, NumericEngine, length
 from cvxtao.engines.protocol import CannotServeError
-from cvxtao.model.affine import picking
 from cvxtao.model.form import Form
 
 

@@ -1,0 +1,41 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+from cvxtao.report.records import Checkpoint
+
+
+class Progress:
+    """A tqdm bar: where asked for, or by default on a terminal and in a notebook."""
+
+    def __init__(self, wanted: bool | None, total: int | None) -> None:
+        self._bar: Any = None
+        if wanted or (wanted is None and _is_watched()):
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=total, unit=" slots", unit_scale=True, leave=bool(wanted))
+
+    def reach(self, steps: int) -> None:
+        """Show that so many steps are done."""
+        if self._bar is not None:
+            self._bar.update(steps - self._bar.n)
+
+    def show(self, checkpoint: Checkpoint) -> None:
+        """Show the latest figures."""
+        if self._bar is not None:
+            gap = (
+                abs(checkpoint.value - checkpoint.bound)
+                if checkpoint.gap is None
+                else checkpoint.gap
+            )
+            self._bar.set_postfix_str(f"gap {gap:.2g}, violation {checkpoint.violation:.2g}", False)
+
+    def close(self) -> None:
+        """Remove or finish the bar."""
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

@@ -1,0 +1,5 @@
+"""The ``cvxtao`` command."""
+
+from cvxtao.cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,168 @@
+"""Reads the arguments, makes the call, and writes its outputs."""
+
+import argparse
+import contextlib
+import io
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import cvxtao
+from cvxtao.base.files import require_writable
+from cvxtao.cli import demo
+from cvxtao.cli.model_file import loaded
+from cvxtao.convex.solvers import read_solver
+from cvxtao.errors import Error, InfeasibleError, SolverError, UnboundedError
+from cvxtao.report.report import format_of
+from cvxtao.results.result import Result
+
+_SUCCESS, _SHORT, _BAD_INPUT = range(3)
+
+_OPTIONS: dict[str, tuple[Any, str]] = {
+    "rtol": (float, "relative tolerance (default 1e-3)"),
+    "atol": (float, "absolute tolerance (default 0)"),
+    "max_steps": (float, "the most slots to run (default 1e6)"),
+    "time_limit": (float, "seconds (default none; 5 for a plan)"),
+    "engine": (str, "auto, compiled, direct or cvxpy"),
+    "solver": (str, "a CVXPY solver, such as CLARABEL"),
+    "seed": (int, "for drawing scenarios (default 0)"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cvxtao",
+        description="Find a schedule of discrete actions, and report its gap to the optimum.",
+        epilog="Exit status: 0 converged (for a plan, constraints kept), 1 stopped short or no "
+        "solution, 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cvxtao {cvxtao.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    solve = commands.add_parser(
+        "solve", help="solve the `problem` of a Python file", allow_abbrev=False
+    )
+    solve.add_argument(
+        "model", metavar="MODEL.py", help="it is run, so use only files that you trust"
+    )
+    for command in (
+        solve,
+        commands.add_parser("demo", help="solve a small built-in model", allow_abbrev=False),
+    ):
+        add = command.add_argument
+        add(
+            "-o",
+            "--output",
+            action="append",
+            default=[],
+            metavar="REPORT",
+            help="write a .txt, .md, .json or .html report; may be repeated",
+        )
+        add("--schedule", metavar="FILE.csv", help="write the schedule")
+        add("--horizon", type=float, metavar="SLOTS", help="plan exactly this many slots")
+        for name, (kind, words) in _OPTIONS.items():
+            add(f"--{name.replace('_', '-')}", type=kind, help=words)
+        add(
+            "--no-reference",
+            dest="reference",
+            action="store_false",
+            default=None,
+            help="stop on the dual bound, without the one-shot problem",
+        )
+        add(
+            "--progress",
+            action=argparse.BooleanOptionalAction,
+            help="show a bar (default: on a terminal)",
+        )
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    given = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+        try:
+            return _run(given)
+        except KeyboardInterrupt:
+            _say("interrupted")
+            return _SHORT
+        except Exception as error:
+            _say(_described(error, getattr(given, "model", None)))
+            if isinstance(error, Error) and error.partial is not None:
+                _deliver(error.partial, given)
+            return (
+                _SHORT
+                if isinstance(error, InfeasibleError | UnboundedError | SolverError)
+                else _BAD_INPUT
+            )
+
+
+def _run(given: argparse.Namespace) -> int:
+    options = {name: getattr(given, name) for name in (*_OPTIONS, "reference", "progress")}
+    options = {name: value for name, value in options.items() if value is not None}
+    if given.horizon is not None and (unused := set(options) - {"time_limit", "progress"}):
+        raise ValueError(f"A plan has no use for {', '.join(sorted(unused))}. Leave that out.")
+    try:
+        read_solver(given.solver)
+    except SolverError as error:
+        raise ValueError(error) from None
+    _check_outputs(given)
+    with contextlib.ExitStack() as stack:
+        if given.command == "demo":
+            print(demo.STORY)
+        problem = (
+            demo.build() if given.command == "demo" else stack.enter_context(loaded(given.model))
+        )
+        result = (
+            problem.solve(**options)
+            if given.horizon is None
+            else problem.plan(given.horizon, **options)
+        )
+        if not _deliver(result, given):
+            return _BAD_INPUT
+    return _SUCCESS if result._details.is_within and result.status != "interrupted" else _SHORT
+
+
+def _check_outputs(given: argparse.Namespace) -> None:
+    """Find a bad path before the long work, and not after."""
+    for path in given.output:
+        format_of(path)
+    taken = {Path(given.model).resolve()} if given.command == "solve" else set()
+    for path in [*given.output, *filter(None, [given.schedule])]:
+        if (target := require_writable(path)) in taken:
+            raise ValueError(f"{path} is named twice, or is the model. Choose another name.")
+        taken.add(target)
+
+
+def _deliver(result: Result, given: argparse.Namespace) -> bool:
+    """Write every file that can be written, print the report, and say whether all went well."""
+    writers = [(path, result.report().write) for path in given.output]
+    is_whole = True
+    for path, write in writers + [(given.schedule, result.to_csv)] * bool(given.schedule):
+        try:
+            write(path)
+        except (OSError, Error) as error:
+            _say(f"{path} was not written: {error}")
+            is_whole = False
+    print(result)
+    return is_whole
+
+
+def _described(error: Exception, model: str | None) -> str:
+    """Give the error, and the last line of the user's own file that led to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    frames += traceback.extract_tb((error.__cause__ or error).__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == model]
+    where = f"{model}, line {lines[-1]}: " if lines else ""
+    return f"{where}{type(error).__name__}: {error}"
+
+
+def _say(message: str) -> None:
+    print(f"cvxtao: {message}", file=sys.stderr)

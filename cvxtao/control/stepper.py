@@ -1,0 +1,125 @@
+"""The form, the engine and the V with which a controller steps, for given parameter values."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from cvxtao.algorithm.preparation import prepare
+from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.tuning import steady_V, unit_V
+from cvxtao.base.arrays import Array, Indices, dense
+from cvxtao.errors import InfeasibleError, SolverError
+from cvxtao.model.fingerprint import fingerprint_of
+from cvxtao.model.form import Form, as_printed, lifted
+from cvxtao.model.model import Model, Statement
+from cvxtao.model.multipliers import read_multipliers
+from cvxtao.reference.optimum import Reference, find_reference
+from cvxtao.results.assembly import Context
+from cvxtao.results.result import Result
+from cvxtao.sets.entrywise import Box
+from cvxtao.verdict.evaluator import Evaluator
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the caller chose. `is_wide` says that actions may be anywhere in Y's box."""
+
+    V: float | None
+    rtol: float
+    engine: str
+    solver: str | None
+    is_wide: bool = False
+
+
+class Stepper:
+    """Built from the parameters' present values."""
+
+    def __init__(self, statement: Statement, options: Options) -> None:
+        self.options, self.model = options, Model(statement)
+        self.parameters = [np.array(dense(p.value), dtype=float) for p in statement.parameters]
+        model = self.model
+        if options.is_wide:
+            lower, upper = model.reach()
+            model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
+        self.form: Form = lifted(model) if options.V is None else as_printed(model)
+        evaluator = Evaluator(model, options.solver)
+        prepared = prepare("controller", self.form, evaluator, None, options.engine, options.solver)
+        self.context: Context = prepared[0]
+        self.step: Step = prepared[1]
+
+    @cached_property
+    def fingerprint(self) -> Array:
+        """What tells this model from others."""
+        return fingerprint_of(self.model)
+
+    def is_current(self) -> bool:
+        """Say whether every parameter still has its value."""
+        pairs = zip(self.model.statement.parameters, self.parameters, strict=True)
+        return all(np.array_equal(dense(parameter.value), value) for parameter, value in pairs)
+
+    def first_V(self, optimum: float | None) -> Array:
+        """Return the caller's V, or one whose jitter is within rtol of the optimum's size."""
+        form = self.form
+        if self.options.V is not None:
+            return np.full(form.count, self.options.V)
+        if optimum is None:
+            try:
+                optimum = find_reference(
+                    form, self.context.evaluator, self.options.solver, np.inf
+                ).value
+            except (InfeasibleError, SolverError):
+                optimum = form.ranges.objective
+        share = abs(optimum) / form.ranges.objective
+        # The range stands in for a size of zero, and a tiny size must not stop all adapting.
+        size = form.ranges.objective * (float(np.clip(share, 1e-2, 1.0)) if share > 1e-6 else 1.0)
+        # `steady_V` allows for rows that swing over their whole range in every slot.
+        return unit_V(form) * steady_V(form, self.options.rtol * size) / 4
+
+    def carried(self, keys: Indices, multipliers: Array, V: Array) -> tuple[Array, Array]:
+        """Return the multipliers and V of another stepper, for the rows that this one has."""
+        form = self.form
+        moved = np.maximum(_by_key(keys, multipliers, form.keys, np.zeros(form.count)), form.floor)
+        if self.options.V is not None:
+            return moved, np.full(form.count, self.options.V)
+        # A V that followed the parameters would weight the slots unequally, so it stays if it can.
+        fresh = self.first_V(form.ranges.objective / 3)
+        kept = _by_key(keys, V, form.keys, fresh)
+        return moved, np.where(np.abs(np.log10(kept / fresh)) < 2, kept, fresh)
+
+    def starting_from(self, start: Result | Reference) -> Array:
+        """Return the multipliers that stand for those of an earlier result."""
+        form = self.form
+        w, z = read_multipliers(self.model, start.multipliers, start.prices)
+        known = start._found if isinstance(start, Reference) else start._duals
+        if form.is_lifted and known.form.is_lifted and np.array_equal(known.form.keys, form.keys):
+            z = known.multipliers[known.form.priced :]
+        elif form.is_lifted:
+            rest = z - form.prices(np.r_[w, np.zeros(form.links)])
+            links = form.coupling[form.priced :].T
+            z = lsqr(links, rest, atol=1e-12, btol=1e-12)[0] if form.links else np.zeros(0)
+        return np.asarray(np.maximum(np.r_[w, z], form.floor))
+
+    def widened(self) -> Options:
+        """Return the options under which an action may be anywhere in Y's box."""
+        return replace(self.options, is_wide=True)
+
+
+def stepper_at(statement: Statement, options: Options, values: list[Array]) -> Stepper:
+    """Build a stepper for earlier values of the parameters, which are then left as they were."""
+    present = [parameter.value for parameter in statement.parameters]
+    try:
+        for parameter, value in zip(statement.parameters, values, strict=True):
+            parameter.value = value.reshape(parameter.shape)
+        return Stepper(statement, options)
+    finally:
+        for parameter, value in zip(statement.parameters, present, strict=True):
+            parameter.value = value
+
+
+def _by_key(keys: Indices, values: Array, wanted: Indices, otherwise: Array) -> Array:
+    _, sources, places = np.intersect1d(keys, wanted, return_indices=True)
+    moved = otherwise.copy()
+    moved[places] = values[sources]
+    return moved

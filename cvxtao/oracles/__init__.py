@@ -1,0 +1,1 @@
+"""Combinatorial machinery on plain arrays, for the decision sets to call."""

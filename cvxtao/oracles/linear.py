@@ -1,0 +1,148 @@
+"""A linear or mixed-integer model in HiGHS that is built once and solved for many costs."""
+
+import operator
+import threading
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Mask, Sparse
+
+#: By default HiGHS stops 0.01% short of the optimum, which would make every dual bound false.
+EXACT = {
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "mip_heuristic_run_feasibility_jump": False,
+}
+
+
+#: Why there is no minimiser, beside HiGHS's own words.
+NOT_WHOLE = "its answer is whole only within a tolerance; use a smaller big-M constant"
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """``row_lower <= matrix @ x <= row_upper`` and ``lower <= x <= upper``, some x whole."""
+
+    matrix: Sparse
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    whole: Mask | None = None
+
+    def rules(self, total: cp.Expression, count: Any) -> list[cp.Constraint]:
+        """Return constraints that put ``total`` in ``count`` times the relaxed polyhedron."""
+        rules = []
+        sides = (self.matrix, self.row_lower, self.row_upper), (None, self.lower, self.upper)
+        for matrix, lower, upper in sides:
+            fixed = lower == upper
+            for chosen, end, relation in (
+                (fixed, lower, operator.eq),
+                (~fixed & np.isfinite(lower), lower, operator.ge),
+                (~fixed & np.isfinite(upper), upper, operator.le),
+            ):
+                if chosen.any():
+                    rows = total[chosen] if matrix is None else sp.csr_array(matrix)[chosen] @ total
+                    rules.append(relation(rows, count * end[chosen]))
+        return rules
+
+    def inequalities(self) -> tuple[Sparse, Array]:
+        """Return the relaxed polyhedron as ``normals @ x <= limits``."""
+        rows = sp.vstack([self.matrix, sp.eye_array(self.lower.size)])
+        limits = np.r_[self.row_upper, self.upper, -self.row_lower, -self.lower]
+        finite = np.isfinite(limits)
+        return sp.vstack([rows, -rows], format="csr")[finite], limits[finite]
+
+    def load(self, **options: Any) -> Any:
+        """Return a silent HiGHS instance that holds this model with zero costs."""
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        # By default one entry of 1e15 makes HiGHS leave out all the rows.
+        for name, value in {"output_flag": False, "large_matrix_value": np.inf, **options}.items():
+            highs.setOptionValue(name, value)
+        rows, size = sp.csr_array(self.matrix), self.lower.size
+        highs.addVars(size, self.lower, self.upper)
+        highs.addRows(
+            rows.shape[0], self.row_lower, self.row_upper,
+            rows.nnz, rows.indptr[:-1], rows.indices, rows.data,
+        )  # fmt: skip
+        if self.whole is not None:
+            highs.changeColsIntegrality(size, np.arange(size), self.whole.astype(np.uint8))
+        return highs
+
+
+class LinearOracle:
+    """Minimises linear costs over a `Polyhedron`, to proven optimality."""
+
+    def __init__(self, region: Polyhedron) -> None:
+        self.region = region
+        self._lock = threading.Lock()
+        self._relaxed = replace(region, whole=None).load(**EXACT, presolve="off")
+        self._exact = None if region.whole is None else region.load(**EXACT)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LinearOracle, (self.region,)
+
+    def solve(self, cost: Array, box: Array | None = None) -> Array | str:
+        """Return a minimiser, or else HiGHS's word for why there is none.
+
+        ``box`` holds lower and upper bounds on all points, where the region's own are looser.
+        """
+        point = self._minimizer(cost)
+        if isinstance(point, str):
+            return point
+        # A huge cost on an entry that is at its best bound hides the others below the tolerance.
+        # If that entry stays there under a milder cost, the new point is the true minimiser.
+        lower, upper = (self.region.lower, self.region.upper) if box is None else box
+        best = np.where(cost > 0, lower, upper)
+        while (level := np.abs(cost[np.abs(point - best) > 1e-9]).max(initial=0.0)) > 0:
+            is_huge = np.abs(cost) > 1e6 * level
+            if not is_huge.any():
+                break
+            milder = np.where(is_huge, 1e5 * level * np.sign(cost), cost)
+            other = self._minimizer(milder)
+            if isinstance(other, str) or (np.abs(other - best)[is_huge] > 1e-9).any():
+                break
+            point, cost = other, milder
+        return point
+
+    def _minimizer(self, cost: Array) -> Array | str:
+        # HiGHS's tolerances are absolute, so the size of the cost must not depend on units.
+        cost = cost * (1e3 / (np.abs(cost).max() or 1.0))
+        with self._lock:
+            # Branching has a large fixed cost, and often the relaxation is whole already.
+            point = self._rounded(_solved(self._relaxed, cost), 1e-13)
+            if self._exact is not None and isinstance(point, str):
+                point = self._rounded(_solved(self._exact, cost), 1e-8)
+        if isinstance(point, str):
+            return point
+        return np.asarray(np.clip(point, self.region.lower, self.region.upper) + 0.0)
+
+    def _rounded(self, point: Array | str, reach: float) -> Array | str:
+        """Round a point that is this near to whole, if it still meets every row then."""
+        region = self.region
+        if isinstance(point, str) or region.whole is None:
+            return point
+        rounded = np.where(region.whole, point.round(), point)
+        rows, room = region.matrix @ rounded, 1e-8 * (1 + abs(region.matrix) @ np.abs(rounded))
+        is_met = (rows >= region.row_lower - room).all() and (rows <= region.row_upper + room).all()
+        if is_met and np.abs(rounded - point).max() <= reach:
+            return rounded
+        return NOT_WHOLE
+
+
+def _solved(highs: Any, cost: Array) -> Array | str:
+    highs.clearSolver()  # A kept basis would make ties depend on earlier calls.
+    highs.changeColsCost(cost.size, np.arange(cost.size), cost)
+    highs.run()
+    if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return str(highs.modelStatusToString(highs.getModelStatus()))
+    return np.array(highs.getSolution().col_value)

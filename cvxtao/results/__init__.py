@@ -1,0 +1,1 @@
+"""What calls return, and the one way from slots to a `Result`."""

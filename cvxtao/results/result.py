@@ -1,0 +1,97 @@
+"""A schedule, and how good it is."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from cvxtao.base.files import FilePath
+from cvxtao.report.plots import overview
+from cvxtao.report.records import Checkpoint, Details
+from cvxtao.report.report import Report
+from cvxtao.report.spreadsheet import write_schedule
+from cvxtao.report.text import as_text
+from cvxtao.results.schedule import Schedule
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A schedule of real actions, and its gap to the optimum. ``print`` it for the report.
+
+    Mappings are keyed by a decision or its name, or by a constraint.
+
+    Attributes
+    ----------
+    status : str
+        ``"converged"``, ``"completed"`` (did the slots asked for, and claims nothing),
+        ``"step_limit"``, ``"time_limit"`` or ``"interrupted"``.
+    schedule : mapping
+        Each decision's actions in the window, as an array with one slot a row.
+    average : mapping
+        The mean of that schedule, and the best value of each ordinary variable for it.
+    value : float
+        The objective at that mean.
+    optimum, gap : float or None
+        The reference value, and how much worse `value` is. None without a reference.
+    bound : float
+        The best dual bound.
+    violation : float
+        The worst of the `violations`.
+    violations, multipliers, prices : mapping
+        By constraint, by constraint (w), and by decision (z).
+    steps : int
+        The slots that were run.
+    window : range
+        The slots that are averaged.
+    history : tuple of Checkpoint
+    engine : str
+    scenarios : mapping
+        For each decision over `Scenarios`, which one came up in each slot of the window.
+    """
+
+    status: str
+    schedule: Schedule
+    average: Mapping[Any, Any]
+    value: float
+    optimum: float | None
+    bound: float
+    gap: float | None
+    violation: float
+    violations: Mapping[Any, Any]
+    multipliers: Mapping[Any, Any]
+    prices: Mapping[Any, Any]
+    steps: int
+    window: range
+    history: tuple[Checkpoint, ...]
+    engine: str
+    scenarios: Mapping[Any, Any]
+    _details: Details = field(kw_only=True)
+    _duals: Any = field(kw_only=True)
+
+    def slots(self) -> Iterator[Mapping[Any, Any]]:
+        """Yield the decisions of each slot of the window in turn, in constant memory."""
+        return self.schedule._slots()
+
+    def report(self) -> Report:
+        """Return the full report, to print, to write to a file, or to show in a notebook."""
+        return Report(self)
+
+    def plot(self) -> "Figure":
+        """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
+        return overview(self)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write the schedule with one slot a row, in constant memory."""
+        write_schedule(self, path)
+
+    def __str__(self) -> str:
+        return as_text(self)
+
+    def __repr__(self) -> str:
+        gap = "" if self.gap is None else f", gap {self.gap:.3g}"
+        return (
+            f"<Result {self.status} after {self.steps:,} steps: value {self.value:.7g}{gap}, "
+            f"violation {self.violation:.3g}>"
+        )

@@ -1,0 +1,228 @@
+"""Sweeps: one run for each value of V, of ε or of a parameter."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.base.arrays import as_array, as_count, as_positive
+from cvxtao.problem import Problem
+from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
+from cvxtao.report.records import Checkpoint
+from cvxtao.report.text import aligned
+from cvxtao.report.wording import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Row = dict[str, Any]
+
+_AVERAGES = ("full", "staggered")
+_FIGURES = ("status", "steps", "value", "optimum", "gap", "violation")
+
+
+@dataclass(frozen=True)
+class Study:
+    """The table of a `sweep`.
+
+    Attributes
+    ----------
+    over : str
+        What was swept.
+    rows : tuple of dict
+        One for each value, which ``pandas.DataFrame`` takes as they are. The keys are ``setting``,
+        the result's scalar fields, and ``error``, which is None unless the run failed. Sweeps of V
+        and ε add ``full`` and ``staggered``: that average's last error, or its steps to reach ε.
+    exponents : mapping
+        For each average, the fitted k in ``error ~ V**-k`` or in ``steps ~ ε**-k``, or None.
+    """
+
+    over: str
+    rows: tuple[Row, ...]
+    exponents: Mapping[str, float | None]
+
+    def __str__(self) -> str:
+        names = [name for name in self.rows[0] if name != "error"]
+        table = [
+            [self.over, *names[1:]],
+            *([_cell(row[name]) for name in names] for row in self.rows),
+        ]
+        lines = aligned(table)
+        lines += [
+            f"  exponent, {name} average: {number(k, 3)}" for name, k in self.exponents.items()
+        ]
+        lines += [
+            f"  {_cell(row['setting'])} failed: {row['error']}" for row in self.rows if row["error"]
+        ]
+        return "\n".join(lines)
+
+    def plot(self) -> "Figure":
+        """Return a Matplotlib figure of the table."""
+        figure = canvas(6, 4)
+        axes, settings = figure.subplots(), [row["setting"] for row in self.rows]
+        titles = {"V": "Gap or violation, whichever is larger", "epsilon": "Steps to stay within ε"}
+        against_steps(axes, titles[self.over] if self.exponents else "Value and optimum")
+        is_scalar = all(np.ndim(setting) == 0 for setting in settings)
+        for name, colour in zip(
+            self.exponents or ("optimum", "value"), (ORANGE, BLUE), strict=True
+        ):
+            fit = self.exponents.get(name)
+            label = name if fit is None else f"{name} average, exponent {fit:.2f}"
+            values = np.array([row[name] for row in self.rows], dtype=float)
+            axes.plot(
+                settings if is_scalar else range(len(settings)),
+                values,
+                "o-",
+                color=colour,
+                label=label,
+            )
+        is_logarithmic = any(fit is not None for fit in self.exponents.values())
+        axes.set(
+            xscale="log" if self.exponents else "linear",
+            yscale="log" if is_logarithmic else "linear",
+        )
+        axes.set_xlabel(self.over if is_scalar else f"row of the sweep of {self.over}", **AS_TEXT)
+        axes.legend(frameon=False)
+        return figure
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int):
+        return f"{value:,}"
+    return number(value, 4) if value is None or isinstance(value, float) else str(value)
+
+
+def sweep(
+    problem: Problem,
+    over: str | cp.Parameter,
+    values: Iterable[Any],
+    *,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Study:
+    """Run a problem once for each value. A run that fails is a row, and the others go on.
+
+    Parameters
+    ----------
+    problem : Problem
+        It is copied for each run, and for another process it must pickle.
+    over : "V", "epsilon" or cp.Parameter
+        ``"V"`` calls `Problem.run`, and needs ``steps=``. ``"epsilon"`` calls it with V = 2 / ε
+        until both averages have stayed within ε for two doublings, or for at most ``steps=``.
+        A parameter calls `Problem.solve`.
+    executor : concurrent.futures.Executor, optional
+        For a Dask cluster, pass ``client.get_executor()``.
+    **options
+        Passed on to that call.
+
+    Examples
+    --------
+    >>> import cvxtao as tao
+    >>> on, need = tao.Decision(tao.sets.Binary()), cp.Parameter()
+    >>> study = sweep(Problem(cp.Minimize(on), [on >= need]), need, [0.25, 2])
+    >>> [row["status"] for row in study.rows]
+    ['converged', 'failed']
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"sweep takes a cvxtao.Problem first, not {type(problem).__name__}.")
+    task: Callable[[Problem, Any, Row], Row]
+    if isinstance(over, cp.Parameter):
+        ids = [parameter.id for parameter in problem._statement.parameters]
+        if over.id not in ids:
+            raise ValueError(f"The parameter `{over.name()}` is not part of the problem.")
+        task, name = partial(_at_parameter, ids.index(over.id)), over.name()
+        settings = [as_array(value, f"A value of `{name}`").tolist() for value in values]
+    elif isinstance(over, str) and over in ("V", "epsilon"):
+        task, name = _at_V if over == "V" else _at_epsilon, over
+        settings = [as_positive(value, over) for value in values]
+        if over == "V" and "steps" not in options:
+            raise TypeError("A sweep over V needs steps=.")
+        options["steps"] = as_count(options.get("steps", 10**8), "steps")
+    else:
+        raise ValueError(f'over must be "V", "epsilon" or a cp.Parameter, not {over!r}.')
+    if not settings:
+        raise ValueError("There are no values to sweep over.")
+    jobs = [partial(_on_a_copy, task, problem, setting, options) for setting in settings]
+    outcomes = [job if executor is None else _submitted(executor, job) for job in jobs]
+    averages = _AVERAGES if isinstance(over, str) else ()
+    blank = dict.fromkeys(("setting", *_FIGURES, *averages, "error"))
+    rows = tuple(blank | {"setting": s} | _row(o) for s, o in zip(settings, outcomes, strict=True))
+    return Study(name, rows, {average: _exponent(rows, average) for average in averages})
+
+
+def _submitted(executor: Executor, job: Callable[[], Row]) -> Callable[[], Row]:
+    try:
+        return executor.submit(job).result
+    except Exception as error:  # Such as a pool that an earlier run has broken.
+        return partial(_failure, error)
+
+
+def _failure(error: Exception) -> Row:
+    return {"status": "failed", "error": f"{type(error).__name__}: {error}"}
+
+
+def _row(outcome: Callable[[], Row]) -> Row:
+    try:
+        return outcome()
+    except Exception as error:
+        return _failure(error)
+
+
+def _on_a_copy(
+    task: Callable[[Problem, Any, Row], Row], problem: Problem, setting: Any, options: Row
+) -> Row:
+    return task(copy.deepcopy(problem), setting, {"progress": False} | options)
+
+
+def _figures(result: Any) -> Row:
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    return {name: getattr(result, name) for name in _FIGURES}
+
+
+def _error(checkpoint: Checkpoint, average: str) -> float:
+    snapshot = getattr(checkpoint, average)
+    gap = snapshot.value - checkpoint.bound if snapshot.gap is None else snapshot.gap
+    return float(max(abs(gap), snapshot.violation))
+
+
+def _at_parameter(index: int, problem: Problem, value: Any, options: Row) -> Row:
+    problem._statement.parameters[index].value = np.array(value)
+    return _figures(problem.solve(**options))
+
+
+def _at_V(problem: Problem, V: float, options: Row) -> Row:
+    result = problem.run(V, **options)
+    return _figures(result) | {
+        average: _error(result.history[-1], average) for average in _AVERAGES
+    }
+
+
+def _at_epsilon(problem: Problem, epsilon: float, options: Row) -> Row:
+    since: dict[str, int | None] = dict.fromkeys(_AVERAGES)
+    is_done = False
+
+    def watch(checkpoint: Checkpoint) -> None:
+        nonlocal is_done
+        for average, step in since.items():
+            since[average] = (
+                (step or checkpoint.step) if _error(checkpoint, average) <= epsilon else None
+            )
+        if is_done := all(step and 4 * step <= checkpoint.step for step in since.values()):
+            raise StopIteration
+
+    result = problem.run(2 / epsilon, **options, callback=watch)
+    return _figures(replace(result, status="completed") if is_done else result) | since
+
+
+def _exponent(rows: tuple[Row, ...], average: str) -> float | None:
+    points = [(row["setting"], row[average]) for row in rows if 0 < (row[average] or 0) < np.inf]
+    if len({setting for setting, _ in points}) < 2:
+        return None
+    settings, measures = np.log(points).T
+    return -float(np.polyfit(settings, measures, 1)[0])

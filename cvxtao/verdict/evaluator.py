@@ -1,0 +1,112 @@
+"""Evaluates the user's objective and constraints at an average."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, join, spans
+from cvxtao.model.model import Model
+from cvxtao.verdict.completion import Completion
+from cvxtao.verdict.cones import cone_sides, row_count
+
+#: Relative errors: of floating-point sums, and of anything that came from a solver.
+ROUNDING, SOLVED = 1e-13, 1e-8
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The model at one point. Its *scalar rows* are the model's rows, and then those of its cones.
+
+    Attributes
+    ----------
+    inputs : array
+        The average, then the ordinary variables.
+    value, value_noise : float
+        The objective to be minimised, and its rounding error.
+    value_terms : float
+        The sum of the sizes of the objective's terms.
+    left, right, sizes, terms, violations, noise : array
+        For each scalar row.
+    """
+
+    inputs: Array
+    value: float
+    value_noise: float
+    value_terms: float
+    left: Array
+    right: Array
+    sizes: Array
+    terms: Array
+    violations: Array
+    noise: Array
+
+    @property
+    def is_violated(self) -> bool:
+        """Whether any violation is more than rounding."""
+        return bool((self.violations > self.noise).any())
+
+    @property
+    def violation(self) -> float:
+        """The worst violation."""
+        return float(self.violations.max(initial=0.0))
+
+
+class Evaluator:
+    """Measures averages for one model.
+
+    Attributes
+    ----------
+    rows : list of slice
+        The scalar rows of each of the user's constraints.
+    is_slow : bool
+        Whether a measurement needs a solver.
+    """
+
+    def __init__(self, model: Model, solver: str | None) -> None:
+        self.model, self._solver = model, solver
+        program = model.program
+        self._complete = Completion(model, solver) if model.has_ordinary else None
+        counts = [len(program.rows), *map(row_count, program.cones)]
+        self.row_count, self.cone_rows = sum(counts), spans(counts)[1:]
+        self.rows = [p if isinstance(p, slice) else self.cone_rows[p] for p in model.places]
+        self.is_slow = model.has_ordinary or any(
+            cone.kind not in ("SOC", "PSD") for cone in program.cones
+        )
+        self._reach = np.maximum(np.abs(program.lower), np.abs(program.upper))[: model.size]
+
+    def measure(self, average: Array) -> Measurement:
+        """Measure an average, with the ordinary variables that suit it best."""
+        program, size = self.model.program, self.model.size
+        average = np.clip(average, program.lower[:size], program.upper[:size])
+        return self.at(average if self._complete is None else self._complete(average))
+
+    def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:
+        """Measure a whole point, whose decisions may be off by this share of their bounds."""
+        model, program = self.model, self.model.program
+        ordinary = np.abs(inputs[model.size :])
+        errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
+        terms = program.terms(inputs, errors)
+        magnitudes = np.nan_to_num(np.abs(terms), posinf=0.0)
+        noise = ROUNDING * magnitudes
+        noise[model.ordinary_terms] *= SOLVED / ROUNDING
+        with np.errstate(invalid="ignore"):
+            left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
+            value = float(program.objective(terms)[0])
+            arguments = program.cone_arguments(terms)
+        cones = [cone_sides(c, arguments[taken], self._solver) for c, taken in program.cone_layout]
+        cone_left, cone_right, cone_sizes = (join(cone[k] for cone in cones) for k in range(3))
+        excess = np.r_[np.where(program.equal, np.abs(rows), rows), cone_left - cone_right]
+        sizes = np.r_[np.maximum(np.abs(left), np.abs(right)), cone_sizes]
+        value_noise = (abs(program.objective.matrix) @ noise)[0]
+        return Measurement(
+            inputs=inputs,
+            value=np.inf if np.isnan(value) else value,
+            value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
+            value_terms=float(program.objective.magnitude(magnitudes)[0]),
+            terms=np.r_[program.rows.magnitude(magnitudes), cone_sizes],
+            left=np.r_[left, cone_left],
+            right=np.r_[right, cone_right],
+            sizes=np.where(np.isfinite(sizes), sizes, 0.0),
+            violations=np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0)),
+            noise=np.r_[abs(program.rows.matrix) @ noise, SOLVED * cone_sizes],
+        )

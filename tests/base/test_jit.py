@@ -1,0 +1,68 @@
+import os
+import signal
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+from numba.core import caching
+
+from cvxtao.base import jit
+from examples import paper
+
+ROOT = Path(__file__).parents[2]
+
+
+def python(code):
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+
+
+def test_numba_is_imported_on_first_use_and_other_models_reuse_the_cached_kernel():
+    paper.build()[0].run(1, 1)
+    code = """
+        import sys, cvxpy as cp, cvxtao as tao
+        print("numba" in sys.modules)
+        from numba.core import event
+        with event.install_recorder("numba:compile") as compiles:
+            x = tao.Decision(tao.sets.OneHot(4))
+            tao.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.max(x) <= 0.5]).solve()
+        print(len(compiles.buffer))
+    """
+    assert python(code).communicate()[0].split() == ["False", "0"]
+
+
+@pytest.mark.parametrize(
+    ("owner", "method"),
+    [(caching._CacheLocator, "ensure_cache_path"), (caching.IndexDataCacheFile, "save")],
+    ids=["read-only", "full"],
+)
+def test_a_kernel_works_where_its_cache_cannot_be_written(monkeypatch, owner, method):
+    def refuse(*_):
+        raise PermissionError
+
+    def double(number):
+        return 2 * number
+
+    monkeypatch.setattr(owner, method, refuse)
+    assert jit.kernel(double)(21) == 42
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+@pytest.mark.parametrize("options", ["engine='compiled'", "engine='direct', solver='SCS'"])
+def test_a_real_ctrl_c_ends_an_endless_run(options):
+    code = f"""
+        import signal
+        from examples import paper
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        say = lambda checkpoint: checkpoint.step == 4096 and print("running", flush=True)
+        print(paper.build()[0].run(100, 10**14, callback=say, {options}).status)
+    """
+    with python(code) as child:
+        try:
+            assert child.stdout.readline() == "running\n"
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0].split()[-1] == "interrupted"
+        finally:
+            child.kill()
