@@ -14,8 +14,8 @@ from cvxtao.errors import (
 )
 from cvxtao.model.decision import Decision
 from cvxtao.problem import Problem
-from cvxtao.reference.optimum import Reference
 from cvxtao.report.report import Report
+from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
 from cvxtao.sweeps import sweep
 

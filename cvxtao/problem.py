@@ -1,21 +1,20 @@
 """The front door: a time-average problem and the calls on it."""
 
 import contextlib
-import time
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.algorithm.adaptive import AdaptiveLoop
 from cvxtao.algorithm.cold_start import ColdStartLoop
 from cvxtao.algorithm.fixed_step import FixedStepLoop
-from cvxtao.algorithm.loop import Monitor
 from cvxtao.algorithm.preparation import prepare
+from cvxtao.algorithm.warm_start import WarmStartLoop
 from cvxtao.algorithm.windows import read_average
-from cvxtao.base.arrays import as_count, as_number, as_positive
+from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
+from cvxtao.base.monitor import start_monitor
 from cvxtao.control.controller import Controller
 from cvxtao.control.state import resumed, started
 from cvxtao.control.stepper import Options
@@ -28,10 +27,11 @@ from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.planning.plan import make_plan, require_plannable
 from cvxtao.reference.columns import OutOfTimeError
-from cvxtao.reference.optimum import Reference, find_reference
+from cvxtao.reference.optimum import find_reference
 from cvxtao.report.records import Checkpoint
 from cvxtao.report.wording import verdict, way_on
-from cvxtao.results.result import Result
+from cvxtao.results.reference import Reference, as_reference
+from cvxtao.results.result import Result, summary_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.evaluator import Evaluator
@@ -102,9 +102,7 @@ class Problem:
         """
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
         model = self._model()
-        reference = find_reference(lifted(model), Evaluator(model, solver), solver, rtol)
-        model.publish(reference._found.optimum.at.inputs)
-        return reference
+        return as_reference(find_reference(lifted(model), Evaluator(model, solver), solver, rtol))
 
     def run(
         self,
@@ -134,7 +132,7 @@ class Problem:
         engine, solver, reference, seed, progress, callback
             As for `solve`.
         """
-        monitor, seed = _monitor(progress, callback, None), as_count(seed, "seed", least=0)
+        monitor, seed = start_monitor(progress, callback, None), as_count(seed, "seed", least=0)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot = read_average(average, steps)
         engine, solver = read_engine(engine), read_solver(solver)
@@ -144,7 +142,7 @@ class Problem:
         if (start := _read_start(start)) is not None:
             first = np.concatenate(read_multipliers(model, start.multipliers, start.prices))
         found = None
-        if _read_flag(reference, "reference"):
+        if as_flag(reference, "reference"):
             found = find_reference(lifted(model), evaluator, solver, _REFERENCE_RTOL)
         context, step = prepare("run", form, evaluator, found, engine, solver, seed)
         loop = FixedStepLoop(context, step, np.maximum(first, form.floor), monitor, V, first_slot)
@@ -188,7 +186,10 @@ class Problem:
         callback : callable, optional
             Called with each entry of the history. Raise ``StopIteration`` in it to stop.
         """
-        monitor, seed = _monitor(progress, callback, time_limit), as_count(seed, "seed", least=0)
+        monitor, seed = (
+            start_monitor(progress, callback, time_limit),
+            as_count(seed, "seed", least=0),
+        )
         rtol = as_positive(rtol, "rtol", or_zero=True)
         atol = as_positive(atol, "atol", or_zero=True)
         if rtol == atol == 0:
@@ -199,17 +200,18 @@ class Problem:
         engine, solver = read_engine(engine), read_solver(solver)
         model = self._model()
         form, evaluator, found = lifted(model), Evaluator(model, solver), None
-        if _read_flag(reference, "reference"):
+        if as_flag(reference, "reference"):
             accuracy = min(_REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else _REFERENCE_RTOL
             with contextlib.suppress(OutOfTimeError):
                 found = find_reference(form, evaluator, solver, accuracy, monitor.deadline)
         context, step = prepare("solve", form, evaluator, found, engine, solver, seed)
-        loop = (ColdStartLoop if found is None else AdaptiveLoop)(
+        loop = (ColdStartLoop if found is None else WarmStartLoop)(
             context, step, monitor, rtol, atol
         )
         result = loop.go(max_steps, "step_limit")
         if result.status in ("step_limit", "time_limit"):
-            warn(ConvergenceWarning, f"{verdict(result)} {way_on(result)}")
+            summary = summary_of(result)
+            warn(ConvergenceWarning, f"{verdict(summary)} {way_on(summary)}")
         return result
 
     def plan(
@@ -234,12 +236,14 @@ class Problem:
             As for `solve`. The history follows the running average along the finished plan.
         """
         horizon = as_count(horizon, "horizon")
-        _monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
+        start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         model = Model(self._statement)
         require_plannable(horizon, model.actions)
         evaluator = Evaluator(model, None)
         reference = find_reference(lifted(model), evaluator, None, _REFERENCE_RTOL)
-        return make_plan(reference, evaluator, horizon, _monitor(progress, callback, time_limit))
+        return make_plan(
+            reference, evaluator, horizon, start_monitor(progress, callback, time_limit)
+        )
 
     def controller(
         self,
@@ -316,25 +320,12 @@ class Problem:
         return inspectable(as_printed(Model(self._statement)))
 
 
-def _read_flag(value: Any, what: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{what} must be True or False, not {type(value).__name__}.")
-    return bool(value)
+def statement_of(problem: Problem) -> Statement:
+    """Return what the user wrote."""
+    return problem._statement  # noqa: SLF001
 
 
 def _read_start(start: Any) -> Result | Reference | None:
     if start is None or isinstance(start, Result | Reference):
         return start
     raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")
-
-
-def _monitor(progress: Any, callback: Any, time_limit: Any) -> Monitor:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {type(callback).__name__}.")
-    seconds = np.inf if time_limit is None else as_number(time_limit, "time_limit")
-    if not seconds > 0:
-        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit}.")
-    now = time.monotonic()
-    return Monitor(
-        None if progress is None else _read_flag(progress, "progress"), callback, now, now + seconds
-    )

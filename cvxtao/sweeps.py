@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import as_array, as_count, as_positive
-from cvxtao.problem import Problem
+from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.records import Checkpoint
 from cvxtao.report.text import aligned
@@ -132,7 +132,7 @@ def sweep(
         raise TypeError(f"sweep takes a cvxtao.Problem first, not {type(problem).__name__}.")
     task: Callable[[Problem, Any, Row], Row]
     if isinstance(over, cp.Parameter):
-        ids = [parameter.id for parameter in problem._statement.parameters]
+        ids = [parameter.id for parameter in statement_of(problem).parameters]
         if over.id not in ids:
             raise ValueError(f"The parameter `{over.name()}` is not part of the problem.")
         task, name = partial(_at_parameter, ids.index(over.id)), over.name()
@@ -192,7 +192,7 @@ def _error(checkpoint: Checkpoint, average: str) -> float:
 
 
 def _at_parameter(index: int, problem: Problem, value: Any, options: Row) -> Row:
-    problem._statement.parameters[index].value = np.array(value)
+    statement_of(problem).parameters[index].value = np.array(value)
     return _figures(problem.solve(**options))
 
 
@@ -207,7 +207,7 @@ def _at_epsilon(problem: Problem, epsilon: float, options: Row) -> Row:
     since: dict[str, int | None] = dict.fromkeys(_AVERAGES)
     is_done = False
 
-    def watch(checkpoint: Checkpoint) -> None:
+    def track(checkpoint: Checkpoint) -> None:
         nonlocal is_done
         for average, step in since.items():
             since[average] = (
@@ -216,7 +216,7 @@ def _at_epsilon(problem: Problem, epsilon: float, options: Row) -> Row:
         if is_done := all(step and 4 * step <= checkpoint.step for step in since.values()):
             raise StopIteration
 
-    result = problem.run(2 / epsilon, **options, callback=watch)
+    result = problem.run(2 / epsilon, **options, callback=track)
     return _figures(replace(result, status="completed") if is_done else result) | since
 
 

@@ -2,38 +2,36 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from cvxtao.algorithm.loop import Loop, MeasuredWindow, Monitor
+from cvxtao.algorithm.loop import Loop, MeasuredWindow
 from cvxtao.algorithm.polish import Polish
 from cvxtao.algorithm.step import Step
-from cvxtao.algorithm.tuning import Tuning, steady_V
-from cvxtao.algorithm.windows import Window, staggered_start
+from cvxtao.algorithm.tuning import Tuning
+from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
-from cvxtao.results.assembly import Context
+from cvxtao.base.monitor import Monitor
+from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
+from cvxtao.results.history import staggered_start
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
 
 
 class AdaptiveLoop(Loop):
-    """Starts from the reference's multipliers if there is one, and else from zero."""
+    """Starts from the multipliers ``first``, and adapts each one's V after every frame."""
 
     def __init__(
-        self, context: Context, step: Step, monitor: Monitor, rtol: float, atol: float
+        self,
+        context: Context,
+        step: Step,
+        first: Array,
+        monitor: Monitor,
+        tolerance: Tolerance,
+        polish: Polish,
+        steady: float | None = None,
     ) -> None:
-        form, found = context.form, None if context.reference is None else context.reference._found
-        optimum = None if found is None else found.optimum
-        self.tolerance = Tolerance(context.evaluator, rtol, atol, optimum)
-        self._polish = Polish(form, rtol, atol, is_zero=optimum is not None and optimum.is_zero)
-        first: Array = np.zeros(form.count)
-        steady = None
-        if found is not None:
-            allowed = self.tolerance.judge(found.optimum.at, 0.0, 0.0).gap_tolerance
-            first, steady = found.multipliers, steady_V(form, self._polish.gap_aim(allowed))
-        self.tuning = Tuning(form, steady)
+        self.tolerance, self._polish = tolerance, polish
+        self.tuning = Tuning(context.form, steady)
         super().__init__(context, step, self.tuning.dithered(first), monitor)
-        self.bound = step.dual_value(first) if found is None else found.optimum.lower
 
     def next_frame(self) -> tuple[Array, Array]:
         """Adapt to the frame that has ended."""
@@ -45,11 +43,6 @@ class AdaptiveLoop(Loop):
     def learn(self, measured: MeasuredWindow, verdict: Verdict) -> None:
         """Take in the measurement of the frame that has ended."""
         self.tuning.adapt(self.frames[-1], verdict, measured.found.value - self.bound)
-
-    def improve_bound(self, multipliers: Array) -> None:
-        """Evaluate the dual function, unless the reference's bound is there already."""
-        if self.context.reference is None:
-            super().improve_bound(multipliers)
 
     def judge(self, measured: MeasuredWindow) -> Verdict:
         """Hold a window to the tolerance."""
@@ -69,4 +62,4 @@ class AdaptiveLoop(Loop):
 
     def duals(self, window: Window) -> DualState:
         """Return the window's mean multipliers, which are far nearer the optimum than the last."""
-        return DualState(self.context.form, window.mean_multipliers)
+        return DualState.of(self.context.form, window.mean_multipliers)

@@ -10,16 +10,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxtao.algorithm.adaptive import AdaptiveLoop
-from cvxtao.algorithm.loop import MeasuredWindow, Monitor
+from cvxtao.algorithm.loop import MeasuredWindow
+from cvxtao.algorithm.polish import Polish
 from cvxtao.algorithm.primal_bound import points_of, primal_bound_from
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array, join
+from cvxtao.base.monitor import Monitor
 from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
-from cvxtao.results.assembly import Context
+from cvxtao.results.context import Context
 from cvxtao.verdict.evaluator import Measurement
-from cvxtao.verdict.tolerance import Verdict
+from cvxtao.verdict.tolerance import Tolerance, Verdict
 
 # A feasible mixture is sought for at most so many rows of constraints, multipliers, and entries.
 _MOST_ROWS, _MOST_MULTIPLIERS, _MOST_ENTRIES = 100, 1000, 50_000
@@ -58,7 +60,10 @@ class ColdStartLoop(AdaptiveLoop):
         )
         if rows and not self._is_small:
             context = replace(context, remark="no reference; a violation's worth is only estimated")
-        super().__init__(context, step, monitor, rtol, atol)
+        first, tolerance = np.zeros(form.count), Tolerance(context.evaluator, rtol, atol, None)
+        polish = Polish(form, rtol, atol, is_zero=False)
+        super().__init__(context, step, first, monitor, tolerance, polish)
+        self.bound = step.dual_value(first)
         self._primal_bound, self._mixed_at = np.inf, 0
         self._frame_ends = [_FrameEnd(0, -np.inf, np.inf)]
 
@@ -100,7 +105,7 @@ class ColdStartLoop(AdaptiveLoop):
         if (
             verdict is None
             or verdict.error > 1
-            or not (found.is_violated or self.step.sampler.sets)
+            or not (found.is_violated or self.step.sampler.positions)
         ):
             return best
         if found.is_violated:
@@ -126,7 +131,7 @@ class ColdStartLoop(AdaptiveLoop):
     def _estimated_primal_bound(self, measured: MeasuredWindow, verdict: Verdict) -> float:
         """Price the violations of the mean that the window would have had at the true odds."""
         fair = measured.found
-        if self.step.sampler.sets:
+        if self.step.sampler.positions:
             fair = self.context.evaluator.measure(join(points_of(measured.window, self.step, 0)))
         if not fair.is_violated:
             return fair.value
@@ -152,7 +157,7 @@ class ColdStartLoop(AdaptiveLoop):
         if found.is_violated:
             hope = found.value + self._worth(found, measured.window)
             return self._under(found, min(hope, self._primal_bound))
-        if not self.step.sampler.sets:
+        if not self.step.sampler.positions:
             self._primal_bound = min(self._primal_bound, found.value)
         return super().judge(measured)
 

@@ -1,17 +1,21 @@
 """Frames whose whole loop is compiled. They store no actions, since a replay gives the same."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from cvxtao.algorithm.frame import BLOCK, Frame, RunningSums, StoredFrame
+from cvxtao.algorithm.frame import Frame, RunningSums, StoredFrame
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.base.columns import columns_of
 from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.compiled.tables import SQUARE
+from cvxtao.errors import Error
 from cvxtao.oracles.recipe import Recipe
+from cvxtao.report.records import Slots
+from cvxtao.results.slots import BLOCK
 
 # About a twentieth of a second. Python sees Ctrl-C only between calls of the kernel.
 _OPERATIONS_A_CALL = 30_000_000
@@ -22,17 +26,16 @@ def frame_maker(step: Step) -> Callable[[int, Array, Array], Frame]:
     if isinstance(step.engine, CompiledEngine):
         recipe = step.form.model.actions.recipe()
         if recipe is not None:
-            return partial(ReplayedFrame, CompiledLoop(step, step.engine, recipe))
+            return partial(ReplayedFrame, step, CompiledLoop(step, step.engine, recipe))
     return partial(StoredFrame, step)
 
 
 class CompiledLoop:
-    """The kernel, bound to one form."""
+    """The plain arrays on which the kernel runs one form."""
 
     def __init__(self, step: Step, engine: CompiledEngine, recipe: Recipe) -> None:
-        from cvxtao.algorithm.kernel import advance
-
-        self.step, self._kernel, form = step, advance, step.form
+        form = step.form
+        self._sampler, self._limits = step.sampler, (form.floor, step.cap)
         self._oracle = recipe, form.cost.copy(), columns_of(form.coupling)
         self._tables = tables = engine.tables
         self._sizes = recipe.room, recipe.room, form.program.width, form.program.width, form.count
@@ -46,13 +49,15 @@ class CompiledLoop:
         self, sums: RunningSums, V: Array, start: int, steps: int, record: Array | None = None
     ) -> RunningSums:
         """Return the sums, of a frame that began at ``start``, after some more steps."""
+        from cvxtao.algorithm.kernel import advance
+
         multipliers = np.array(sums.multipliers)
         actions, (total, jitter) = np.zeros_like(sums.action_sum), np.zeros((2, V.size))
-        self._kernel(
-            self.step.sampler.draws(start + sums.count, steps),
+        advance(
+            self._sampler.draws(start + sums.count, steps),
             self._oracle,
             self._tables,
-            (V, self.step.form.floor, self.step.cap),
+            (V, *self._limits),
             (multipliers, actions, total, jitter),
             tuple(map(np.empty, self._sizes)),  # type: ignore[arg-type]
             np.empty((0, 0)) if record is None else record,
@@ -63,20 +68,40 @@ class CompiledLoop:
 class ReplayedFrame(Frame):
     """Keeps only its first multipliers, and runs again when its actions are wanted."""
 
-    def __init__(self, loop: CompiledLoop, start: int, first: Array, V: Array) -> None:
-        super().__init__(loop.step, start, first, V)
+    def __init__(self, step: Step, loop: CompiledLoop, start: int, first: Array, V: Array) -> None:
+        super().__init__(step, start, first, V)
         self._loop, self._beginning = loop, self.sums
 
     def advance(self, most: int) -> None:
         """Make at least one step and at most ``most``."""
         self.sums = self._loop(self.sums, self.V, self.start, min(most, self._loop.steps_a_call))
 
-    def blocks(self, count: int) -> Iterator[Array]:
-        """Yield the actions of the first ``count`` slots."""
-        sums = self._beginning
-        size = sums.action_sum.size
-        while sums.count < count:
-            rows = min(count - sums.count, max(1, BLOCK // size), self._loop.steps_a_call)
+    def actions(self, sums: RunningSums) -> Slots:
+        """Return the slots that these sums of the frame cover."""
+        return _Replay(self._loop, self.V, self.start, self._beginning, sums)
+
+
+@dataclass(frozen=True, eq=False)
+class _Replay:
+    """Slots that are made again when they are wanted, so that any number of them take no room."""
+
+    loop: CompiledLoop
+    V: Array
+    start: int
+    beginning: RunningSums
+    end: RunningSums
+
+    def blocks(self) -> Iterator[Array]:
+        sums, size = self.beginning, self.end.action_sum.size
+        while sums.count < self.end.count:
+            rows = min(self.end.count - sums.count, max(1, BLOCK // size), self.loop.steps_a_call)
             block = np.empty((rows, size))
-            sums = self._loop(sums, self.V, self.start, rows, block)
+            sums = self.loop(sums, self.V, self.start, rows, block)
+            # Another machine's logarithm may round differently, and then the path may fork.
+            moved = np.abs(sums.multipliers - self.end.multipliers)
+            if sums.count == self.end.count and (moved > 1e-9 * np.abs(sums.multipliers)).any():
+                raise Error(
+                    "This schedule cannot be replayed here, as it was made on a machine or release "
+                    "that rounds differently. Send `schedule[x]` or a CSV file from there instead."
+                )
             yield block

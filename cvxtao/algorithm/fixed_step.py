@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from cvxtao.algorithm.loop import Loop, MeasuredWindow, Monitor
+from cvxtao.algorithm.loop import Loop, MeasuredWindow
 from cvxtao.algorithm.step import Step
-from cvxtao.algorithm.windows import Window, staggered_start
+from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
-from cvxtao.results.assembly import Context
-from cvxtao.results.duals import DualState
+from cvxtao.base.monitor import Monitor
+from cvxtao.results.context import Context
+from cvxtao.results.duals import DualPath, DualState
+from cvxtao.results.history import staggered_start
 
 
 class FixedStepLoop(Loop):
@@ -36,6 +38,7 @@ class FixedStepLoop(Loop):
 
     def duals(self, window: Window) -> DualState:
         """Return the last multipliers, from which another run can go on."""
-        marks = {frame.start: frame.first for frame in self.frames} | {self.steps: self.multipliers}
-        V, cap = float(self._V[0]), float(self.step.cap.min())
-        return DualState(self.context.form, self.multipliers, V, cap, marks, self._make_frame)
+        iterates = {frame.start: frame.first for frame in self.frames}
+        iterates[self.steps] = self.multipliers
+        path = DualPath(float(self._V[0]), float(self.step.cap.min()), iterates)
+        return DualState.of(self.context.form, self.multipliers, path)

@@ -2,20 +2,17 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxtao.algorithm.step import Step, jitter
 from cvxtao.base.arrays import Array
-from cvxtao.results.slots import Tape
+from cvxtao.report.records import Slots
+from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
 
 #: A frame hands back control about this often, in seconds.
 PAUSE = 0.1
-
-#: The most numbers in one block of slots.
-BLOCK = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -63,8 +60,8 @@ class Frame(ABC):
         """Make at least one step and at most ``most``, and come back soon."""
 
     @abstractmethod
-    def blocks(self, count: int) -> Iterator[Array]:
-        """Yield the actions of the first ``count`` slots, in blocks with one slot a row."""
+    def actions(self, sums: RunningSums) -> Slots:
+        """Return the slots that these sums of the frame cover."""
 
 
 class StoredFrame(Frame):
@@ -72,7 +69,7 @@ class StoredFrame(Frame):
 
     def __init__(self, step: Step, start: int, first: Array, V: Array) -> None:
         super().__init__(step, start, first, V)
-        self._tape = Tape(step.form.model.size)
+        self._store = SlotStore(step.form.model.size)
 
     def advance(self, most: int) -> None:
         """Make at least one step and at most ``most``. An error keeps the steps before it."""
@@ -92,11 +89,11 @@ class StoredFrame(Frame):
                 self._record(actions[:done], residuals[:done], path[: done + 1])
 
     def _record(self, actions: Array, residuals: Array, path: Array) -> None:
-        self._tape.write(actions)
+        self._store.write(actions)
         moves = jitter(np.diff(path, axis=0), residuals, self.V).sum(axis=0)
         totals = actions.sum(axis=0), path[:-1].sum(axis=0)
         self.sums = self.sums.plus(len(actions), path[-1].copy(), *totals, moves)
 
-    def blocks(self, count: int) -> Iterator[Array]:
-        """Yield the actions of the first ``count`` slots."""
-        return self._tape.read(count)
+    def actions(self, sums: RunningSums) -> Slots:
+        """Return the slots that these sums of the frame cover."""
+        return StoredSlots(self._store, sums.count)

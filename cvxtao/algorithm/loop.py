@@ -2,7 +2,6 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,26 +10,19 @@ import numpy as np
 from cvxtao.algorithm.compiled import frame_maker
 from cvxtao.algorithm.frame import Frame
 from cvxtao.algorithm.step import Step
-from cvxtao.algorithm.windows import Window, checkpoints, staggered_start
+from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
+from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import Error
 from cvxtao.report.records import Checkpoint
-from cvxtao.results.assembly import Context, Outcome, as_result
+from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
+from cvxtao.results.history import checkpoints, staggered_start
 from cvxtao.results.result import Result
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
-
-
-@dataclass(frozen=True)
-class Monitor:
-    """How the caller follows and limits a call. Times are those of ``time.monotonic``."""
-
-    progress: bool | None = None
-    callback: Callable[[Checkpoint], object] | None = None
-    started: float = 0.0
-    deadline: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -43,7 +35,7 @@ class MeasuredWindow:
 
 
 class Loop(ABC):
-    """Runs frames that double in length, and looks at their averages at log-spaced steps."""
+    """Runs frames that double in length, and measures their averages at log-spaced steps."""
 
     def __init__(self, context: Context, step: Step, first: Array, monitor: Monitor) -> None:
         self.context, self.step, self.monitor = context, step, monitor
@@ -122,8 +114,13 @@ class Loop(ABC):
             self.improve_bound(self.measure(staggered_start(self.steps)).window.mean_multipliers)
             chosen = self.chosen()
             checkpoint = self._checkpoint(chosen)
-            bar.show(checkpoint)
-            is_stopped = self._call_back(checkpoint)
+            gap = (
+                abs(checkpoint.value - checkpoint.bound)
+                if checkpoint.gap is None
+                else checkpoint.gap
+            )
+            bar.show(gap, checkpoint.violation)
+            is_stopped = self.monitor.wants_to_stop(checkpoint)
             if chosen.verdict is not None and chosen.verdict.error <= 1:
                 is_last = is_stopped or is_late or stop == steps
                 if is_last or not self.can_gain(chosen.found, chosen.verdict):
@@ -140,14 +137,6 @@ class Loop(ABC):
         """Evaluate the dual function, and keep the best value."""
         self.bound = max(self.bound, self.step.dual_value(multipliers))
 
-    def _call_back(self, checkpoint: Checkpoint) -> bool:
-        try:
-            if self.monitor.callback is not None:
-                self.monitor.callback(checkpoint)
-        except StopIteration:
-            return True
-        return False
-
     def _checkpoint(self, chosen: MeasuredWindow) -> Checkpoint:
         context = self.context
         averages = [
@@ -162,12 +151,12 @@ class Loop(ABC):
         chosen, reference = self.chosen(), self.context.reference
         if not self._history or self._history[-1].step < self.steps:
             self._checkpoint(chosen)
-        solving = 0.0 if reference is None else reference._found.seconds
+        solving = 0.0 if reference is None else reference.seconds
         slots = chosen.window.slots
         outcome = Outcome(
             status=status,
-            slots=slots,
-            blocks=chosen.window.blocks,
+            window=slots,
+            slots=chosen.window.actions(),
             found=chosen.found,
             duals=self.duals(chosen.window),
             draws=partial(self.step.sampler.draws, slots.start, len(slots)),

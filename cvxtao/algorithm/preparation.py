@@ -9,8 +9,8 @@ from cvxtao.model.form import Form
 from cvxtao.model.model import Model
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.failures import require_bounded, require_feasible
-from cvxtao.reference.optimum import Reference
-from cvxtao.results.assembly import Context
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.results.context import Context
 from cvxtao.verdict.evaluator import Evaluator
 
 
@@ -18,7 +18,7 @@ def prepare(
     call: str,
     form: Form,
     evaluator: Evaluator,
-    reference: Reference | None,
+    reference: CertifiedOptimum | None,
     engine: str,
     solver: str | None,
     seed: int = 0,

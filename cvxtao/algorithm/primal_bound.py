@@ -11,9 +11,9 @@ from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array, Indices, units_of
 from cvxtao.reference.certificate import Feasibility
 from cvxtao.reference.master import Rescaling, column_block, solve_master
-from cvxtao.results.assembly import Context
+from cvxtao.results.context import Context
 from cvxtao.sets.base import DecisionSet, flat_bounds, oracle_of
-from cvxtao.sets.scenarios import Scenarios, alternatives
+from cvxtao.sets.scenarios import alternatives, odds_of
 
 
 class _ActionSample:
@@ -21,7 +21,7 @@ class _ActionSample:
 
     def __init__(self, members: DecisionSet, most: int) -> None:
         self._parts, self._most = alternatives(members), most
-        self._odds = members._odds if isinstance(members, Scenarios) else np.ones(1)
+        self._odds = odds_of(members)
         lower, upper = flat_bounds(members)
         pattern = np.random.default_rng(0).uniform(1, 2, lower.size)
         self._pattern = pattern / units_of(lower, upper)
@@ -52,9 +52,9 @@ def points_of(window: Window, step: Step, most: int) -> list[Array]:
     """Return for each decision its mean at the true odds, and then at most so many more points."""
     actions, slot = step.form.model.actions, window.slots.start
     samples = [_ActionSample(members, most) for members in actions.sets]
-    for block in window.blocks():
+    for block in window.actions().blocks():
         scenarios = np.zeros((len(block), len(samples)), np.int64)
-        scenarios[:, list(step.sampler.sets)] = step.sampler.draws(slot, len(block))
+        scenarios[:, step.sampler.positions] = step.sampler.draws(slot, len(block))
         slot += len(block)
         for sample, span, column in zip(samples, actions.spans, scenarios.T, strict=True):
             sample.add(block[:, span], column)

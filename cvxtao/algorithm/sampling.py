@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Indices
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.scenarios import Scenarios
+from cvxtao.sets.scenarios import Scenarios, odds_of
 
 
 class ScenarioSampler:
@@ -12,30 +12,21 @@ class ScenarioSampler:
 
     Attributes
     ----------
-    sets : dict
-        Those decisions' sets, by position.
+    positions : list of int
+        Those decisions.
     """
 
     def __init__(self, actions: Joint, seed: int) -> None:
-        self._actions, self._seed = actions, seed
-        self.sets = {i: part for i, part in enumerate(actions.sets) if isinstance(part, Scenarios)}
+        self._seed = seed
+        self.positions = [i for i, part in enumerate(actions.sets) if isinstance(part, Scenarios)]
+        self._edges = [np.cumsum(odds_of(actions.sets[i])) for i in self.positions]
 
     def draws(self, start: int, count: int) -> Indices:
         """Return the scenarios of some slots, with a column for each decision under chance."""
-        drawn = np.zeros((count, len(self.sets)), dtype=np.int64)
-        if self.sets:
-            source = np.random.PCG64(self._seed).advance(start * len(self.sets))
+        drawn = np.zeros((count, len(self.positions)), dtype=np.int64)
+        if self.positions:
+            source = np.random.PCG64(self._seed).advance(start * len(self.positions))
             uniform = np.random.Generator(source).random(drawn.shape)
-            for column, part in enumerate(self.sets.values()):
-                edges = np.cumsum(part._odds)
+            for column, edges in enumerate(self._edges):
                 drawn[:, column] = np.searchsorted(edges / edges[-1], uniform[:, column], "right")
         return drawn
-
-    def argmin(self, cost: Array, drawn: Indices) -> Array:
-        """Return the cheapest action of a slot with these scenarios."""
-        if not self.sets:
-            return self._actions.argmin(cost)
-        oracles = list(self._actions.oracles)
-        for (position, part), scenario in zip(self.sets.items(), drawn, strict=True):
-            oracles[position] = part._joint.oracles[scenario]
-        return self._actions.argmin(cost, oracles)

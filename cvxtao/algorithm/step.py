@@ -8,6 +8,8 @@ from cvxtao.algorithm.sampling import ScenarioSampler
 from cvxtao.base.arrays import Array, Indices, compact
 from cvxtao.engines.protocol import Engine
 from cvxtao.model.form import Form
+from cvxtao.sets.base import oracle_of
+from cvxtao.sets.scenarios import alternatives
 
 
 def update(multipliers: Any, residual: Any, V: Any, floor: Any, cap: Any) -> Any:
@@ -29,6 +31,8 @@ class Step:
 
     def __init__(self, form: Form, engine: Engine, seed: int = 0) -> None:
         self.sampler = ScenarioSampler(form.model.actions, seed)
+        by_chance = (form.model.actions.sets[position] for position in self.sampler.positions)
+        self._offers = [list(map(oracle_of, alternatives(members))) for members in by_chance]
         self.form, self.engine = form, engine
         self._coupling, self._transposed = compact(form.coupling), compact(form.coupling.T)
         program = form.program
@@ -43,7 +47,13 @@ class Step:
 
     def __call__(self, multipliers: Array, V: Array, drawn: Indices) -> tuple[Array, Array, Array]:
         """Return this slot's action x, the rows (g(y), x - y), and the next multipliers."""
-        x = self.sampler.argmin(self.prices(multipliers), drawn)
+        actions = self.form.model.actions
+        oracles = list(actions.oracles)
+        for position, offers, scenario in zip(
+            self.sampler.positions, self._offers, drawn, strict=True
+        ):
+            oracles[position] = offers[scenario]
+        x = actions.argmin(self.prices(multipliers), oracles)
         return x, *self.after(x, multipliers, V)
 
     def prices(self, multipliers: Array) -> Array:

@@ -1,10 +1,12 @@
-"""Which slots are averaged, and when they are looked at."""
+"""Which slots are averaged."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from cvxtao.algorithm.frame import Frame
 from cvxtao.base.arrays import Array, as_count
+from cvxtao.report.records import Slots
+from cvxtao.results.slots import ChainedSlots
 
 
 class Window:
@@ -20,15 +22,9 @@ class Window:
             sum((t.multiplier_sum for t in parts[1:]), parts[0].multiplier_sum) / count
         )
 
-    def blocks(self) -> Iterator[Array]:
-        """Yield the actions, in blocks with one slot a row."""
-        for frame, sums in self.frames:
-            yield from frame.blocks(sums.count)
-
-
-def staggered_start(steps: int) -> int:
-    """Return the largest power of two that is at most ``steps / 2``, or 0 for a single step."""
-    return (1 << steps.bit_length()) >> 2
+    def actions(self) -> Slots:
+        """Return the slots."""
+        return ChainedSlots(tuple(frame.actions(sums) for frame, sums in self.frames))
 
 
 def read_average(average: Any, steps: int) -> int | None:
@@ -41,14 +37,3 @@ def read_average(average: Any, steps: int) -> int | None:
     if start >= steps:
         raise ValueError(f"average={start} leaves none of the {steps} slots. Start earlier.")
     return start
-
-
-def checkpoints(steps: int, per_octave: int) -> Iterator[int]:
-    """Yield log-spaced step counts up to ``steps``, every power of two among them."""
-    last, index = 0, 0
-    while last < steps:
-        octave, part = divmod(index, per_octave)
-        step = min(int((1 << octave) * 2 ** (part / per_octave)) if part else 1 << octave, steps)
-        if step > last:
-            yield (last := step)
-        index += 1

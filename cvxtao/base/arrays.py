@@ -109,6 +109,13 @@ def as_positive(value: Any, what: str, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_flag(value: Any, what: str) -> bool:
+    """Read True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{what} must be True or False, not {type(value).__name__}.")
+    return bool(value)
+
+
 def as_shape(value: Any) -> Shape:
     """Read a shape given as one length or as several."""
     lengths = value if np.iterable(value) and not isinstance(value, str) else [value]

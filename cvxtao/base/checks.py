@@ -8,22 +8,10 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import stored
+from cvxtao.base.text import quoted
 from cvxtao.errors import ModelError
 
 _PER_SLOT = "If this must hold in every slot, put it in the decision set."
-
-
-def quoted(item: Any, limit: int = 70) -> str:
-    """Show an expression or constraint on one short line."""
-    return printable(str(item).replace(", None, False", "").replace("Approx(", "("), limit)
-
-
-def printable(text: str, limit: int) -> str:
-    """Put text on one line of about this length, without characters that control a terminal."""
-    text = " ".join(text.split())
-    if len(text) > limit:
-        text = f"{text[: limit // 2]} ... {text[5 - limit // 2 :]}"
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def as_constraints(given: Any, what: str = "constraints") -> list[cp.Constraint]:

@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-from cvxtao.report.records import Checkpoint
-
 
 class Progress:
     """A tqdm bar: where asked for, or by default on a terminal and in a notebook."""
@@ -21,15 +19,10 @@ class Progress:
         if self._bar is not None:
             self._bar.update(steps - self._bar.n)
 
-    def show(self, checkpoint: Checkpoint) -> None:
+    def show(self, gap: float, violation: float) -> None:
         """Show the latest figures."""
         if self._bar is not None:
-            gap = (
-                abs(checkpoint.value - checkpoint.bound)
-                if checkpoint.gap is None
-                else checkpoint.gap
-            )
-            self._bar.set_postfix_str(f"gap {gap:.2g}, violation {checkpoint.violation:.2g}", False)
+            self._bar.set_postfix_str(f"gap {gap:.2g}, violation {violation:.2g}", False)
 
     def close(self) -> None:
         """Remove or finish the bar."""

@@ -17,7 +17,7 @@ from cvxtao.cli.model_file import loaded
 from cvxtao.convex.solvers import read_solver
 from cvxtao.errors import Error, InfeasibleError, SolverError, UnboundedError
 from cvxtao.report.report import format_of
-from cvxtao.results.result import Result
+from cvxtao.results.result import Result, summary_of
 
 _SUCCESS, _SHORT, _BAD_INPUT = range(3)
 
@@ -127,7 +127,11 @@ def _run(given: argparse.Namespace) -> int:
         )
         if not _deliver(result, given):
             return _BAD_INPUT
-    return _SUCCESS if result._details.is_within and result.status != "interrupted" else _SHORT
+    return (
+        _SUCCESS
+        if summary_of(result).details.is_within and result.status != "interrupted"
+        else _SHORT
+    )
 
 
 def _check_outputs(given: argparse.Namespace) -> None:

@@ -1,5 +1,6 @@
 """The controller."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from cvxtao.control import storage
 from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.offers import Offers
 from cvxtao.control.review import review
-from cvxtao.control.state import State
+from cvxtao.control.state import State, restored
 from cvxtao.control.stepper import Stepper, stepper_at
 from cvxtao.results.result import Result
 
@@ -24,7 +25,7 @@ class Controller:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._offers = Offers(state.stepper.model, int(state.log.offers.min()))
+        self._offers = Offers(state, {})
         self._alarm = GrowthAlarm(state)
 
     @property
@@ -109,6 +110,23 @@ class Controller:
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
         storage.write(self._state.saved(), path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An engine holds a solver, so it is built again, as it is for a saved file.
+        stepper = self._state.stepper
+        return {
+            "statement": stepper.model.statement,
+            "saved": self._state.saved(),
+            "options": stepper.options,
+            "brought": self._offers.brought(),
+            "alarm": copy.copy(self._alarm),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        engine, solver = state["options"].engine, state["options"].solver
+        self._state = restored(state["statement"], state["saved"], engine, solver, "The controller")
+        self._offers = Offers(self._state, state["brought"])
+        self._alarm = state["alarm"]
 
     def _require_a_step(self, call: str) -> None:
         if not self.steps:

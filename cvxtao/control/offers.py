@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
+from cvxtao.control.state import State
 from cvxtao.errors import ModelError
-from cvxtao.model.model import Model
 from cvxtao.sets.base import SAME, DecisionSet, FlatOracle, flat_bounds, is_builtin, oracle_of
 from cvxtao.sets.scenarios import Scenarios, alternatives
 
@@ -19,15 +19,16 @@ MOST_BROUGHT = 256
 class Offers:
     """Turns a caller's mapping into oracles, and a record of offers into sets with odds."""
 
-    def __init__(self, model: Model, least_number: int = 0) -> None:
+    def __init__(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
+        model, least_number = state.stepper.model, min(int(state.log.offers.min()), *brought, 0)
         self._layout, self._sets = model.decisions, model.actions.sets
         self._oracles = [[oracle_of(part) for part in alternatives(s)] for s in self._sets]
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
         self._plain = [oracles[0] for oracles in self._oracles], [0] * len(self._sets)
-        self._brought: dict[int, tuple[DecisionSet, FlatOracle, int]] = {}
-        self._numbers = itertools.count(min(least_number, 0) - 1, -1)
+        self._brought = {id(s): (s, oracle_of(s), number) for number, s in brought.items()}
+        self._numbers = itertools.count(least_number - 1, -1)
         self.lower, self.upper = model.reach()
         self._close = SAME * np.maximum(np.abs(self.lower), np.abs(self.upper))
 
@@ -40,7 +41,7 @@ class Offers:
             raise ValueError(error.args[0]) from None
 
     def _name(self, position: int) -> str:
-        return f"`{self._layout.keys.items[position].name()}`"
+        return f"`{self._layout.keys.names[position]}`"
 
     def read(self, given: Any) -> tuple[list[FlatOracle], list[int]]:
         """Return each decision's oracle for this slot, and the number of its offer."""
@@ -120,9 +121,13 @@ class Offers:
             action[self._layout.spans[position]] = point.ravel()
         return action
 
+    def brought(self) -> dict[int, DecisionSet]:
+        """Return the caller's own sets that are remembered, by the number of their offer."""
+        return {number: members for members, _, number in self._brought.values()}
+
     def seen(self, offers: Indices) -> list[DecisionSet] | None:
         """Return each decision's set at the frequencies of these slots, unless one is forgotten."""
-        brought, sets = {entry[2]: entry[0] for entry in self._brought.values()}, []
+        brought, sets = self.brought(), []
         for members, column in zip(self._sets, offers.T, strict=True):
             numbers, counts = np.unique(column, return_counts=True)
             known = brought | dict(enumerate(alternatives(members)))

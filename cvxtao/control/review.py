@@ -1,10 +1,10 @@
 """Turns a controller's log into a result."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cvxtao.algorithm.windows import staggered_start
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
@@ -14,9 +14,12 @@ from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.reference.optimum import find_reference
 from cvxtao.report.records import Checkpoint
-from cvxtao.results.assembly import Context, Outcome, as_result
+from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
+from cvxtao.results.history import history_of
 from cvxtao.results.result import Result
+from cvxtao.results.slots import DenseSlots
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -35,7 +38,7 @@ def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Re
     if model is not None:
         try:
             reference = find_reference(lifted(model), Evaluator(model, solver), solver, 1e-6)
-            context, bound = replace(context, reference=reference), reference._found.optimum.lower
+            context, bound = replace(context, reference=reference), reference.lower
         except InfeasibleError:
             remark = "no average of what was on offer meets the constraints"
         except SolverError:
@@ -47,13 +50,13 @@ def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Re
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
     outcome = Outcome(
         status="completed",
-        slots=window,
-        blocks=lambda: iter([slots]),
+        window=window,
+        slots=DenseSlots(slots),
         found=found,
-        duals=DualState(stepper.form, multipliers),
+        duals=DualState.of(stepper.form, multipliers),
         bound=bound,
         history=history,
-        draws=lambda: np.maximum(seen[:, list(by_chance)], -1),
+        draws=partial(np.maximum, seen[:, list(by_chance)], -1),
     )
     return as_result(context, outcome)
 
@@ -61,21 +64,11 @@ def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Re
 def _history(context: Context, log: Log, multipliers: Array, bound: float) -> list[Checkpoint]:
     """Measure the running totals, all under the present values of the parameters."""
     marks = log.marks | {log.steps: log.moment(multipliers)}
-    history = []
-    for step, (total, state) in sorted(marks.items()):
-        if context.evaluator.is_slow and step & (step - 1) and step < log.steps:
-            continue
-        start = staggered_start(step)
-        means = {
-            0: total / step,
-            start: (total - (marks[start][0] if start else 0)) / (step - start),
-        }
-        shots = {
-            first: context.snapshot(first, context.evaluator.measure(x))
-            for first, x in means.items()
-        }
-        # A parameter can change how many multipliers there are.
-        kept = np.append(state[1:], np.zeros(multipliers.size))[: multipliers.size]
-        checkpoint = context.checkpoint(step, (shots[start], shots[0], shots[start]), bound, kept)
-        history.append(replace(checkpoint, multiplier_norm=float(state[0])))
-    return history
+    # A parameter can change how many multipliers there are.
+    kept = {
+        step: np.append(state[1:], np.zeros(multipliers.size))[: multipliers.size]
+        for step, (_, state) in marks.items()
+    }
+    totals = {step: total for step, (total, _) in marks.items()}
+    history = history_of(context, totals, bound, is_staggered=True, multipliers=kept)
+    return [replace(entry, multiplier_norm=float(marks[entry.step][1][0])) for entry in history]

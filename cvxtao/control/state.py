@@ -12,8 +12,8 @@ from cvxtao.control.stepper import Options, Stepper, stepper_at
 from cvxtao.errors import ModelError
 from cvxtao.model.fingerprint import is_same_fingerprint
 from cvxtao.model.model import Statement
-from cvxtao.reference.optimum import Reference
 from cvxtao.report.records import MULTIPLIERS_KEPT
+from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
 
 
@@ -67,9 +67,15 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
 
 def resumed(statement: Statement, path: FilePath, engine: str, solver: str | None) -> State:
     """Return the state in a file, which must be of this model. Parameters may have new values."""
-    saved = storage.read(path)
+    return restored(statement, storage.read(path), engine, solver, str(path))
+
+
+def restored(
+    statement: Statement, saved: storage.Saved, engine: str, solver: str | None, source: str
+) -> State:
+    """Return the state that some arrays describe. ``source`` names them in an error."""
     different = ModelError(
-        f"{path} was saved from a different model: its decisions, sets, objective or constraints "
+        f"{source} was saved from a different model: its decisions, sets, objective or constraints "
         "are not these. Build the same problem, with anything that changes as a cp.Parameter."
     )
     parts = spans(parameter.size for parameter in statement.parameters)

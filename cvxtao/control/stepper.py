@@ -15,9 +15,10 @@ from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
-from cvxtao.reference.optimum import Reference, find_reference
-from cvxtao.results.assembly import Context
-from cvxtao.results.result import Result
+from cvxtao.reference.optimum import find_reference
+from cvxtao.results.context import Context
+from cvxtao.results.reference import Reference
+from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.entrywise import Box
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -92,9 +93,9 @@ class Stepper:
         """Return the multipliers that stand for those of an earlier result."""
         form = self.form
         w, z = read_multipliers(self.model, start.multipliers, start.prices)
-        known = start._found if isinstance(start, Reference) else start._duals
-        if form.is_lifted and known.form.is_lifted and np.array_equal(known.form.keys, form.keys):
-            z = known.multipliers[known.form.priced :]
+        known = duals_of(start)
+        if form.is_lifted and known.is_lifted and np.array_equal(known.keys, form.keys):
+            z = known.multipliers[form.priced :]
         elif form.is_lifted:
             rest = z - form.prices(np.r_[w, np.zeros(form.links)])
             links = form.coupling[form.priced :].T

@@ -68,7 +68,8 @@ class NumericEngine(ABC):
     def _answer(self, multipliers: Array, *, for_a_bound: bool = False) -> Answer | None:
         if not self._scaled.program.inputs:  # A lifted linear model leaves nothing to choose.
             return np.zeros(0), 0.0, cp.OPTIMAL
-        return (self._for_bounds() if for_a_bound else self)._solve(multipliers)
+        engine = self._for_bounds() if for_a_bound else self
+        return engine._solve(multipliers)  # noqa: SLF001
 
     def _term_costs(self, multipliers: Array) -> Array:
         costs: Array = self._objective + self._costs.dot(multipliers)

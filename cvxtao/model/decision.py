@@ -8,7 +8,8 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
-from cvxtao.base.checks import as_constraints, check_structure, quoted
+from cvxtao.base.checks import as_constraints, check_structure
+from cvxtao.base.text import quoted
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
 from cvxtao.sets.joint import Joint
@@ -47,7 +48,7 @@ class Decision(cp.Variable):  # type: ignore[misc]
 
 def extension_of(decision: Decision) -> tuple[Array, Array] | Rules:
     """Return a decision's Y: flat bounds, or a function from a variable to constraints."""
-    return decision._extension or flat_bounds(decision.set)
+    return decision._extension or flat_bounds(decision.set)  # noqa: SLF001
 
 
 def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rules | None:

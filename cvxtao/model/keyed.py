@@ -1,42 +1,76 @@
 """Read-only mappings whose keys are CVXPY objects."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import cvxpy as cp
 
-from cvxtao.base.arrays import Array, spans
-from cvxtao.base.checks import quoted
+from cvxtao.base.arrays import Array, Shape, spans
+from cvxtao.base.text import quoted
 
 
 class Keys:
-    """Finds a variable or constraint by identity, and a variable by name too.
+    """Finds a variable or constraint by identity or by name.
 
     A plain dict will not do, because ``==`` on variables builds a constraint.
+
+    CVXPY's ids are unique within one process only. So a pickle holds just the names, which are
+    then the `items`, and an object is recognised by how it prints.
     """
 
-    def __init__(self, items: Sequence[Any]) -> None:
+    def __init__(self, items: Sequence[Any], *, are_copies: bool = False) -> None:
         self.items = tuple(items)
+        self.names = [_name(item, position) for position, item in enumerate(self.items)]
+        self._ids = [item.id for item in self.items]
+        self._signatures = [_signature(item) for item in self.items] if are_copies else None
         self._positions: dict[int | str, int] = {}
-        for position, item in enumerate(self.items):
-            self._positions.setdefault(item.id, position)
-            if isinstance(item, cp.Variable):
-                self._positions.setdefault(item.name(), position)
+        for position, (name, number) in enumerate(zip(self.names, self._ids, strict=True)):
+            self._positions.setdefault(name, position)
+            self._positions.setdefault(number, position)
 
     def find(self, key: Any) -> int:
         """Return the position of a key."""
-        position = self._positions.get(key if isinstance(key, str) else getattr(key, "id", -1))
+        if isinstance(key, str):
+            position = self._positions.get(key)
+        elif self._signatures is None:
+            position = self._positions.get(getattr(key, "id", -1))
+        else:
+            position = self._look_alike(key, self._signatures)
         if position is None:
             known = ", ".join(f"`{quoted(item, 40)}`" for item in self.items[:6]) or "none"
             raise KeyError(
                 f"`{quoted(key)}` is not a key here. Use the very objects that the problem was "
-                f"built from, or a decision's name. The keys are: {known}."
+                f"built from, or their names. The keys are: {known}."
             )
         return position
 
+    def _look_alike(self, key: Any, signatures: list[tuple[str, Shape]]) -> int | None:
+        if not isinstance(key, cp.Variable | cp.Constraint):
+            return None
+        wanted, position = _signature(key), self._positions.get(key.id)
+        if position is not None and signatures[position] == wanted:
+            return position
+        return signatures.index(wanted) if signatures.count(wanted) == 1 else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        signatures = self._signatures or [_signature(item) for item in self.items]
+        return vars(self) | {"items": tuple(self.names), "_signatures": signatures}
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+def _name(item: Any, position: int) -> str:
+    return str(item.name()) if isinstance(item, cp.Variable) else f"constraint {position + 1}"
+
+
+def _signature(item: Any) -> tuple[str, Shape]:
+    return item.name(), item.shape
+
 
 class Keyed(Mapping[Any, Any]):
-    """A mapping that works out each value when it is asked for."""
+    """A mapping that works out each value on request, by a function that must pickle."""
 
     __slots__ = ("_keys", "_value_at")
 
@@ -65,20 +99,24 @@ class Keyed(Mapping[Any, Any]):
 
 
 class Layout:
-    """Where each variable lies in a flat vector."""
+    """Where each variable or constraint lies in a flat vector."""
 
-    def __init__(self, variables: Sequence[cp.Variable]) -> None:
-        self.keys = Keys(variables)
-        self.spans = spans(variable.size for variable in variables)
-        self.shapes = [variable.shape for variable in variables]
+    def __init__(self, keys: Keys, spans: Sequence[slice], shapes: Sequence[Shape]) -> None:
+        self.keys, self.spans, self.shapes = keys, spans, shapes
+
+    @staticmethod
+    def of(variables: Sequence[cp.Variable], *, are_copies: bool = False) -> "Layout":
+        """Lay variables end to end."""
+        keys, shapes = Keys(variables, are_copies=are_copies), [v.shape for v in variables]
+        return Layout(keys, spans(variable.size for variable in variables), shapes)
 
     def part(self, flat: Array, position: int) -> Any:
-        """Return one variable's share of a flat vector, or of each row of a table of them."""
+        """Return one key's share of a flat vector, or of each row of a table of them."""
         part = flat[..., self.spans[position]]
         return part.reshape(flat.shape[:-1] + self.shapes[position])[()]
 
     def keyed(self, flat: Array) -> Keyed:
-        """Present a flat vector by variable, read-only."""
+        """Present a flat vector by key, read-only."""
         flat = flat.view()
         flat.flags.writeable = False
-        return Keyed(self.keys, lambda position: self.part(flat, position))
+        return Keyed(self.keys, partial(self.part, flat))

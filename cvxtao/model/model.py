@@ -11,7 +11,8 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, join
-from cvxtao.base.checks import as_constraints, check_structure, named, quoted
+from cvxtao.base.checks import as_constraints, check_structure, named
+from cvxtao.base.text import quoted
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
@@ -23,6 +24,9 @@ from cvxtao.sets.joint import Joint
 
 class Statement:
     """An objective and constraints that have passed every check that needs no parameter values."""
+
+    #: Whether it was unpickled or copied, so that the caller may hold other objects than these.
+    is_copy = False
 
     def __init__(self, objective: Any, constraints: Any) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
@@ -50,6 +54,9 @@ class Statement:
         if count > 1:
             raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, is_copy=True)
+
 
 class Model:
     """A `Statement` in standard form.
@@ -64,10 +71,11 @@ class Model:
         self.size = sum(decision.size for decision in statement.decisions)
         reading = read(statement.items, statement.decisions)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
-        self._confine(reading.program, [decision.set for decision in statement.decisions])
-        self.decisions = Layout(statement.decisions)
-        self.variables = Layout(reading.variables)
-        self.constraints = Keys(statement.constraints)
+        sets = [decision.set for decision in statement.decisions]
+        self.actions, self.program = _confined(reading.program, sets)
+        self.decisions = Layout.of(statement.decisions, are_copies=statement.is_copy)
+        self.variables = Layout.of(reading.variables, are_copies=statement.is_copy)
+        self.constraints = Keys(statement.constraints, are_copies=statement.is_copy)
 
     @property
     def has_ordinary(self) -> bool:
@@ -119,12 +127,8 @@ class Model:
     def offering(self, sets: Sequence[DecisionSet]) -> "Model":
         """Return the same model with other sets for its decisions."""
         other = copy.copy(self)
-        other._confine(self.program, sets)
+        other.actions, other.program = _confined(self.program, sets)
         return other
-
-    def _confine(self, program: Program, sets: Sequence[DecisionSet]) -> None:
-        self.actions = Joint(sets)
-        self.program = program.bounded(*self.actions.bounds())
 
     def publish(self, inputs: Array) -> None:
         """Leave a point in the variables' ``.value``."""
@@ -145,3 +149,8 @@ class Model:
         if entry is None or constraint.size == 1:
             return name
         return f"entry {[int(i) for i in np.unravel_index(entry, constraint.shape)]} of {name}"
+
+
+def _confined(program: Program, sets: Sequence[DecisionSet]) -> tuple[Joint, Program]:
+    actions = Joint(sets)
+    return actions, program.bounded(*actions.bounds())

@@ -1,11 +1,12 @@
 """Turns a form's multipliers into the user's, and the user's into a form's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, frozen, join
+from cvxtao.base.arrays import Array, Shape, frozen, join
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model
@@ -19,17 +20,23 @@ def model_rows(form: Form, multipliers: Array) -> Array:
     return frozen(rows)
 
 
-def by_constraint(model: Model, rows: Array, cones: Sequence[Any]) -> Keyed:
-    """Present multipliers as CVXPY's ``dual_value`` does."""
+def by_constraint(model: Model, multipliers: Callable[[], tuple[Array, Sequence[Any]]]) -> Keyed:
+    """Present the multipliers of the rows and of the cones as CVXPY's ``dual_value`` does."""
+    shapes = [constraint.shape for constraint in model.statement.constraints]
+    return Keyed(model.constraints, partial(_dual_value, model.places, shapes, multipliers))
 
-    def value_at(index: int) -> Any:
-        place = model.places[index]
-        if isinstance(place, slice):
-            return rows[place].reshape(model.statement.constraints[index].shape)[()]
-        dual = cones[place]
-        return [np.array(part) for part in dual] if isinstance(dual, list) else np.array(dual)
 
-    return Keyed(model.constraints, value_at)
+def _dual_value(
+    places: list[slice | int],
+    shapes: list[Shape],
+    multipliers: Callable[[], tuple[Array, Sequence[Any]]],
+    index: int,
+) -> Any:
+    place, (rows, cones) = places[index], multipliers()
+    if isinstance(place, slice):
+        return rows[place].reshape(shapes[index])[()]
+    dual = cones[place]
+    return [np.array(part) for part in dual] if isinstance(dual, list) else np.array(dual)
 
 
 def read_multipliers(

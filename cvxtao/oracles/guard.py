@@ -1,15 +1,22 @@
 """The guard that stands around a user's own oracle."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, as_array, as_shape, has_shape, units_of
 from cvxtao.errors import ModelError, OracleError
 
-if TYPE_CHECKING:
-    from cvxtao.sets.base import DecisionSet
+
+class Minimizer(Protocol):
+    """What the guard needs of a user's set."""
+
+    shape: Any
+
+    def argmin(self, cost: Array) -> Any:
+        """Return a member of least cost."""
 
 
 class GuardedOracle:
@@ -21,8 +28,10 @@ class GuardedOracle:
 
     _REMEMBERED = 16
 
-    def __init__(self, members: "DecisionSet") -> None:
-        self._members = members
+    def __init__(
+        self, members: Minimizer, bounds: Callable[[], tuple[Array, Array] | None]
+    ) -> None:
+        self._members, self._known_bounds = members, bounds
         self._shape = as_shape(members.shape)
         self._earlier = np.zeros((0, math.prod(self._shape)))
 
@@ -67,7 +76,7 @@ class GuardedOracle:
         return point.ravel()
 
     def _check_bounds(self, point: Array) -> None:
-        known = vars(self._members).get("_flat_bounds")
+        known = self._known_bounds()
         if known is None:
             return
         lower, upper = known

@@ -91,7 +91,7 @@ class CountProblem:
             average = placed(sp.eye_array(part.total.size) / horizon, 0, reading.program.inputs)
             blocks.append(Block(reading.program, average, True))
             variables += reading.variables
-        self._layout = Layout(variables)
+        self._layout = Layout.of(variables)
         program, _ = assembled(form, blocks, elastic=True)
         self._own = slice(form.program.inputs, program.inputs)
         whole = join(np.full(v.size, _is_whole(v)) for v in variables) > 0

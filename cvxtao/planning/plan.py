@@ -6,19 +6,20 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.algorithm.loop import Monitor
-from cvxtao.algorithm.windows import checkpoints, staggered_start
-from cvxtao.base.arrays import Array, Sparse, frozen, units_of
+from cvxtao.base.arrays import Sparse, frozen, units_of
+from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.model.form import Form
 from cvxtao.planning.ordering import evenly_ordered
 from cvxtao.planning.search import Search
-from cvxtao.reference.optimum import Reference
-from cvxtao.report.records import Checkpoint
-from cvxtao.results.assembly import Context, Outcome, as_result
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
-from cvxtao.results.result import Result
+from cvxtao.results.history import checkpoints, history_of, running_totals
+from cvxtao.results.result import Result, summary_of
+from cvxtao.results.slots import DenseSlots
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
@@ -43,9 +44,11 @@ def require_plannable(horizon: int, actions: Joint) -> None:
         )
 
 
-def make_plan(reference: Reference, evaluator: Evaluator, horizon: int, monitor: Monitor) -> Result:
+def make_plan(
+    optimum: CertifiedOptimum, evaluator: Evaluator, horizon: int, monitor: Monitor
+) -> Result:
     """Return the best schedule of exactly this length that is found by the deadline."""
-    optimum, began, status = reference._found, time.monotonic(), "completed"
+    began, status = time.monotonic(), "completed"
     with contextlib.closing(Progress(monitor.progress, horizon)) as bar:
         search = Search(optimum, evaluator, horizon, monitor.deadline)
         try:
@@ -53,7 +56,7 @@ def make_plan(reference: Reference, evaluator: Evaluator, horizon: int, monitor:
         except KeyboardInterrupt:
             status = "interrupted"
         best = search.best
-        slots = frozen(evenly_ordered(best.slots, _effects(optimum.form)))
+        slots = DenseSlots(frozen(evenly_ordered(best.slots, _effects(optimum.form))))
         bar.reach(horizon)
     if best.miss:
         keeps = "keeps" if search.is_proved else "was found that keeps"
@@ -62,26 +65,27 @@ def make_plan(reference: Reference, evaluator: Evaluator, horizon: int, monitor:
         finding = f"No schedule of {horizon:,} slots was found at which the objective is finite"
     else:
         finding = "proved the best of its length" if search.is_proved else "the best found"
-    context = Context("plan", optimum.form, evaluator, reference, None, "planner", finding)
-    history = _history(context, slots, optimum.optimum.lower)
-    with contextlib.suppress(StopIteration):
-        for checkpoint in history if monitor.callback is not None else ():
-            monitor.callback(checkpoint)  # type: ignore[misc]
+    context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
+    totals = running_totals(slots, list(checkpoints(horizon, 4)))
+    history = history_of(context, totals, optimum.lower)
+    for checkpoint in history:
+        if monitor.wants_to_stop(checkpoint):
+            break
     is_kept = not best.miss and bool(np.isfinite(best.found.value))
     outcome = Outcome(
         status=status,
-        slots=range(horizon),
-        blocks=lambda: iter([slots]),
+        window=range(horizon),
+        slots=slots,
         found=best.found,
-        duals=DualState(optimum.form, optimum.multipliers),
-        bound=optimum.optimum.lower,
+        duals=DualState.of(optimum.form, optimum.multipliers),
+        bound=optimum.lower,
         verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0 if is_kept else np.inf),
         history=history,
         seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
     )
     result = as_result(context, outcome)
     if not is_kept:
-        worst = result._details.lines()
+        worst = summary_of(result).details.rows()
         which = (
             f" The nearest misses {worst.label(int(worst.order[0]))} by "
             f"{worst.violations[worst.order[0]]:.3g}."
@@ -101,15 +105,3 @@ def _effects(form: Form) -> Sparse:
     return sp.vstack(
         [rows, sp.csr_array(form.cost[None, :] / form.ranges.objective), own], format="csr"
     )
-
-
-def _history(context: Context, slots: Array, bound: float) -> list[Checkpoint]:
-    """Measure the running average along the plan."""
-    history = []
-    for step in checkpoints(len(slots), 1 if context.evaluator.is_slow else 4):
-        full, staggered = (
-            context.snapshot(start, context.evaluator.measure(slots[start:step].mean(axis=0)))
-            for start in (0, staggered_start(step))
-        )
-        history.append(context.checkpoint(step, (full, full, staggered), bound, np.zeros(0)))
-    return history

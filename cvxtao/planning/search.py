@@ -49,14 +49,14 @@ class Search:
     ) -> None:
         self._optimum, self._evaluator = optimum, evaluator
         self._horizon, self._deadline = horizon, deadline
-        self.tolerance = Tolerance(evaluator, _KEPT, 0.0, optimum.optimum)
+        self.tolerance = Tolerance(evaluator, _KEPT, 0.0, optimum)
         self._members = self._tracking(optimum.form)
         self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
         self.is_proved = False
 
     def _tracking(self, form: Form) -> Array:
         """Return Algorithm 1's actions at the optimal multipliers, with y held at its optimum."""
-        target = self._optimum.optimum.at.inputs[: form.model.size]
+        target = self._optimum.at.inputs[: form.model.size]
         gain = 1e-3 * form.ranges.objective / form.ranges.rows**2
         multipliers, members = self._optimum.multipliers, list[Array]()
         pause = time.monotonic() + (self._deadline - time.monotonic()) / 4
@@ -76,7 +76,7 @@ class Search:
 
     def improve(self) -> None:
         """Search until the deadline, or until nothing better can exist."""
-        optimum, best = self._optimum.optimum, self.best
+        optimum, best = self._optimum, self.best
         if not best.miss and best.found.value - optimum.lower <= _PROVED * abs(best.found.value):
             self.is_proved = True
             return
@@ -111,7 +111,7 @@ class Search:
         if write_out and not softly and not any(part.is_written_out for part in counts):
             return False
         size = max(
-            abs(self._optimum.optimum.upper),
+            abs(self._optimum.upper),
             1e-3 * min(abs(self.best.found.value), form.ranges.objective),
         )
         problem = CountProblem(form, counts, self._horizon, size or None, softly=softly)

@@ -3,14 +3,12 @@
 import json
 import math
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import verdict, versions
-
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
 
 #: Raise it for any change but a new key.
 FORMAT_VERSION = 1
@@ -29,32 +27,32 @@ def _strict(item: Any) -> Any:
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
-def as_json(result: "Result") -> str:
+def as_json(summary: Summary) -> str:
     """Return everything but the schedule."""
-    details, lines = result._details, result._details.lines()
+    details, rows = summary.details, summary.details.rows()
     document = {
         "format_version": FORMAT_VERSION,
-        **{name: getattr(result, name) for name in _SCALARS},
-        "window": {"start": result.window.start, "stop": result.window.stop},
+        **{name: getattr(summary, name) for name in _SCALARS},
+        "window": {"start": summary.window.start, "stop": summary.window.stop},
         "call": details.call,
-        "verdict": verdict(result),
+        "verdict": verdict(summary),
         "objective": details.objective,
         "gap_tolerance": details.gap_tolerance,
-        "average": {decision.name(): result.average[decision] for decision in result.schedule},
-        "prices": {decision.name(): result.prices[decision] for decision in result.schedule},
+        "average": {decision.name: decision.average for decision in summary.decisions},
+        "prices": {decision.name: decision.prices for decision in summary.decisions},
         "constraints": [
             {
-                "label": lines.label(line),
-                "left": lines.left[line],
-                "relation": "==" if lines.equal[line] else "<=",
-                "right": lines.right[line],
-                "violation": lines.violations[line],
-                "tolerance": None if lines.tolerances is None else lines.tolerances[line],
-                "multiplier": lines.multipliers[line],
+                "label": rows.label(row),
+                "left": rows.left[row],
+                "relation": "==" if rows.equal[row] else "<=",
+                "right": rows.right[row],
+                "violation": rows.violations[row],
+                "tolerance": None if rows.tolerances is None else rows.tolerances[row],
+                "multiplier": rows.multipliers[row],
             }
-            for line in range(lines.order.size)
+            for row in range(rows.order.size)
         ],
-        "history": [asdict(checkpoint) for checkpoint in result.history],
+        "history": [asdict(checkpoint) for checkpoint in summary.history],
         "solver": details.solver,
         "reference": details.reference,
         "seconds": dict(details.seconds),

@@ -1,12 +1,9 @@
 """The report as Markdown."""
 
 import re
-from typing import TYPE_CHECKING
 
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import constraint_table, figures, provenance, verdict
-
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
 
 _ROWS = 50
 
@@ -21,11 +18,13 @@ def _table(rows: list[list[str]], alignment: str) -> list[str]:
     return [lines[0], "| --- |" + f" {alignment} |" * (len(rows[0]) - 1), *lines[1:], ""]
 
 
-def as_markdown(result: "Result") -> str:
+def as_markdown(summary: Summary) -> str:
     """Return the verdict, the figures and the constraints."""
-    lines = ["# Gap report", "", f"**{_escaped(verdict(result))}**", ""]
-    lines += _table([["figure", "value"], *map(list, figures(result) + provenance(result))], "---")
-    table, note = constraint_table(result, _ROWS)
+    lines = ["# Gap report", "", f"**{_escaped(verdict(summary))}**", ""]
+    lines += _table(
+        [["figure", "value"], *map(list, figures(summary) + provenance(summary))], "---"
+    )
+    table, note = constraint_table(summary, _ROWS)
     if len(table) > 1:
         lines += ["## Constraints", "", *_table(table, "---:")]
     return "\n".join([*lines, note, ""] if note else lines)

@@ -2,36 +2,33 @@
 
 import base64
 from importlib import resources
-from typing import TYPE_CHECKING
 
 from cvxtao.report.plots import PANELS, canvas
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import constraint_table, figures, provenance, verdict
-
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
 
 _ROWS = 50
 
 
-def as_html(result: "Result") -> str:
+def as_html(summary: Summary) -> str:
     """Fill in the template. Jinja escapes every value."""
     import jinja2
 
     pictures = {}
     for name, (draw, words) in PANELS.items():
         figure = canvas(4.8, 3.3)
-        draw(figure.subplots(), result)
+        draw(figure.subplots(), summary)
         pictures[name] = {"data": base64.b64encode(figure.svg()).decode(), "words": words}
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    table, note = constraint_table(result, _ROWS)
-    tone = "good" if result.status == "converged" else "plain"
+    table, note = constraint_table(summary, _ROWS)
+    tone = "good" if summary.status == "converged" else "plain"
     return environment.from_string(source).render(
-        verdict=verdict(result),
-        tone="short" if result._details.is_within is False else tone,
-        figures=figures(result),
+        verdict=verdict(summary),
+        tone="short" if summary.details.is_within is False else tone,
+        figures=figures(summary),
         pictures=pictures,
         table=table,
         note=note,
-        provenance=provenance(result),
+        provenance=provenance(summary),
     )

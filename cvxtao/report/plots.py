@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxtao.errors import Error
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import entry_names
 
 if TYPE_CHECKING:
     from cvxtao.report.canvas import Canvas
-    from cvxtao.results.result import Result
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#555555"
 
@@ -40,11 +40,11 @@ def against_steps(axes: Any, title: str) -> None:
     axes.grid(alpha=0.25)
 
 
-def _errors(axes: Any, result: "Result", title: str, measure: Callable[[Any, Any], float]) -> None:
+def _errors(axes: Any, summary: Summary, title: str, measure: Callable[[Any, Any], float]) -> None:
     against_steps(axes, title)
-    steps = np.array([entry.step for entry in result.history])
+    steps = np.array([entry.step for entry in summary.history])
     series = {
-        name: np.array([measure(entry, getattr(entry, name)) for entry in result.history])
+        name: np.array([measure(entry, getattr(entry, name)) for entry in summary.history])
         for name in ("full", "staggered")
     }
     seen = np.concatenate(list(series.values()))
@@ -52,7 +52,7 @@ def _errors(axes: Any, result: "Result", title: str, measure: Callable[[Any, Any
     if not seen.size:
         words = "zero at every checkpoint" if not np.any(series["full"]) else "never finite"
         axes.text(0.5, 0.5, words, ha="center", color=GREY, transform=axes.transAxes)
-        axes.set(xlim=(1, max(result.steps, 10)), yticks=[])
+        axes.set(xlim=(1, max(summary.steps, 10)), yticks=[])
         return
     floor = max(seen.min() / 3, 1e-7 * seen.max())
     for (name, values), colour in zip(series.items(), (ORANGE, BLUE), strict=True):
@@ -70,25 +70,25 @@ def _errors(axes: Any, result: "Result", title: str, measure: Callable[[Any, Any
     axes.legend(frameon=False, fontsize=9)
 
 
-def gap_panel(axes: Any, result: "Result") -> None:
+def gap_panel(axes: Any, summary: Summary) -> None:
     """The size of the gap against steps."""
-    if result.optimum is None:
-        _errors(axes, result, "Distance to the dual bound", lambda e, a: abs(a.value - e.bound))
+    if summary.optimum is None:
+        _errors(axes, summary, "Distance to the dual bound", lambda e, a: abs(a.value - e.bound))
     else:
-        _errors(axes, result, "Size of the gap", lambda _, average: abs(average.gap))
+        _errors(axes, summary, "Size of the gap", lambda _, average: abs(average.gap))
 
 
-def violation_panel(axes: Any, result: "Result") -> None:
+def violation_panel(axes: Any, summary: Summary) -> None:
     """The worst violation against steps."""
-    _errors(axes, result, "Worst violation", lambda _, average: average.violation)
+    _errors(axes, summary, "Worst violation", lambda _, average: average.violation)
 
 
-def closing_panel(axes: Any, result: "Result") -> None:
+def closing_panel(axes: Any, summary: Summary) -> None:
     """The value and the dual bound, closing on the optimum."""
     against_steps(axes, "Value and dual bound")
-    steps = [entry.step for entry in result.history]
+    steps = [entry.step for entry in summary.history]
     for name, colour in (("value", BLUE), ("bound", ORANGE)):
-        values = np.array([getattr(entry, name) for entry in result.history])
+        values = np.array([getattr(entry, name) for entry in summary.history])
         axes.plot(
             steps,
             np.where(np.isfinite(values), values, np.nan),
@@ -97,19 +97,19 @@ def closing_panel(axes: Any, result: "Result") -> None:
             markersize=3,
             label=name,
         )
-    if result.optimum is not None:
-        axes.axhline(result.optimum, color=GREY, linestyle="--", linewidth=1, label="optimum")
-    axes.set_xlim(0.8, 1.25 * max(result.steps, 8))
+    if summary.optimum is not None:
+        axes.axhline(summary.optimum, color=GREY, linestyle="--", linewidth=1, label="optimum")
+    axes.set_xlim(0.8, 1.25 * max(summary.steps, 8))
     axes.legend(frameon=False, fontsize=9)
 
 
-def multiplier_panel(axes: Any, result: "Result") -> None:
+def multiplier_panel(axes: Any, summary: Summary) -> None:
     """The largest of the first multipliers, with the transient phase shaded."""
-    details, steps = result._details, [entry.step for entry in result.history]
-    path = np.array([entry.multipliers for entry in result.history])
+    details, steps = summary.details, [entry.step for entry in summary.history]
+    path = np.array([entry.multipliers for entry in summary.history])
     is_cut = path.shape[1] > _MULTIPLIERS_SHOWN
     against_steps(axes, "Some of the multipliers" if is_cut else "Multipliers")
-    axes.set_xlim(0.8, 1.25 * max(result.steps, 8))
+    axes.set_xlim(0.8, 1.25 * max(summary.steps, 8))
     if not path.size:
         axes.text(0.5, 0.5, "none were stepped", ha="center", color=GREY, transform=axes.transAxes)
         axes.set_yticks([])
@@ -121,22 +121,21 @@ def multiplier_panel(axes: Any, result: "Result") -> None:
     if details.settled != 0:
         words = "transient (observed)" if details.settled else "not yet settled"
         axes.axvspan(
-            0.8, details.settled or result.steps, color=GREY, alpha=0.12, linewidth=0, label=words
+            0.8, details.settled or summary.steps, color=GREY, alpha=0.12, linewidth=0, label=words
         )
     axes.margins(y=0.15)
     axes.legend(fontsize=8, ncols=2, framealpha=0.7, edgecolor="none")
 
 
-def schedule_panel(axes: Any, result: "Result") -> None:
+def schedule_panel(axes: Any, summary: Summary) -> None:
     """The first slots of the window, for the entries that change most."""
-    slots = list(itertools.islice(result.slots(), _SLOTS_SHOWN))
-    table = np.array(
-        [np.concatenate([np.ravel(part) for part in slot.values()]) for slot in slots]
-    ).T
+    every = itertools.chain.from_iterable(summary.slots.blocks())
+    slots = np.array(list(itertools.islice(every, _SLOTS_SHOWN)))
+    table = slots.T
     least, spans = table.min(axis=1, keepdims=True), np.ptp(table, axis=1, keepdims=True)
     levels = np.where(spans > 0, (table - least) / np.where(spans > 0, spans, 1.0), table != 0)
     rows = np.sort(np.argsort(-levels.std(axis=1), kind="stable")[:_ENTRIES_SHOWN])
-    start = result.window.start
+    start = summary.window.start
     extent = (start - 0.5, start + len(slots) - 0.5, len(rows) - 0.5, -0.5)
     axes.imshow(
         levels[rows],
@@ -147,7 +146,7 @@ def schedule_panel(axes: Any, result: "Result") -> None:
         extent=extent,
         interpolation="nearest",
     )
-    names = entry_names(result, most=18)
+    names = entry_names(summary, most=18)
     axes.set_yticks(range(len(rows)), [names[row] for row in rows], fontsize=8, **AS_TEXT)
     axes.hlines(np.arange(len(rows) - 1) + 0.5, *extent[:2], color="white", linewidth=1.5)
     axes.locator_params(axis="x", integer=True, nbins=4)
@@ -167,10 +166,10 @@ PANELS = {
 }
 
 
-def overview(result: "Result") -> "Canvas":
+def overview(summary: Summary) -> "Canvas":
     """Return all panels in one figure."""
     figure = canvas(10, 9)
     layout = [["gap", "violation"], ["closing", "multipliers"], ["schedule", "schedule"]]
     for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
-        PANELS[str(name)][0](axes, result)
+        PANELS[str(name)][0](axes, summary)
     return figure

@@ -1,9 +1,14 @@
 """The plain data that a result holds and a report reads. All is in the user's units and signs."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
-from cvxtao.base.arrays import Array, Indices
+import numpy as np
+
+from cvxtao.base.arrays import Array, Indices, Mask, Shape
+from cvxtao.base.deferred import Deferred
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -48,26 +53,60 @@ class Checkpoint:
     multiplier_norm: float = field(repr=False)
 
 
+@dataclass(frozen=True)
+class ConstraintRecord:
+    """One constraint as it prints, and the shape of its scalar rows."""
+
+    text: str
+    shape: Shape
+
+
 @dataclass(frozen=True, eq=False)
 class ScalarRows:
-    """Every scalar line of the constraints, as ``left <= right`` or ``left == right``.
+    """Every scalar row of the constraints, as ``left <= right`` or ``left == right``.
 
     Attributes
     ----------
+    starts : array of int
+        The first row of each constraint.
     order : array of int
-        The lines, the worst first.
+        The rows, the worst first.
     tolerances : array or None
         None where the call has no tolerance.
     """
 
-    label: Callable[[int], str]
+    constraints: tuple[ConstraintRecord, ...]
+    starts: Indices
     left: Array
     right: Array
-    equal: Array
+    equal: Mask
     violations: Array
     multipliers: Array
     tolerances: Array | None
     order: Indices
+
+    def label(self, row: int) -> str:
+        """Name a row."""
+        index = int(np.searchsorted(self.starts, row, "right")) - 1
+        constraint = self.constraints[index]
+        entry = [int(i) for i in np.unravel_index(row - self.starts[index], constraint.shape or 1)]
+        return f"#{index + 1}{entry if math.prod(constraint.shape) > 1 else ''} {constraint.text}"
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionRecord:
+    """One decision's name, average and prices. Both have its shape."""
+
+    name: str
+    average: Array
+    prices: Array
+
+
+class Slots(Protocol):
+    """The actions of some consecutive slots. They pickle compactly."""
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield them in blocks, with one slot a row and the flat decisions side by side."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +125,7 @@ class Details:
 
     call: str
     objective: str
-    lines: Callable[[], ScalarRows]
+    rows: Deferred[ScalarRows]
     gap_tolerance: float
     is_within: bool | None
     relative_gap: float | None
@@ -96,3 +135,23 @@ class Details:
     seconds: Mapping[str, float]
     priced: int
     settled: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """All that a report shows of a result. The leading fields are the result's own."""
+
+    status: str
+    value: float
+    optimum: float | None
+    bound: float
+    gap: float | None
+    violation: float
+    steps: int
+    window: range
+    history: tuple[Checkpoint, ...]
+    engine: str
+    has_constraints: bool
+    decisions: tuple[DecisionRecord, ...]
+    slots: Slots
+    details: Details

@@ -3,26 +3,23 @@
 import html
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cvxtao.base.files import FilePath, replacing
 from cvxtao.report.data import as_json
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
+from cvxtao.report.records import Summary
 from cvxtao.report.text import as_text
 
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
-
-_FORMATS: dict[str, Callable[["Result"], str]] = {
-    ".txt": lambda result: as_text(result) + "\n",
+_FORMATS: dict[str, Callable[[Summary], str]] = {
+    ".txt": lambda summary: as_text(summary) + "\n",
     ".md": as_markdown,
     ".json": as_json,
     ".html": as_html,
 }
 
 
-def format_of(path: FilePath) -> Callable[["Result"], str]:
+def format_of(path: FilePath) -> Callable[[Summary], str]:
     """Return what writes the format that a file's suffix names."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
@@ -33,19 +30,19 @@ def format_of(path: FilePath) -> Callable[["Result"], str]:
 class Report:
     """The gap report of a result. It prints as text, and shows as a page in a notebook."""
 
-    def __init__(self, result: "Result") -> None:
-        self._result = result
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
 
     def write(self, path: FilePath) -> None:
         """Write ``.txt``, ``.md``, ``.json`` or ``.html``, by suffix, whole or not at all."""
-        text = format_of(path)(self._result)
+        text = format_of(path)(self._summary)
         with replacing(path) as file:
             file.write(text)
 
     def __repr__(self) -> str:
-        return as_text(self._result)
+        return as_text(self._summary)
 
     def _repr_html_(self) -> str:
         # A frame keeps the page's styles out of the notebook.
-        page = html.escape(as_html(self._result))
+        page = html.escape(as_html(self._summary))
         return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'

@@ -1,15 +1,12 @@
 """The schedule as CSV."""
 
 import csv
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxtao.base.files import FilePath, replacing
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import entry_names
-
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
 
 
 def _as_text(name: str) -> str:
@@ -19,14 +16,14 @@ def _as_text(name: str) -> str:
     )
 
 
-def write_schedule(result: "Result", path: FilePath) -> None:
+def write_schedule(summary: Summary, path: FilePath) -> None:
     """Write a column of slot numbers, and one for each entry of each decision."""
     with replacing(path) as file:
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(
-            ["slot", *map(_as_text, entry_names(result))]
+            ["slot", *map(_as_text, entry_names(summary))]
         )
-        writer, slot = csv.writer(file), result.window.start
-        for block in result.schedule._blocks():
+        writer, slot = csv.writer(file), summary.window.start
+        for block in summary.slots.blocks():
             is_whole = (block == block.round()) & (np.abs(block) < 1e15)
             cells = block.astype(object)
             cells[is_whole] = block[is_whole].astype(np.int64)

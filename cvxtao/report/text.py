@@ -1,22 +1,19 @@
 """The report as plain text, on one screen."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
+from cvxtao.report.records import Summary
 from cvxtao.report.wording import constraint_table, figures, verdict
-
-if TYPE_CHECKING:
-    from cvxtao.results.result import Result
 
 _WIDTH, _ROWS = 100, 8
 
 
-def as_text(result: "Result") -> str:
+def as_text(summary: Summary) -> str:
     """Return the verdict, the main figures and the worst constraints."""
-    parts = [textwrap.fill(verdict(result), _WIDTH), ""]
-    for name, text in figures(result):
+    parts = [textwrap.fill(verdict(summary), _WIDTH), ""]
+    for name, text in figures(summary):
         parts.append(textwrap.fill(f"  {name:<10} {text}", _WIDTH, subsequent_indent=" " * 13))
-    table, note = constraint_table(result, _ROWS)
+    table, note = constraint_table(summary, _ROWS)
     if len(table) > 1:
         parts += ["", *aligned(table)]
     return "\n".join([*parts, f"  {note}"] if note else parts)

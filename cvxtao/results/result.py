@@ -4,13 +4,17 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from cvxtao.base.files import FilePath
 from cvxtao.report.plots import overview
-from cvxtao.report.records import Checkpoint, Details
+from cvxtao.report.records import Checkpoint, DecisionRecord, Details, Summary
 from cvxtao.report.report import Report
 from cvxtao.report.spreadsheet import write_schedule
 from cvxtao.report.text import as_text
-from cvxtao.results.schedule import Schedule
+from cvxtao.results.duals import DualState
+from cvxtao.results.reference import Reference
+from cvxtao.results.schedule import Schedule, contents_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,26 +72,27 @@ class Result:
     engine: str
     scenarios: Mapping[Any, Any]
     _details: Details = field(kw_only=True)
-    _duals: Any = field(kw_only=True)
+    _duals: DualState = field(kw_only=True)
 
     def slots(self) -> Iterator[Mapping[Any, Any]]:
         """Yield the decisions of each slot of the window in turn, in constant memory."""
-        return self.schedule._slots()
+        layout, slots = contents_of(self.schedule)
+        return (layout.keyed(slot.copy()) for block in slots.blocks() for slot in block)
 
     def report(self) -> Report:
         """Return the full report, to print, to write to a file, or to show in a notebook."""
-        return Report(self)
+        return Report(summary_of(self))
 
     def plot(self) -> "Figure":
         """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
-        return overview(self)
+        return overview(summary_of(self))
 
     def to_csv(self, path: FilePath) -> None:
         """Write the schedule with one slot a row, in constant memory."""
-        write_schedule(self, path)
+        write_schedule(summary_of(self), path)
 
     def __str__(self) -> str:
-        return as_text(self)
+        return as_text(summary_of(self))
 
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f", gap {self.gap:.3g}"
@@ -95,3 +100,33 @@ class Result:
             f"<Result {self.status} after {self.steps:,} steps: value {self.value:.7g}{gap}, "
             f"violation {self.violation:.3g}>"
         )
+
+
+def summary_of(result: Result) -> Summary:
+    """Return the plain record that reports read."""
+    layout, slots = contents_of(result.schedule)
+    decisions = tuple(
+        DecisionRecord(name, np.asarray(result.average[name]), np.asarray(result.prices[name]))
+        for name in layout.keys.names
+    )
+    return Summary(
+        status=result.status,
+        value=result.value,
+        optimum=result.optimum,
+        bound=result.bound,
+        gap=result.gap,
+        violation=result.violation,
+        steps=result.steps,
+        window=result.window,
+        history=result.history,
+        engine=result.engine,
+        has_constraints=bool(result.violations),
+        decisions=decisions,
+        slots=slots,
+        details=result._details,  # noqa: SLF001
+    )
+
+
+def duals_of(answer: Result | Reference) -> DualState:
+    """Return the multipliers as the algorithm holds them."""
+    return answer._duals  # noqa: SLF001

@@ -1,16 +1,16 @@
-"""Each scalar line of the constraints, with its multiplier, for a report."""
+"""Each scalar row of the constraints, with its multiplier, for a report."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.base.checks import quoted
+from cvxtao.base.text import quoted
 from cvxtao.convex.minimize import minimize
 from cvxtao.model.form import Form
+from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import model_rows
-from cvxtao.report.records import ScalarRows
+from cvxtao.report.records import ConstraintRecord, ScalarRows
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.tolerance import Verdict
 
@@ -25,39 +25,41 @@ def all_multipliers(form: Form, multipliers: Array, solver: str | None) -> tuple
     return model_rows(form, np.r_[multipliers, kept]), cones
 
 
+def row_layout(evaluator: Evaluator) -> Layout:
+    """Return where each constraint lies among the scalar rows. A cone's rows are a flat list."""
+    model, shapes = evaluator.model, []
+    for item, place, span in zip(
+        model.statement.constraints, model.places, evaluator.rows, strict=True
+    ):
+        count = span.stop - span.start
+        shapes.append(item.shape if isinstance(place, slice) else (count,) * (count > 1))
+    return Layout(model.constraints, evaluator.rows, shapes)
+
+
 def scalar_rows_of(
     evaluator: Evaluator, found: Measurement, verdict: Verdict | None, rows: Array, cones: list[Any]
 ) -> ScalarRows:
-    """Return the lines of the user's own constraints, given the multipliers of rows and cones."""
+    """Return the scalar rows of the user's constraints, given the model's multipliers."""
     model = evaluator.model
     multipliers = np.r_[rows, np.zeros(found.left.size - rows.size)]
     equal = np.r_[model.program.equal, np.zeros(found.left.size - rows.size, bool)]
-    for cone, lines, dual in zip(model.program.cones, evaluator.cone_rows, cones, strict=False):
+    for cone, span, dual in zip(model.program.cones, evaluator.cone_rows, cones, strict=False):
         if cone.kind == "SOC" and isinstance(dual, list):
-            multipliers[lines] = np.ravel(dual[0])
+            multipliers[span] = np.ravel(dual[0])
         else:
             parts = dual if isinstance(dual, list) else [dual]
-            multipliers[lines] = np.linalg.norm([np.linalg.norm(part) for part in parts])
+            multipliers[span] = np.linalg.norm([np.linalg.norm(part) for part in parts])
     own = np.r_[(slice(0), *evaluator.rows)].astype(int)
-    owners = np.repeat(np.arange(len(evaluator.rows)), [s.stop - s.start for s in evaluator.rows])
-
-    text_of = cache(lambda index: quoted(model.statement.constraints[index]))
-
-    def label(line: int) -> str:
-        index = owners[line]
-        constraint, lines = model.statement.constraints[index], evaluator.rows[index]
-        count = lines.stop - lines.start
-        shape = constraint.shape if isinstance(model.places[index], slice) else (count,)
-        entry = [int(i) for i in np.unravel_index(own[line] - lines.start, shape or 1)]
-        return f"#{index + 1}{entry if count > 1 else ''} {text_of(int(index))}"
-
+    layout = row_layout(evaluator)
+    pairs = zip(model.statement.constraints, layout.shapes, strict=True)
     tolerances = None if verdict is None else verdict.row_tolerances[own]
     scale = found.sizes[own] if tolerances is None else tolerances
     with np.errstate(all="ignore"):
         excess = np.where(equal, found.violations, found.left - found.right)[own]
         badness = np.nan_to_num(excess / np.where(scale > 0, scale, 1.0), nan=np.inf)
     return ScalarRows(
-        label=label,
+        constraints=tuple(ConstraintRecord(quoted(item), shape) for item, shape in pairs),
+        starts=np.cumsum([0, *(span.stop - span.start for span in layout.spans)])[:-1],
         left=found.left[own],
         right=found.right[own],
         equal=equal[own],

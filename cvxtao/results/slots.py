@@ -1,4 +1,4 @@
-"""Stores slots compressed, in memory while they are few and then in a temporary file."""
+"""Ways to hold slots. Each has the ``blocks`` of the `Slots` protocol."""
 
 import contextlib
 import tempfile
@@ -6,17 +6,22 @@ import threading
 import weakref
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error
+from cvxtao.report.records import Slots
 
+#: The most numbers in one block of slots.
+BLOCK = 1 << 18
 _HEADER = 8
 
 
-class Tape:
-    """Blocks of slots, written once and read in order."""
+class SlotStore:
+    """Compressed blocks, in memory while they are few and then in a temporary file."""
 
     def __init__(self, width: int) -> None:
         self._width, self._end = width, 0
@@ -27,17 +32,20 @@ class Tape:
     def write(self, block: Array) -> None:
         """Add a block. If this fails, what was written before is still whole."""
         packed = zlib.compress(block.tobytes(), level=1)
+        self._append(len(packed).to_bytes(_HEADER) + packed)
+
+    def _append(self, data: bytes) -> None:
         with self._lock:
             try:
                 self._file.seek(self._end)
-                self._file.write(len(packed).to_bytes(_HEADER) + packed)
+                self._file.write(data)
                 self._file.flush()
             except OSError as error:
                 raise Error(
                     f"The schedule could not be written to its temporary file: {error}. Free some "
                     "space, or point TMPDIR elsewhere."
                 ) from error
-            self._end += _HEADER + len(packed)
+            self._end += len(data)
 
     def read(self, count: int) -> Iterator[Array]:
         """Yield the first ``count`` slots, in blocks."""
@@ -51,7 +59,57 @@ class Tape:
             count -= len(block)
             yield block
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            self._file.seek(0)
+            return SlotStore, (self._width,), self._file.read(self._end)
+
+    def __setstate__(self, data: bytes) -> None:
+        self._append(data)
+
 
 def _discard(file: "tempfile.SpooledTemporaryFile[bytes]") -> None:
     with contextlib.suppress(OSError):  # A full disk refuses the last flush too.
         file.close()
+
+
+@dataclass(frozen=True)
+class StoredSlots:
+    """The first slots of a store."""
+
+    store: SlotStore
+    count: int
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the blocks."""
+        return self.store.read(self.count)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSlots:
+    """One array, with one slot a row. It is compressed only for a pickle."""
+
+    table: Array
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the array, in blocks."""
+        height = max(1, BLOCK // self.table.shape[1])
+        return (self.table[start : start + height] for start in range(0, len(self.table), height))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        store = SlotStore(self.table.shape[1])
+        for block in self.blocks():
+            store.write(block)
+        return StoredSlots, (store, len(self.table))
+
+
+@dataclass(frozen=True)
+class ChainedSlots:
+    """Some runs of slots, one after another."""
+
+    parts: tuple[Slots, ...]
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the blocks of each."""
+        for part in self.parts:
+            yield from part.blocks()

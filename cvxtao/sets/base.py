@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -148,6 +149,17 @@ def is_builtin(members: DecisionSet) -> bool:
     return getattr(members.argmin, "__func__", None) is BuiltinSet.argmin
 
 
+def is_wholly_builtin(members: DecisionSet) -> bool:
+    """Say whether no code of the user's is in the set or its parts."""
+    is_ours = type(members).__module__.startswith("cvxtao.") and isinstance(members, BuiltinSet)
+    return is_ours and all(map(is_wholly_builtin, parts_of(members)))
+
+
+def parts_of(members: DecisionSet) -> tuple[DecisionSet, ...]:
+    """Return the sets that a combinator is made of."""
+    return members._parts if isinstance(members, BuiltinSet) else ()
+
+
 def has_own_hull(members: DecisionSet) -> bool:
     """Say whether the set's hull constraints, if any, are all the library's own."""
     if not isinstance(members, BuiltinSet) or type(members).hull is not BuiltinSet.hull:
@@ -193,7 +205,15 @@ def oracle_of(members: DecisionSet) -> FlatOracle:
     """Return the set's oracle on flat vectors. Callers must not write to what it returns."""
     if isinstance(members, BuiltinSet) and is_builtin(members):
         return members._argmin
-    return GuardedOracle(members)
+    return _guarded(members)
+
+
+def _guarded(members: DecisionSet) -> GuardedOracle:
+    return GuardedOracle(members, partial(_known_bounds, members))
+
+
+def _known_bounds(members: DecisionSet) -> tuple[Array, Array] | None:
+    return vars(members).get("_flat_bounds")
 
 
 def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:
@@ -210,11 +230,11 @@ def extent_of(members: DecisionSet, matrix: Sparse) -> tuple[Array, Array]:
 
 def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     """Return the set's checked bounds as flat vectors. A set never changes, so they are kept."""
-    known: tuple[Array, Array] | None = vars(members).get("_flat_bounds")
+    known = _known_bounds(members)
     if known is None:
         known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
         if not is_builtin(members):
-            GuardedOracle(members).probe(*known)
+            _guarded(members).probe(*known)
         vars(members)["_flat_bounds"] = known
     return known
 

@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
-from cvxtao.base.checks import as_constraints, check_parameters, quoted
+from cvxtao.base.checks import as_constraints, check_parameters
+from cvxtao.base.text import quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.oracles.linear import NOT_WHOLE
 from cvxtao.sets.base import SAME, BuiltinSet

@@ -12,7 +12,7 @@ from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import PICK, RecipeWriter
-from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
+from cvxtao.sets.base import DecisionSet, flat_bounds, formulate, parts_of
 from cvxtao.sets.combinators import Alternatives
 from cvxtao.sets.formulation import Formulation, Request, Use
 
@@ -97,4 +97,9 @@ class Scenarios(Alternatives):
 
 def alternatives(members: DecisionSet) -> tuple[DecisionSet, ...]:
     """Return the sets that can be on offer in a slot."""
-    return members._parts if isinstance(members, Scenarios) else (members,)
+    return parts_of(members) if isinstance(members, Scenarios) else (members,)
+
+
+def odds_of(members: DecisionSet) -> Array:
+    """Return the probability of each of the `alternatives`."""
+    return members._odds if isinstance(members, Scenarios) else np.ones(1)  # noqa: SLF001

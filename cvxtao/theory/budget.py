@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxtao.theory import theorems
+from cvxtao.theory.assumptions import Assumptions, DualOptimum
 from cvxtao.theory.figure import (
     ESTIMATE,
     Figure,
@@ -14,9 +14,6 @@ from cvxtao.theory.figure import (
     tabulated,
     weakest,
 )
-
-if TYPE_CHECKING:
-    from cvxtao.theory.diagnosis import Diagnosis
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Budget:
         return tabulated(vars(self).items())
 
 
-def budget_for(found: "Diagnosis", epsilon: float) -> Budget:
+def budget_for(found: Assumptions, dual: DualOptimum, epsilon: float) -> Budget:
     """Work out the budget from a model's constants."""
     power = {"polyhedral": 1.0, "smooth": 1.5}.get(found.shape.value, 2.0)
     orders = (
@@ -54,15 +51,15 @@ def budget_for(found: "Diagnosis", epsilon: float) -> Budget:
     full = lacking(found.D) or Figure(
         math.ceil(V * found.D.value * max(2 * M, 1 + M) / epsilon), weakest(found.D), "Theorem 1."
     )
-    staggered = _staggered_steps(found, V, epsilon)
+    staggered = _staggered_steps(found, dual, V, epsilon)
     return Budget(*orders, Figure(V, weakest(found.C), "2 C / ε."), full, staggered)
 
 
-def _staggered_steps(found: "Diagnosis", V: float, epsilon: float) -> Figure:
+def _staggered_steps(found: Assumptions, dual: DualOptimum, V: float, epsilon: float) -> Figure:
     radius = theorems.convergence_radius(V, found.C, found.L_p, found.L_s, found.S)
     if radius.value is None:
         return radius
-    M, peak = found.M.value, float(np.linalg.norm(found._peak))
+    M, peak = found.M.value, float(np.linalg.norm(dual.multipliers))
     length = max(
         2 * theorems.steady_gap(V, 1, 0.0, M, radius.value, peak),
         theorems.steady_violation(V, 1, M, radius.value),

@@ -13,7 +13,7 @@ from cvxtao.convex.minimize import minimize
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model, Statement
-from cvxtao.reference.optimum import Reference, find_reference
+from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.theory.enclosure import Enclosure, NoConstantError, enclose
 from cvxtao.theory.figure import BOUND, EXACT, NOT_APPLICABLE, UNKNOWN, Figure
@@ -84,7 +84,7 @@ def _C(model: Model, g: Enclosure, lower: Array, upper: Array, is_a_box: bool) -
     return Figure(value, kind, "It bounds |g(y)|² and |x - y|².")
 
 
-def _deepest(model: Model, depth: cp.Variable, weight: float, more: list[Any]) -> Reference:
+def _deepest(model: Model, depth: cp.Variable, weight: float, more: list[Any]) -> CertifiedOptimum:
     """Maximise a depth by which every inequality, times a weight, still holds."""
     rules = list(more)
     for constraint in model.statement.constraints:
@@ -108,7 +108,7 @@ def _slater_margin(model: Model) -> Figure:
         found = _deepest(model, cp.Variable(), 1.0, [])
     except SolverError:
         return Figure(None, UNKNOWN, "No solver gave an answer that passes the checks.")
-    if found._found.optimum.is_zero:
+    if found.is_zero:
         return Figure(0.0, EXACT, "No average meets every inequality strictly.")
     return Figure(found.value, EXACT, "Some average meets every inequality with this to spare.")
 
@@ -125,7 +125,7 @@ def _D(model: Model, f: Enclosure, slope: float, C: float) -> Figure:
             found = _deepest(model, radius, 1 + slope, inside)
         except (InfeasibleError, SolverError):
             return Figure(None, UNKNOWN, "No solver gave an answer that passes the checks.")
-    if found is None or found._found.optimum.is_zero:
+    if found is None or found.is_zero:
         return Figure(None, NOT_APPLICABLE, "No Slater point lies in the interior of Y.")
     value = (C + float(f.upper[0] - f.lower[0])) / (0.999 * found.value) + np.sqrt(2 * C)
     return Figure(float(value), BOUND, "From zero and with V >= 1, |λ(t)| never exceeds it.")

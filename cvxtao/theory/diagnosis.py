@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, as_positive
+from cvxtao.base.arrays import as_positive
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint
-from cvxtao.model.form import Form, as_printed
-from cvxtao.model.multipliers import read_multipliers
-from cvxtao.reference.optimum import Reference
-from cvxtao.results.result import Result
+from cvxtao.model.form import as_printed
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.theory.assumptions import Assumptions, DualOptimum
 from cvxtao.theory.budget import Budget, budget_for
 from cvxtao.theory.constants import constants_of
 from cvxtao.theory.dual_shape import DualProbe
@@ -23,7 +23,7 @@ from cvxtao.theory.guarantees import Guarantees, guarantees_for
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnosis:
+class Diagnosis(Assumptions):
     """The paper's assumptions and constants for Algorithm 1 as printed. Each is a `Figure`.
 
     Attributes
@@ -36,44 +36,37 @@ class Diagnosis:
     L_p, L_s, S, C, M, D : Figure
     """
 
-    slater_margin: Figure
-    unique: Figure
-    shape: Figure
-    L_p: Figure
-    L_s: Figure
-    S: Figure
-    C: Figure
-    M: Figure
-    D: Figure
-    _form: Form = field(repr=False)
-    _peak: Array = field(repr=False)
-    _optimum: float = field(repr=False)
+    _dual: DualOptimum = field(repr=False)
 
     def __str__(self) -> str:
         return tabulated(item for item in vars(self).items() if isinstance(item[1], Figure))
 
     def budget(self, epsilon: float) -> Budget:
         """Return the V and the steps that the paper asks for, to be within ``epsilon``."""
-        return budget_for(self, as_positive(epsilon, "epsilon"))
+        return budget_for(self, self._dual, as_positive(epsilon, "epsilon"))
 
     def check(self, result: Result) -> Guarantees:
         """Put the paper's bounds beside what a `Problem.run` of this model did."""
         if not isinstance(result, Result):
             raise TypeError(f"check takes a Result, not {type(result).__name__}.")
         if not is_same_fingerprint(
-            fingerprint_of(self._form.model), fingerprint_of(result._duals.form.model)
+            fingerprint_of(self._dual.form.model), duals_of(result).fingerprint()
         ):
             raise ValueError(
                 "The result is of another model, or of other values of its parameters."
             )
-        return guarantees_for(self, result)
+        return guarantees_for(self, self._dual, result)
 
 
-def diagnose(reference: Reference) -> Diagnosis:
+def diagnose(reference: CertifiedOptimum) -> Diagnosis:
     """Diagnose the model of a reference."""
-    model, optimum = reference._found.form.model, reference._found.optimum.at.value
+    model, optimum = reference.form.model, reference.at.value
     form = as_printed(model)
-    peak = np.concatenate(read_multipliers(model, reference.multipliers, reference.prices))
+    w, z = (
+        reference.model_multipliers[0][model.priced],
+        reference.form.prices(reference.multipliers),
+    )
+    dual = DualOptimum(form, np.r_[w, z], optimum)
     outside = {
         "ordinary variables": model.has_ordinary,
         "cone constraints": bool(model.program.cones),
@@ -82,6 +75,6 @@ def diagnose(reference: Reference) -> Diagnosis:
     if any(outside.values()):
         names = " or ".join(name for name, is_there in outside.items() if is_there)
         none = Figure(None, NOT_APPLICABLE, f"The paper's problem has no {names}.")
-        return Diagnosis(none, none, none, none, none, none, none, none, none, form, peak, optimum)
-    figures = vars(constants_of(form)) | vars(DualProbe(form, peak, optimum).shape())
-    return Diagnosis(**figures, _form=form, _peak=peak, _optimum=optimum)
+        return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
+    figures = vars(constants_of(form)) | vars(DualProbe(form, dual.multipliers, optimum).shape())
+    return Diagnosis(**figures, _dual=dual)

@@ -1,13 +1,13 @@
 """What the paper's theorems say of one run."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxtao.results.duals import DualState
-from cvxtao.results.result import Result
+from cvxtao.results.duals import DualPath
+from cvxtao.results.result import Result, duals_of, summary_of
 from cvxtao.theory import theorems
+from cvxtao.theory.assumptions import Assumptions, DualOptimum
 from cvxtao.theory.figure import (
     ESTIMATE,
     EXACT,
@@ -18,9 +18,7 @@ from cvxtao.theory.figure import (
     tabulated,
     weakest,
 )
-
-if TYPE_CHECKING:
-    from cvxtao.theory.diagnosis import Diagnosis
+from cvxtao.theory.transient import transient_end
 
 _ONLY_FOR_RUN = (
     "These bounds are for `run`. Each frame of `solve` is Algorithm 1 on an affine image of X, so "
@@ -53,42 +51,45 @@ class Guarantees:
         return tabulated(vars(self).items())
 
 
-def guarantees_for(found: "Diagnosis", result: Result) -> Guarantees:
+def guarantees_for(found: Assumptions, dual: DualOptimum, result: Result) -> Guarantees:
     """Work out the bounds, for a result of the model that was diagnosed."""
 
     def beside(gap: Figure, violation: Figure) -> tuple[Figure, Figure]:
-        seen = found._form.model.sign * result.value - found._optimum
+        seen = dual.form.model.sign * result.value - dual.value
         return replace(gap, observed=seen), replace(violation, observed=result.violation)
 
     missing = lacking(found.C, found.M)
-    if result._details.call != "run":
-        missing = Figure(None, NOT_APPLICABLE, _ONLY_FOR_RUN)
-    if missing is not None:
+    if (path := duals_of(result).path) is None or missing is not None:
+        missing = missing if path and missing else Figure(None, NOT_APPLICABLE, _ONLY_FOR_RUN)
         return Guarantees(*beside(missing, missing), missing, missing, *beside(missing, missing))
-    duals: DualState = result._duals
     # The cap on g(y) is there for poles. A run that may have met it is not quite Algorithm 1.
-    kind = weakest(found.C, found.M) if duals.least_cap**2 >= found.C.value else ESTIMATE
-    general = beside(*_on_any_window(found, result, kind))
-    radius = theorems.convergence_radius(duals.V, found.C, found.L_p, found.L_s, found.S)
+    kind = weakest(found.C, found.M) if path.least_cap**2 >= found.C.value else ESTIMATE
+    general = beside(*_on_any_window(found, dual, result, path, kind))
+    radius = theorems.convergence_radius(path.V, found.C, found.L_p, found.L_s, found.S)
     radius = replace(radius, kind=weakest(radius, at_best=kind))
     if radius.value is None:
         return Guarantees(*general, radius, radius, *beside(radius, radius))
     transient = Figure(None, UNKNOWN, "The run ended before it.")
-    if (entry := duals.first_slot_within(found._peak, radius.value)) is not None:
+    if (entry := transient_end(dual, summary_of(result), path, radius.value)) is not None:
         kind = EXACT if radius.is_proven else ESTIMATE
         transient = Figure(entry, kind, "The first slot within that radius.")
-        radius = replace(radius, observed=float(np.linalg.norm(duals.multipliers - found._peak)))
+        radius = replace(
+            radius, observed=float(np.linalg.norm(path.iterates[result.steps] - dual.multipliers))
+        )
     if entry is None or entry > result.window.start:
         early = Figure(None, NOT_APPLICABLE, "The window begins in the transient phase.")
         return Guarantees(*general, radius, transient, *beside(early, early))
-    return Guarantees(*general, radius, transient, *beside(*_when_steady(found, result, radius)))
+    return Guarantees(
+        *general, radius, transient, *beside(*_when_steady(found, dual, result, path, radius))
+    )
 
 
-def _on_any_window(found: "Diagnosis", result: Result, kind: str) -> tuple[Figure, Figure]:
-    duals: DualState = result._duals
-    V, T, C, M = duals.V, len(result.window), found.C.value, found.M.value
-    first, last = duals.marks[result.window.start], duals.multipliers
-    w_moved, z_moved = np.split(last - first, [found._form.priced])
+def _on_any_window(
+    found: Assumptions, dual: DualOptimum, result: Result, path: DualPath, kind: str
+) -> tuple[Figure, Figure]:
+    V, T, C, M = path.V, len(result.window), found.C.value, found.M.value
+    first, last = path.iterates[result.window.start], path.iterates[result.steps]
+    w_moved, z_moved = np.split(last - first, [dual.form.priced])
     z_length, w_most = float(np.linalg.norm(z_moved)), float(np.abs(w_moved).max(initial=0.0))
     lost = float(first @ first - last @ last)
     return (
@@ -97,10 +98,12 @@ def _on_any_window(found: "Diagnosis", result: Result, kind: str) -> tuple[Figur
     )
 
 
-def _when_steady(found: "Diagnosis", result: Result, radius: Figure) -> tuple[Figure, Figure]:
-    V, T, C, M = result._duals.V, len(result.window), found.C.value, found.M.value
+def _when_steady(
+    found: Assumptions, dual: DualOptimum, result: Result, path: DualPath, radius: Figure
+) -> tuple[Figure, Figure]:
+    V, T, C, M = path.V, len(result.window), found.C.value, found.M.value
     note = f"Theorem {3 if found.L_p.value is None else 2}."
-    peak = float(np.linalg.norm(found._peak))
+    peak = float(np.linalg.norm(dual.multipliers))
     return (
         Figure(theorems.steady_gap(V, T, C, M, radius.value, peak), radius.kind, note),
         Figure(theorems.steady_violation(V, T, M, radius.value), radius.kind, note),

@@ -64,7 +64,7 @@ class DirectEngine(NumericEngine):
     @cached_property
     def _twin(self) -> "DirectEngine":
         twin, solver = copy.copy(self), self.solver or ""
-        twin._backend = BACKENDS[solver](self._data, options_for(solver))
+        twin._backend = BACKENDS[solver](self._data, options_for(solver))  # noqa: SLF001
         return twin
 
     def _for_bounds(self) -> NumericEngine:

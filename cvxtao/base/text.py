@@ -1,0 +1,16 @@
+"""Shows users' expressions and names in messages."""
+
+from typing import Any
+
+
+def quoted(item: Any, limit: int = 70) -> str:
+    """Show an expression or constraint on one short line."""
+    return printable(str(item).replace(", None, False", "").replace("Approx(", "("), limit)
+
+
+def printable(text: str, limit: int) -> str:
+    """Put text on one line of about this length, without characters that control a terminal."""
+    text = " ".join(text.split())
+    if len(text) > limit:
+        text = f"{text[: limit // 2]} ... {text[5 - limit // 2 :]}"
+    return "".join(letter if letter.isprintable() else "?" for letter in text)

@@ -1,0 +1,65 @@
+"""What stays the same throughout one call, and puts its measurements into the user's terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, frozen
+from cvxtao.model.form import Form
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.report.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
+from cvxtao.verdict.evaluator import Evaluator, Measurement
+
+
+@dataclass(frozen=True)
+class Context:
+    """The call's name, its model, its optimum if it has one, and what makes its slots."""
+
+    call: str
+    form: Form
+    evaluator: Evaluator
+    reference: CertifiedOptimum | None
+    solver: str | None
+    engine: str
+    engine_reason: str
+    engine_solver: str | None = None
+    remark: str = ""
+
+    def reference_words(self) -> str:
+        """Say where the optimum came from, or why there is none."""
+        if (reference := self.reference) is None:
+            return self.remark or "no reference"
+        accuracy = max(reference.accuracy, 1e-15)
+        words = f"{reference.method}, {reference.solver}, accurate to {accuracy:.0e}"
+        return f"{self.remark}, {words}" if self.remark else words
+
+    def snapshot(self, start: int, found: Measurement) -> Snapshot:
+        """Describe the average from a slot on."""
+        gap = None
+        if self.reference is not None:
+            gap = found.value - self.reference.at.value
+        return Snapshot(start, self.form.model.sign * found.value + 0.0, gap, found.violation)
+
+    def checkpoint(
+        self, step: int, averages: Sequence[Snapshot], bound: float, multipliers: Array
+    ) -> Checkpoint:
+        """Describe a moment, given the chosen, the full and the staggered average."""
+        own, full, staggered = averages
+        return Checkpoint(
+            step=step,
+            value=own.value,
+            gap=own.gap,
+            violation=own.violation,
+            bound=self.shown_bound(bound),
+            full=full,
+            staggered=staggered,
+            multipliers=frozen(multipliers[:MULTIPLIERS_KEPT].copy()),
+            multiplier_norm=float(np.linalg.norm(multipliers)),
+        )
+
+    def shown_bound(self, bound: float) -> float:
+        """Return a dual bound in the user's sign, and never past the reference by rounding."""
+        if self.reference is not None:
+            bound = min(bound, self.reference.at.value)
+        return self.form.model.sign * bound + 0.0

@@ -1,0 +1,118 @@
+"""The certified optimum, in the user's terms."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from cvxtao.base.arrays import Array, frozen
+from cvxtao.base.deferred import Deferred
+from cvxtao.model.keyed import Layout
+from cvxtao.model.multipliers import by_constraint
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.results.duals import DualState
+from cvxtao.sets.base import DecisionSet, is_wholly_builtin
+from cvxtao.sets.joint import Joint
+from cvxtao.sets.points import Points
+from cvxtao.sets.scenarios import Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Members of the decision sets, and weights whose mean is the optimal point.
+
+    It also unpacks as ``members, weights``.
+
+    Attributes
+    ----------
+    members : mapping
+        For each decision an array with one member a row. Row k of all of them is one action.
+    weights : array
+        Positive, and summing to 1.
+    """
+
+    members: Mapping[Any, Any]
+    weights: Array
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.members, self.weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The best that any schedule can do, from `Problem.reference`.
+
+    Attributes
+    ----------
+    value : float
+        The objective at `point`, which is feasible.
+    bound : float
+        A dual bound. The true optimum lies between it and `value`.
+    accuracy : float
+        The width of that bracket over ``abs(value)``, or over the objective's spread if the
+        optimum is zero.
+    point : mapping
+        The optimal average of each decision, and the value of each ordinary variable.
+    multipliers, prices : mapping
+        The paper's w by constraint, and z by decision.
+    method : str
+        ``"exact hull"`` or ``"column generation"``.
+    solver : str
+    """
+
+    value: float
+    bound: float
+    accuracy: float
+    point: Mapping[Any, Any] = field(repr=False)
+    multipliers: Mapping[Any, Any] = field(repr=False)
+    prices: Mapping[Any, Any] = field(repr=False)
+    method: str
+    solver: str
+    _duals: DualState = field(repr=False)
+    _mixture: Callable[[], Mixture] = field(repr=False)
+
+    def mixture(self) -> Mixture:
+        """Write the optimal point as a mixture of at most dimension + 1 actions.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> x = tao.Decision(tao.sets.Binary())
+        >>> mixture = tao.Problem(cp.Minimize(x), [x >= 0.25]).reference().mixture()
+        >>> mixture.members[x], mixture.weights
+        (array([1., 0.]), array([0.25, 0.75]))
+        """
+        return self._mixture()
+
+
+def as_reference(optimum: CertifiedOptimum) -> Reference:
+    """Build the reference, and leave its point in the variables."""
+    form, model, inputs = optimum.form, optimum.form.model, optimum.at.inputs
+    # Where columns were generated, the point is a mixture of those, and the oracle can rest.
+    sets = [
+        Points(optimum.columns[index])
+        if index in optimum.columns and not isinstance(part, Scenarios)
+        else part
+        for index, part in enumerate(model.actions.sets)
+    ]
+    mixture = partial(_mixture_at, sets, model.decisions, inputs[: model.size])
+    multipliers = optimum.model_multipliers
+    model.publish(inputs)
+    return Reference(
+        value=optimum.value,
+        bound=model.sign * optimum.lower + 0.0,
+        accuracy=optimum.accuracy,
+        point=model.variables.keyed(inputs),
+        multipliers=by_constraint(model, Deferred(lambda: multipliers)),
+        prices=model.decisions.keyed(form.prices(optimum.multipliers)),
+        method=optimum.method,
+        solver=optimum.solver,
+        _duals=DualState.of(form, optimum.multipliers),
+        # A user's own set may not pickle, so then a pickle holds the mixture in its place.
+        _mixture=mixture if all(map(is_wholly_builtin, sets)) else Deferred(mixture),
+    )
+
+
+def _mixture_at(sets: list[DecisionSet], layout: Layout, point: Array) -> Mixture:
+    members, weights = Joint(sets).mixture(point)
+    return Mixture(layout.keyed(members), frozen(weights))
