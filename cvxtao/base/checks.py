@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base import internals
 from cvxtao.base.arrays import stored
+from cvxtao.base.kinds import kind_of
 from cvxtao.base.text import quoted
 from cvxtao.errors import ModelError
 
@@ -48,7 +48,7 @@ def check_structure(name: str, item: Any) -> None:
                 "average is never integer. Make it a cvxtao.Decision over a set such as "
                 "Binary, Grid or MixedInteger."
             )
-    if internals.kind(item) == "FiniteSet":
+    if kind_of(item) == "FiniteSet":
         raise ModelError(f"{name} (`{quoted(item)}`) is not convex. {_PER_SLOT}")
     if any(
         leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())

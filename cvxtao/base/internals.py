@@ -3,9 +3,10 @@
 ``tests/test_internals.py`` pins each of them, and fails when CVXPY changes.
 """
 
+import contextlib
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -16,18 +17,15 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nsd_wrap, symmetric_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cvxtao.base.arrays import Array, Sparse, join
+from cvxtao.base.kinds import kind_of
 
 # CVXPY's advice about these would concern the problems that we build, not the user's.
 _ADVICE = r".*(too many subexpressions|Defaulting to the \w+ backend|is being approximated)"
 _CANONICALIZING = threading.RLock()
-
-
-def kind(item: Any) -> str:
-    """Name an atom or constraint by its class. A rational approximation is named as its atom."""
-    return type(item).__name__.removesuffix("Approx")
 
 
 def is_linear_operator(expression: cp.Expression) -> bool:
@@ -42,7 +40,71 @@ def is_elementwise(atom: Any) -> bool:
 
 def is_opaque(expression: cp.Expression) -> bool:
     """Say whether an expression hides a model of its own, and so cannot take new arguments."""
-    return kind(expression) in ("perspective", "PartialProblem", "SuppFuncAtom")
+    return kind_of(expression) in ("perspective", "partial_optimize") or is_support(expression)
+
+
+def is_support(expression: Any) -> bool:
+    """Say whether an expression is a support function."""
+    return isinstance(expression, SuppFuncAtom)
+
+
+def parts(item: Any) -> list[Any]:
+    """Return all that an expression, constraint, objective or problem is made of.
+
+    That is more than its ``args``, through which alone CVXPY looks for parameters and constants.
+    """
+    if isinstance(item, cp.Problem):
+        return [item.objective, *item.constraints]
+    held = [*(item.bounds or ())] if isinstance(item, cp.Variable) else vars(item).values()
+    return [*item.args, *(part for part in held if isinstance(part, cp.Expression))]
+
+
+def rebuilt(item: Any, new: Callable[[Any], Any]) -> Any:
+    """Return a like item in which each of its `parts` is replaced by what ``new`` makes of it."""
+    if isinstance(item, cp.Problem):
+        return cp.Problem(new(item.objective), list(map(new, item.constraints)))
+    if is_support(item):
+        region = item._parent  # noqa: SLF001
+        return cp.suppfunc(new(region.x), list(map(new, region.constraints)))(new(item.args[0]))
+    if kind_of(item) == "perspective":
+        recession = None if item.f_recession is None else new(item.f_recession)
+        return cp.perspective(new(item.f), new(item.args[0]), recession)
+    if kind_of(item) == "partial_optimize":
+        own, others = (list(map(new, group)) for group in (item.opt_vars, item.dont_opt_vars))
+        options = item._solve_kwargs  # noqa: SLF001
+        return type(item)(new(item.args[0]), own, others, item.solver, **options)
+    data = item.get_data() or []
+    if isinstance(item, cp.Constraint):
+        data = data[:-1]
+    elif not any(isinstance(entry, cp.Expression) for entry in data):
+        return item.copy(list(map(new, item.args)))
+    frozen = [new(entry).value if isinstance(entry, cp.Expression) else entry for entry in data]
+    return type(item)(*map(new, item.args), *frozen)
+
+
+def like(variable: cp.Variable, new: Callable[[Any], Any]) -> cp.Variable:
+    """Return a new plain variable with the same attributes, and ``new`` of its bounds."""
+    attributes = dict(variable.attributes)
+    if attributes["bounds"] is not None:
+        ends = variable.bounds
+        attributes["bounds"] = [new(e).value if isinstance(e, cp.Expression) else e for e in ends]
+    return cp.Variable(variable.shape, name=variable.name(), **attributes)
+
+
+def known_definite(parameter: cp.Parameter, value: cp.Constant) -> cp.Expression:
+    """Return a parameter's value, which rounding must not keep from being as definite as it."""
+    has = parameter.attributes
+    return cp.psd_wrap(value) if has["PSD"] else nsd_wrap(value) if has["NSD"] else value
+
+
+@contextlib.contextmanager
+def restoring(parameter: cp.Parameter) -> Iterator[None]:
+    """Put a parameter's value back afterwards, exactly as it is stored and even if it is unset."""
+    stored = parameter._value  # noqa: SLF001
+    try:
+        yield
+    finally:
+        parameter._value = stored  # noqa: SLF001
 
 
 def with_arguments(item: Any, arguments: Sequence[cp.Expression]) -> Any:
@@ -56,9 +118,9 @@ def with_arguments(item: Any, arguments: Sequence[cp.Expression]) -> Any:
     if isinstance(item, QuadForm):
         wrap = cp.psd_wrap if item.is_atom_convex() else nsd_wrap
         return QuadForm(arguments[0], wrap(arguments[1]))
-    if kind(item) == "xexp":  # It is convex only on an argument that is known to be nonnegative.
+    if kind_of(item) == "xexp":  # It is convex only on an argument that is known to be nonnegative.
         return cp.xexp(nonneg_wrap(arguments[0]))
-    if kind(item) in ("von_neumann_entr", "quantum_rel_entr"):  # These ask for known symmetry.
+    if kind_of(item) in ("von_neumann_entr", "quantum_rel_entr"):  # These ask for known symmetry.
         arguments = [symmetric_wrap(argument) for argument in arguments]
     data = item.get_data() or []
     if isinstance(item, cp.Constraint):
@@ -83,7 +145,7 @@ def exponent(power: Any) -> float:
 
 def perspective_scale(expression: cp.Expression) -> cp.Variable | None:
     """Return the s of a ``perspective``, and None for any other expression."""
-    return expression.args[0] if kind(expression) == "perspective" else None
+    return expression.args[0] if kind_of(expression) == "perspective" else None
 
 
 def huber_width(huber: Any) -> float:

@@ -10,17 +10,12 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Shape, spans
+from cvxtao.base.kinds import kind_of
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY = 1e-150
 
 _POWERS = {2.0: "square", 0.5: "sqrt", -1.0: "inv_pos"}
-_NAMES = {
-    "GeoMean": "geo_mean",
-    "MatrixFrac": "matrix_frac",
-    "Pnorm": "norm (pnorm)",
-    "QuadForm": "quad_form",
-}
 
 
 class Function:
@@ -29,7 +24,7 @@ class Function:
     Attributes
     ----------
     kind : str
-        The CVXPY class name.
+        Its name, by `kind_of`.
     constants : list
         For each argument its value, or None if it varies.
     shapes : list of tuple
@@ -41,7 +36,7 @@ class Function:
     """
 
     def __init__(self, item: Any, arguments: Sequence[cp.Expression], depth: int = 0) -> None:
-        self.kind = internals.kind(item)
+        self.kind = kind_of(item)
         self.depth = depth
         self.constants = [part.value if part.is_constant() else None for part in arguments]
         self.shapes: list[Shape] = [part.shape for part in arguments if not part.is_constant()]
@@ -66,22 +61,22 @@ class Function:
         position = {holder.id: index for index, holder in enumerate(holders)}
         for rule in self.item.domain:
             for holder in rule.variables():
-                if internals.kind(rule) == "Inequality":
+                if kind_of(rule) == "Inequality":
                     least, entries = rule.args
                     self.floor[np.ravel(entries.value).astype(int)] = np.max(least.value)
                 else:
                     self.symmetric.add(position[holder.id])
-                    if internals.kind(rule) == "PSD":
+                    if kind_of(rule) == "PSD":
                         self.semidefinite.add(position[holder.id])
 
     @property
     def name(self) -> str:
         """The atom's name as users write it."""
-        if self.kind == "Power":
+        if self.kind == "power":
             return _POWERS.get(internals.exponent(self.item), "power")
         if self.kind == "quad_over_lin" and self.constants[1] is not None:
             return "sum_squares"
-        return _NAMES.get(self.kind, self.kind)
+        return "norm (pnorm)" if self.kind == "pnorm" else self.kind
 
     @property
     def has_domain(self) -> bool:

@@ -106,8 +106,8 @@ def _huber(atom: Function, samples: Array) -> Units:
 
 
 _DEGREE_ONE = (
-    "abs cummax GeoMean kl_div lambda_max lambda_sum_largest max maximum min minimum norm1 "
-    "norm_inf normNuc Pnorm quantum_rel_entr rel_entr sigma_max sum_largest"
+    "abs cummax geo_mean kl_div lambda_max lambda_sum_largest max maximum min minimum norm1 "
+    "norm_inf normNuc pnorm quantum_rel_entr rel_entr sigma_max sum_largest"
 )
 
 #: An atom with no entry, such as ``logistic``, has a natural unit and is left as it is.
@@ -119,9 +119,9 @@ _RULES: dict[str, Rule] = {
     "huber": _huber,
     "log": _log,
     "log_det": _log_det,
-    "MatrixFrac": _homogeneous(2, -1),
-    "Power": _power,
+    "matrix_frac": _homogeneous(2, -1),
+    "power": _power,
     "quad_over_lin": _homogeneous(2, -1),
-    "QuadForm": _homogeneous(2, 1),
+    "quad_form": _homogeneous(2, 1),
     "tr_inv": _homogeneous(-1),
 }

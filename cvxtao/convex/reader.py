@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Shape, dense, join, spans, stored
 from cvxtao.base.checks import check_parameters
+from cvxtao.base.kinds import kind_of
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.function import Function, OpaqueFunction
 from cvxtao.convex.program import Program
@@ -104,10 +105,10 @@ class _Reader:
     def add(self, name: str, item: Any) -> slice | int | None:
         """Read the objective or a constraint, and return where a constraint went."""
         self._name = name
-        kind = internals.kind(item)
-        if kind in ("Minimize", "Maximize"):
+        kind = kind_of(item)
+        if isinstance(item, cp.Minimize | cp.Maximize):
             cost = self._walk(item.expr)[0]
-            self._want("objective", cost if kind == "Minimize" else -cost)
+            self._want("objective", cost if isinstance(item, cp.Minimize) else -cost)
             return None
         sides = [self._walk(argument)[0] for argument in item.args]
         if kind in ("NonNeg", "NonPos", "Zero"):
@@ -146,12 +147,12 @@ class _Reader:
         return self._seen[id(expression)][1:]
 
     def _convert(self, expression: cp.Expression) -> tuple[cp.Expression, int]:
-        kind = internals.kind(expression)
+        kind = kind_of(expression)
         if isinstance(expression, cp.Variable):
             return self._inputs[expression.id], 0
         if kind == "indicator":
             raise ModelError(f"{self._name} uses `indicator`. List its constraints as constraints.")
-        if kind == "Power" and internals.exponent(expression) == 0:
+        if kind == "power" and internals.exponent(expression) == 0:
             return cp.Constant(np.ones(expression.shape)), 0
         if expression.is_constant():
             with np.errstate(all="ignore"):
@@ -166,9 +167,9 @@ class _Reader:
             return self._atom(OpaqueFunction(expression, holders), holders)
         walked = [self._walk(argument) for argument in expression.args]
         arguments, depth = [pair[0] for pair in walked], max(pair[1] for pair in walked)
-        if kind in ("real", "conj") or (kind == "Power" and internals.exponent(expression) == 1):
+        if kind in ("real", "conj") or (kind == "power" and internals.exponent(expression) == 1):
             return arguments[0], depth
-        if kind == "imag" or (kind == "QuadForm" and not abs(arguments[1].value).max()):
+        if kind == "imag" or (kind == "quad_form" and not abs(arguments[1].value).max()):
             return cp.Constant(np.zeros(expression.shape)), 0
         if kind == "cumsum":
             return _running_sum(arguments[0], internals.reduced_axis(expression)), depth
@@ -176,7 +177,7 @@ class _Reader:
             if argument.is_constant():
                 self._require_finite(argument)
         if internals.is_linear_operator(expression):
-            if kind == "DivExpression" and not np.all(arguments[1].value):
+            if kind == "divide" and not np.all(arguments[1].value):
                 raise _not_finite(self._name)
             return internals.with_arguments(expression, arguments), depth
         if all(argument.is_constant() for argument in arguments):

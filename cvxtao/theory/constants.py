@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base import internals
 from cvxtao.base.arrays import Array
+from cvxtao.base.kinds import kind_of
 from cvxtao.convex.affine import picking
 from cvxtao.convex.minimize import minimize
 from cvxtao.errors import InfeasibleError, SolverError
@@ -88,7 +88,7 @@ def _deepest(model: Model, depth: cp.Variable, weight: float, more: list[Any]) -
     """Maximise a depth by which every inequality, times a weight, still holds."""
     rules = list(more)
     for constraint in model.statement.constraints:
-        kind = internals.kind(constraint)
+        kind = kind_of(constraint)
         if kind in ("Equality", "Zero"):
             rules.append(constraint)
         else:

@@ -14,7 +14,7 @@ from cvxtao.convex.program import Program
 
 # Each of these changes by no more than its arguments' largest change, or than their total change.
 _BY_THE_LARGEST = {"cummax", "log_sum_exp", "max", "maximum", "min", "minimum", "norm_inf"}
-_BY_THE_TOTAL = {"lambda_max", "norm1", "normNuc", "Pnorm", "sigma_max", "sum_largest"}
+_BY_THE_TOTAL = {"lambda_max", "norm1", "normNuc", "pnorm", "sigma_max", "sum_largest"}
 
 
 class NoConstantError(Exception):
@@ -65,7 +65,7 @@ def enclose(program: Program, lower: Array, upper: Array) -> Enclosure:
 
 def _enclose_atom(atom: Function, arguments: Enclosure) -> Enclosure:
     lower, upper = arguments.lower, arguments.upper
-    is_flat_at_edge = atom.kind == "Power" and internals.exponent(atom.item) > 1
+    is_flat_at_edge = atom.kind == "power" and internals.exponent(atom.item) > 1
     if (
         (lower < atom.floor) | ((lower == atom.floor) & (lower < upper) & (not is_flat_at_edge))
     ).any():
@@ -95,7 +95,7 @@ def _gradient_bound(atom: Function, sizes: Array) -> Array:
     constant: Any = atom.constants[-1]
     if atom.kind == "quad_over_lin" and constant is not None:
         return np.asarray(2 * sizes / np.min(constant))
-    if atom.kind == "QuadForm" and constant is not None:
+    if atom.kind == "quad_form" and constant is not None:
         return np.asarray(2 * np.abs(np.atleast_2d(dense(constant))) @ sizes)
     raise NoConstantError(f"No Lipschitz constant is known for `{atom.name}`.", is_certain=False)
 

@@ -5,8 +5,12 @@ import numpy as np
 import osqp
 import pytest
 
-from cvxtao.base import internals
+import cvxtao as tao
+from cvxtao.base import internals, kinds
+from cvxtao.base.kinds import kind_of
+from cvxtao.convex import homogeneity
 from cvxtao.engines.compiled.rules import RULES
+from cvxtao.theory import enclosure
 
 v = cp.Variable(3)
 
@@ -17,7 +21,7 @@ def test_atoms_have_the_class_names_that_the_tables_use():
         cp.pos(v), cp.min(v), cp.minimum(v, 0), cp.norm(v, 1), cp.norm(v, "inf"), cp.sqrt(v),
         cp.sum_squares(v), cp.quad_form(v, np.eye(3)),
     ]  # fmt: skip
-    assert [internals.kind(atom) for atom in atoms] == list(RULES)
+    assert [kind_of(atom) for atom in atoms] == list(RULES)
 
 
 def test_atoms_are_sorted_into_linear_elementwise_and_opaque():
@@ -110,3 +114,27 @@ def test_conic_data_has_equalities_first_and_known_columns(solver):
     assert (data.offset, data.equalities, data.inequalities, data.second_order) == (5, 1, 1, [4])
     assert data.limits[0] / data.matrix[0, data.columns(v)[0]] == 4
     assert (data.scs_cones()["z"], len(data.clarabel_cones())) == (1, 3)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [RULES, homogeneity._RULES, enclosure._BY_THE_LARGEST, enclosure._BY_THE_TOTAL],
+    ids=["compiled", "scaling", "by the largest", "by the total"],
+)
+def test_every_key_of_a_table_is_an_atom(table):
+    for name in table:
+        for atom in kinds.examples()[name]:
+            assert isinstance(atom, cp.atoms.atom.Atom)
+            assert kind_of(atom) == name
+
+
+def test_no_two_names_share_a_class():
+    assert all(kind_of(item) == name for name, items in kinds.examples().items() for item in items)
+
+
+def test_an_atom_is_still_known_when_its_class_is_renamed(monkeypatch):
+    monkeypatch.setattr(type(cp.huber(v)), "__name__", "HuberAtom")
+    kinds._names.cache_clear()
+    x = tao.Decision(tao.sets.Binary())
+    result = tao.Problem(cp.Minimize(cp.huber(x + 1)), [x >= 0.5]).solve(engine="compiled")
+    assert result.optimum == pytest.approx(2)

@@ -87,7 +87,7 @@ def _clipped(extreme: np.ufunc, sign: float) -> Rule:
     return rule
 
 
-#: By CVXPY's class name. `square`, `sqrt` and `inv_pos` are Power, `pos` and `neg` are maximum and
+#: By `kind_of`. `square`, `sqrt` and `inv_pos` are power, `pos` and `neg` are maximum and
 #: minimum, `sum_squares` is quad_over_lin, and the reader writes `log1p` as log.
 RULES: dict[str, Rule] = {
     "abs": _plain(tables.HINGE, signs=(1.0, -1.0)),
@@ -102,7 +102,7 @@ RULES: dict[str, Rule] = {
     "minimum": _clipped(np.minimum, -1.0),
     "norm1": _plain(tables.HINGE, signs=(1.0, -1.0)),
     "norm_inf": _plain(None, signs=(1.0, -1.0)),
-    "Power": _power,
+    "power": _power,
     "quad_over_lin": _sum_squares,
-    "QuadForm": _quad_form,
+    "quad_form": _quad_form,
 }
