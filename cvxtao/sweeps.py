@@ -1,5 +1,6 @@
 """Sweeps: one run for each value of V, of ε or of a parameter."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -10,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base import internals
 from cvxtao.base.arrays import as_array, as_count, as_positive
+from cvxtao.base.parameters import Freezer, has_parameters, is_computed
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.records import Checkpoint
@@ -132,10 +135,8 @@ def sweep(
         raise TypeError(f"sweep takes a cvxtao.Problem first, not {type(problem).__name__}.")
     task: Callable[[Problem, Any, Row], Row]
     if isinstance(over, cp.Parameter):
-        ids = [parameter.id for parameter in statement_of(problem).parameters]
-        if over.id not in ids:
-            raise ValueError(f"The parameter `{over.name()}` is not part of the problem.")
-        task, name = partial(_at_parameter, ids.index(over.id)), over.name()
+        _require_sweepable(over, problem)
+        task, name = _at_parameter, over.name()
         settings = [as_array(value, f"A value of `{name}`").tolist() for value in values]
     elif isinstance(over, str) and over in ("V", "epsilon"):
         task, name = _at_V if over == "V" else _at_epsilon, over
@@ -147,18 +148,49 @@ def sweep(
         raise ValueError(f'over must be "V", "epsilon" or a cp.Parameter, not {over!r}.')
     if not settings:
         raise ValueError("There are no values to sweep over.")
-    jobs = [partial(_on_a_copy, task, problem, setting, options) for setting in settings]
-    outcomes = [job if executor is None else _submitted(executor, job) for job in jobs]
+    swept = over if isinstance(over, cp.Parameter) else None
+    outcomes = [_started(task, problem, swept, setting, options, executor) for setting in settings]
     averages = _AVERAGES if isinstance(over, str) else ()
     blank = dict.fromkeys(("setting", *_FIGURES, *averages, "error"))
     rows = tuple(blank | {"setting": s} | _row(o) for s, o in zip(settings, outcomes, strict=True))
     return Study(name, rows, {average: _exponent(rows, average) for average in averages})
 
 
-def _submitted(executor: Executor, job: Callable[[], Row]) -> Callable[[], Row]:
+def _require_sweepable(parameter: cp.Parameter, problem: Problem) -> None:
+    known = statement_of(problem).parameters
+    if isinstance(parameter, cp.CallbackParam):
+        raise ValueError(
+            f"The parameter `{parameter.name()}` is computed, and cannot be set. Sweep one that "
+            "its callback reads."
+        )
+    if not any(other.id == parameter.id or is_computed(other) for other in known):
+        raise ValueError(f"The parameter `{parameter.name()}` is not part of the problem.")
+
+
+def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Problem:
+    """Return the problem with constants for its parameters, which no copy can misread."""
+    statement = statement_of(problem)
+    with contextlib.nullcontext() if swept is None else internals.restoring(swept):
+        if swept is not None:
+            swept.value = np.array(setting)  # Callbacks read this very object.
+        freezer = Freezer(statement.values(), has_parameters)
+    objective, *constraints = (freezer.frozen(item, name) for name, item in statement.items)
+    return Problem(objective, constraints)
+
+
+def _started(
+    task: Callable[[Problem, Any, Row], Row],
+    problem: Problem,
+    swept: cp.Parameter | None,
+    setting: Any,
+    options: Row,
+    executor: Executor | None,
+) -> Callable[[], Row]:
+    """Return what gives one run's row."""
     try:
-        return executor.submit(job).result
-    except Exception as error:  # Such as a pool that an earlier run has broken.
+        job = partial(_on_a_copy, task, _frozen(problem, swept, setting), setting, options)
+        return job if executor is None else executor.submit(job).result
+    except Exception as error:  # Such as a value of the wrong sign, or a pool that is broken.
         return partial(_failure, error)
 
 
@@ -191,8 +223,7 @@ def _error(checkpoint: Checkpoint, average: str) -> float:
     return float(max(abs(gap), snapshot.violation))
 
 
-def _at_parameter(index: int, problem: Problem, value: Any, options: Row) -> Row:
-    statement_of(problem).parameters[index].value = np.array(value)
+def _at_parameter(problem: Problem, _: Any, options: Row) -> Row:
     return _figures(problem.solve(**options))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxtao.base.arrays import stored
 from cvxtao.base.kinds import kind_of
+from cvxtao.base.parameters import leaves
 from cvxtao.base.text import quoted
 from cvxtao.errors import ModelError
 
@@ -50,15 +51,14 @@ def check_structure(name: str, item: Any) -> None:
             )
     if kind_of(item) == "FiniteSet":
         raise ModelError(f"{name} (`{quoted(item)}`) is not convex. {_PER_SLOT}")
-    if any(
-        leaf.is_complex() for leaf in (*item.variables(), *item.parameters(), *item.constants())
-    ):
+    found = leaves([item], cp.Variable | cp.Parameter | cp.Constant)
+    if any(leaf.is_complex() for leaf in found):
         raise ModelError(
             f"{name} (`{quoted(item)}`) has complex numbers. Write it with real "
             "and imaginary parts."
         )
-    for constant in item.constants():
-        if np.isnan(stored(constant.value)).any():
+    for leaf in found:
+        if isinstance(leaf, cp.Constant) and np.isnan(stored(leaf.value)).any():
             raise ModelError(
                 f"{name} (`{quoted(item)}`) has NaN in its data. Fill in or "
                 "drop the missing values."
@@ -76,13 +76,3 @@ def check_structure(name: str, item: Any) -> None:
         "Rewrite it with DCP atoms, declare the sign of any parameter that multiplies an atom, or "
         "make a cost that is paid in each slot one more entry of the decision set."
     )
-
-
-def check_parameters(name: str, item: Any) -> None:
-    """Check that every parameter has a value."""
-    for parameter in item.parameters():
-        if parameter.value is None:
-            raise ModelError(
-                f"The parameter `{parameter.name()}` in {name} has no value. "
-                "Set its `.value` before this call."
-            )

@@ -79,7 +79,8 @@ def rebuilt(item: Any, new: Callable[[Any], Any]) -> Any:
     elif not any(isinstance(entry, cp.Expression) for entry in data):
         return item.copy(list(map(new, item.args)))
     frozen = [new(entry).value if isinstance(entry, cp.Expression) else entry for entry in data]
-    return type(item)(*map(new, item.args), *frozen)
+    other = type(item)(*map(new, item.args), *frozen)
+    return other.set_label(item.label)
 
 
 def like(variable: cp.Variable, new: Callable[[Any], Any]) -> cp.Variable:

@@ -8,12 +8,13 @@ import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.base.files import FilePath
+from cvxtao.base.parameters import is_computed
 from cvxtao.control import storage
 from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.offers import Offers
 from cvxtao.control.review import review
 from cvxtao.control.state import State, restored
-from cvxtao.control.stepper import Stepper, stepper_at
+from cvxtao.control.stepper import Stepper
 from cvxtao.results.result import Result
 
 
@@ -83,7 +84,7 @@ class Controller:
         action = self._offers.action(actions, state.log.last)
         stepper, before, V = state.stepper, state.previous, state.V
         if not stepper.options.is_wide and not self._is_within_reach(action):
-            stepper = stepper_at(stepper.model.statement, stepper.widened(), stepper.parameters)
+            stepper = Stepper(stepper.model.statement, stepper.widened(), stepper.model.values)
             before, V = stepper.carried(state.stepper.form.keys, before, V)
         following = stepper.step.after(action, before, V)[1]
         state.stepper, state.V, state.previous, state.multipliers = stepper, V, before, following
@@ -121,6 +122,14 @@ class Controller:
             "brought": self._offers.brought(),
             "alarm": copy.copy(self._alarm),
         }
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
+        statement = self._state.stepper.model.statement
+        if any(map(is_computed, statement.parameters)):
+            return copy.copy(self)  # A copied callback would still read the original parameters.
+        other = object.__new__(Controller)
+        other.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         engine, solver = state["options"].engine, state["options"].solver

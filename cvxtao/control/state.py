@@ -6,9 +6,10 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, join, spans
 from cvxtao.base.files import FilePath
+from cvxtao.base.parameters import Values, value_of
 from cvxtao.control import storage
 from cvxtao.control.log import Log
-from cvxtao.control.stepper import Options, Stepper, stepper_at
+from cvxtao.control.stepper import Options, Stepper
 from cvxtao.errors import ModelError
 from cvxtao.model.fingerprint import is_same_fingerprint
 from cvxtao.model.model import Statement
@@ -78,14 +79,14 @@ def restored(
         f"{source} was saved from a different model: its decisions, sets, objective or constraints "
         "are not these. Build the same problem, with anything that changes as a cp.Parameter."
     )
-    parts = spans(parameter.size for parameter in statement.parameters)
-    if saved.parameters.size != sum(parameter.size for parameter in statement.parameters):
+    values = _saved_values(statement, saved.parameters)
+    if values is None:
         raise different
     options = Options(
         float(saved.fixed_V) or None, float(saved.rtol), engine, solver, bool(saved.is_wide)
     )
     try:
-        stepper = stepper_at(statement, options, [saved.parameters[part] for part in parts])
+        stepper = Stepper(statement, options, values)
     except ValueError as error:
         raise error if isinstance(error, ModelError) else different from None
     log = Log.empty(stepper.model.size, len(statement.decisions))
@@ -99,3 +100,17 @@ def restored(
     marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
     log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
     return State(stepper, saved.V, saved.multipliers, saved.previous, log)
+
+
+def _saved_values(statement: Statement, flat: Array) -> Values | None:
+    """Return the parameters' values, if there are the right number of them.
+
+    A file may lack those that CVXPY does not list, and then they have their present values.
+    """
+    for held in (statement.parameters, statement.parameters[: statement.listed]):
+        if flat.size == sum(parameter.size for parameter in held):
+            pairs = zip(held, spans(parameter.size for parameter in held), strict=True)
+            values = {p.id: flat[part].reshape(p.shape) for p, part in pairs}
+            rest = {p.id: value_of(p) for p in statement.parameters[len(held) :]}
+            return rest | {key: None if np.isnan(v).all() else v for key, v in values.items()}
+    return None

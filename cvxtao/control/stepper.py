@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
@@ -10,6 +12,7 @@ from cvxtao.algorithm.preparation import prepare
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V, unit_V
 from cvxtao.base.arrays import Array, Indices, dense
+from cvxtao.base.parameters import Values, value_of
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
@@ -35,11 +38,13 @@ class Options:
 
 
 class Stepper:
-    """Built from the parameters' present values."""
+    """Built for given values of the parameters, or for their present ones."""
 
-    def __init__(self, statement: Statement, options: Options) -> None:
-        self.options, self.model = options, Model(statement)
-        self.parameters = [np.array(dense(p.value), dtype=float) for p in statement.parameters]
+    def __init__(
+        self, statement: Statement, options: Options, values: Values | None = None
+    ) -> None:
+        self.options, self.model = options, Model(statement, values)
+        self.parameters = [_as_numbers(p, self.model.values[p.id]) for p in statement.parameters]
         model = self.model
         if options.is_wide:
             lower, upper = model.reach()
@@ -58,7 +63,7 @@ class Stepper:
     def is_current(self) -> bool:
         """Say whether every parameter still has its value."""
         pairs = zip(self.model.statement.parameters, self.parameters, strict=True)
-        return all(np.array_equal(dense(parameter.value), value) for parameter, value in pairs)
+        return all(_as_numbers(p, value_of(p)).tobytes() == old.tobytes() for p, old in pairs)
 
     def first_V(self, optimum: float | None) -> Array:
         """Return the caller's V, or one whose jitter is within rtol of the optimum's size."""
@@ -107,16 +112,9 @@ class Stepper:
         return replace(self.options, is_wide=True)
 
 
-def stepper_at(statement: Statement, options: Options, values: list[Array]) -> Stepper:
-    """Build a stepper for earlier values of the parameters, which are then left as they were."""
-    present = [parameter.value for parameter in statement.parameters]
-    try:
-        for parameter, value in zip(statement.parameters, values, strict=True):
-            parameter.value = value.reshape(parameter.shape)
-        return Stepper(statement, options)
-    finally:
-        for parameter, value in zip(statement.parameters, present, strict=True):
-            parameter.value = value
+def _as_numbers(parameter: cp.Parameter, value: Any) -> Array:
+    """Return a value as an array without negative zeros. One that is unset is all NaN."""
+    return np.full(parameter.shape, np.nan) if value is None else np.add(dense(value), 0.0)
 
 
 def _by_key(keys: Indices, values: Array, wanted: Indices, otherwise: Array) -> Array:

@@ -155,7 +155,6 @@ class OpaqueFunction(Function):
 
     def _numeric(self, values: list[Any]) -> Any:
         variables = self.item.variables()
-        before = [variable.value for variable in variables]
         points = {v.id: v.project(value) for v, value in zip(variables, values, strict=True)}
         # CVXPY cannot evaluate a perspective near s = 0, but it is homogeneous.
         scale = internals.perspective_scale(self.item)
@@ -168,6 +167,3 @@ class OpaqueFunction(Function):
             return unit * self.item.value
         except (AssertionError, ValueError, cp.SolverError):
             return np.full(self.size, np.nan)  # How these atoms refuse a point off their domain.
-        finally:
-            for variable, value in zip(variables, before, strict=True):
-                internals.assign(variable, value)

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Shape, dense, join, spans, stored
-from cvxtao.base.checks import check_parameters
 from cvxtao.base.kinds import kind_of
+from cvxtao.base.parameters import Freezer, Values
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.function import Function, OpaqueFunction
 from cvxtao.convex.program import Program
@@ -40,13 +40,15 @@ class Reading:
     places: list[slice | int]
 
 
-def read(items: Sequence[tuple[str, Any]], leading: Sequence[cp.Variable]) -> Reading:
+def read(
+    items: Sequence[tuple[str, Any]], leading: Sequence[cp.Variable], values: Values | None = None
+) -> Reading:
     """Read named constraints and at most one objective. The ``leading`` variables come first."""
-    variables = {variable.id: variable for variable in leading}
-    for name, item in items:
-        check_parameters(name, item)
+    variables, freezer = {variable.id: variable for variable in leading}, Freezer(values or {})
+    for _, item in items:
         variables.update({variable.id: variable for variable in item.variables()})
-    reader = _Reader(list(variables.values()))
+    items = [(name, freezer.frozen(item, name)) for name, item in items]
+    reader = _Reader(list(variables.values()), values or {})
     places = [reader.add(name, item) for name, item in items]
     for variable in variables.values():
         for rule in _structure(variable):
@@ -64,15 +66,14 @@ def _structure(variable: cp.Variable) -> list[cp.Constraint]:
     return rules
 
 
-def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
+def _bounds(variable: cp.Variable, values: Values) -> tuple[Array, Array]:
     """Return the flat bounds that the attributes of a variable set."""
     has = variable.attributes
     lower, upper = np.full(variable.shape, -np.inf), np.full(variable.shape, np.inf)
     if has["bounds"] is not None:
         for end, given in zip((lower, upper), variable.bounds, strict=True):
             if isinstance(given, cp.Expression):
-                check_parameters(f"the bounds of `{variable.name()}`", given)
-                given = given.value
+                given = Freezer(values).frozen(given, f"the bounds of `{variable.name()}`").value
             end[...] = dense(given)
     if has["nonneg"] or has["pos"]:
         lower = np.maximum(lower, 0.0)
@@ -88,8 +89,8 @@ def _bounds(variable: cp.Variable) -> tuple[Array, Array]:
 class _Reader:
     """Puts a plain variable in the place of each input and atom, so that all else is affine."""
 
-    def __init__(self, variables: list[cp.Variable]) -> None:
-        self._variables = variables
+    def __init__(self, variables: list[cp.Variable], values: Values) -> None:
+        self._variables, self._values = variables, values
         self._holders = [cp.Variable(variable.shape) for variable in variables]
         self._inputs = {v.id: holder for v, holder in zip(variables, self._holders, strict=True)}
         self._seen: dict[int, tuple[cp.Expression, cp.Expression, int]] = {}
@@ -163,8 +164,11 @@ class _Reader:
         if kind == "log1p":
             return self._walk(cp.log(1 + expression.args[0]))
         if internals.is_opaque(expression):
-            holders = [self._inputs[variable.id] for variable in expression.variables()]
-            return self._atom(OpaqueFunction(expression, holders), holders)
+            # A private copy, as the user's may be from another process, or hold stale caches.
+            freezer = Freezer(self._values, lambda _: True)
+            own = freezer.frozen(expression, self._name)
+            holders = [self._inputs[freezer.originals[v.id].id] for v in own.variables()]
+            return self._atom(OpaqueFunction(own, holders), holders)
         walked = [self._walk(argument) for argument in expression.args]
         arguments, depth = [pair[0] for pair in walked], max(pair[1] for pair in walked)
         if kind in ("real", "conj") or (kind == "power" and internals.exponent(expression) == 1):
@@ -202,7 +206,7 @@ class _Reader:
         rows = replace(Affine(rows.matrix, offset).times(~endless), offset=offset)
         if not len(maps["objective"]):
             maps["objective"] = Affine.zero(1, rows.matrix.shape[1])
-        lower, upper = zip(*map(_bounds, self._variables), strict=True)
+        lower, upper = zip(*(_bounds(v, self._values) for v in self._variables), strict=True)
         program = Program(
             lower=join(lower),
             upper=join(upper),

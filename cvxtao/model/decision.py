@@ -9,6 +9,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
 from cvxtao.base.checks import as_constraints, check_structure
+from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.text import quoted
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
@@ -49,6 +50,14 @@ class Decision(cp.Variable):  # type: ignore[misc]
 def extension_of(decision: Decision) -> tuple[Array, Array] | Rules:
     """Return a decision's Y: flat bounds, or a function from a variable to constraints."""
     return decision._extension or flat_bounds(decision.set)  # noqa: SLF001
+
+
+def extension_parameters(decision: Decision) -> list[cp.Parameter]:
+    """Return the parameters in the constraints of a decision's Y."""
+    rules = decision._extension  # noqa: SLF001
+    if not callable(rules) or rules == decision.set.hull:
+        return []
+    return leaves(as_constraints(rules(cp.Variable(decision.shape))), cp.Parameter)
 
 
 def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rules | None:
@@ -96,7 +105,7 @@ def _check_rules(decision: Decision, rules: Rules, what: str) -> None:
         )
     for constraint in constraints:
         check_structure(f"A constraint of {what}", constraint)
-    constraints = [c for c in constraints if all(p.value is not None for p in c.parameters())]
+    constraints = [c for c in constraints if _has_values(c)]
     plain = [c for c in constraints if all(v is variable for v in c.variables())]
     members = np.unique(Joint([decision.set]).sample(32), axis=0)
     for number, member in enumerate(members):
@@ -112,6 +121,13 @@ def _check_rules(decision: Decision, rules: Rules, what: str) -> None:
                 f"{quoted(member)} breaks `{quoted(broken[0])}`. Loosen them. A limit on the "
                 "average belongs in the problem's constraints."
             )
+
+
+def _has_values(constraint: cp.Constraint) -> bool:
+    try:
+        return all(value_of(p) is not None for p in leaves([constraint], cp.Parameter))
+    except ModelError:
+        return False
 
 
 def _is_broken(constraint: cp.Constraint, members: Array) -> bool:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.base.checks import as_constraints, check_structure
+from cvxtao.base.parameters import Values
 from cvxtao.convex.affine import Affine, picking, placed
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
@@ -103,7 +104,7 @@ def as_printed(model: Model) -> Form:
         if callable(rules):
             variable = cp.Variable(decision.shape)
             what = f"the extended set of `{decision.name()}`"
-            region = read_region(variable, rules(variable), what)
+            region = read_region(variable, rules(variable), what, model.values)
             program = _restricted(program, span, region)
     unknown = np.full(program.inputs - size, np.inf)
     lower, upper = model.reach()
@@ -187,12 +188,14 @@ def _linked(
     )
 
 
-def read_region(variable: cp.Variable, rules: Any, what: str) -> Program:
+def read_region(
+    variable: cp.Variable, rules: Any, what: str, values: Values | None = None
+) -> Program:
     """Read constraints on a variable, which leads the inputs."""
     items = [(f"A constraint of {what}", rule) for rule in as_constraints(rules)]
     for name, rule in items:
         check_structure(name, rule)
-    return read(items, [variable]).program
+    return read(items, [variable], values).program
 
 
 def _restricted(program: Program, span: slice, region: Program) -> Program:

@@ -1,7 +1,7 @@
 """Read-only mappings whose keys are CVXPY objects."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import cvxpy as cp
@@ -23,7 +23,7 @@ class Keys:
         self.items = tuple(items)
         self.names = [_name(item, position) for position, item in enumerate(self.items)]
         self._ids = [item.id for item in self.items]
-        self._signatures = [_signature(item) for item in self.items] if are_copies else None
+        self._are_copies = are_copies
         self._positions: dict[int | str, int] = {}
         for position, (name, number) in enumerate(zip(self.names, self._ids, strict=True)):
             self._positions.setdefault(name, position)
@@ -33,10 +33,10 @@ class Keys:
         """Return the position of a key."""
         if isinstance(key, str):
             position = self._positions.get(key)
-        elif self._signatures is None:
+        elif not self._are_copies:
             position = self._positions.get(getattr(key, "id", -1))
         else:
-            position = self._look_alike(key, self._signatures)
+            position = self._look_alike(key)
         if position is None:
             known = ", ".join(f"`{quoted(item, 40)}`" for item in self.items[:6]) or "none"
             raise KeyError(
@@ -45,17 +45,25 @@ class Keys:
             )
         return position
 
-    def _look_alike(self, key: Any, signatures: list[tuple[str, Shape]]) -> int | None:
+    @cached_property
+    def _signatures(self) -> list[tuple[str, Shape]]:
+        return [_signature(item) for item in self.items]
+
+    def _look_alike(self, key: Any) -> int | None:
         if not isinstance(key, cp.Variable | cp.Constraint):
             return None
-        wanted, position = _signature(key), self._positions.get(key.id)
+        signatures, wanted, position = (
+            self._signatures,
+            _signature(key),
+            self._positions.get(key.id),
+        )
         if position is not None and signatures[position] == wanted:
             return position
         return signatures.index(wanted) if signatures.count(wanted) == 1 else None
 
     def __getstate__(self) -> dict[str, Any]:
-        signatures = self._signatures or [_signature(item) for item in self.items]
-        return vars(self) | {"items": tuple(self.names), "_signatures": signatures}
+        detached = {"items": tuple(self.names), "_signatures": self._signatures}
+        return vars(self) | detached | {"_are_copies": True}
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -66,7 +74,7 @@ def _name(item: Any, position: int) -> str:
 
 
 def _signature(item: Any) -> tuple[str, Shape]:
-    return item.name(), item.shape
+    return str(item), item.shape
 
 
 class Keyed(Mapping[Any, Any]):

@@ -12,11 +12,12 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, join
 from cvxtao.base.checks import as_constraints, check_structure, named
+from cvxtao.base.parameters import Values, leaves, value_of
 from cvxtao.base.text import quoted
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
-from cvxtao.model.decision import Decision, extension_of
+from cvxtao.model.decision import Decision, extension_of, extension_parameters
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
@@ -43,8 +44,12 @@ class Statement:
             check_structure(name, item)
             variables.update({variable.id: variable for variable in item.variables()})
             parameters.update({parameter.id: parameter for parameter in item.parameters()})
-        self.parameters = list(parameters.values())
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
+        # A saved controller holds the parameters in this order, and an older one only the first.
+        self.listed = len(parameters)
+        hidden = leaves([objective, *self.constraints], cp.Parameter)
+        hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
+        self.parameters = list((parameters | {p.id: p for p in hidden}).values())
         if not self.decisions:
             raise ModelError(
                 "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
@@ -54,22 +59,26 @@ class Statement:
         if count > 1:
             raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
 
+    def values(self) -> dict[int, Any]:
+        """Read each parameter once, and return its value by its id."""
+        return {p.id: copy.copy(value_of(p)) for p in self.parameters}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, is_copy=True)
 
 
 class Model:
-    """A `Statement` in standard form.
+    """A `Statement` in standard form, at given values of its parameters or at their present ones.
 
     The inputs of `program` are the decisions x, within their bounding box, and then the ordinary
     variables u. It always minimises: `sign` turns its values into the user's.
     """
 
-    def __init__(self, statement: Statement) -> None:
-        self.statement = statement
+    def __init__(self, statement: Statement, values: Values | None = None) -> None:
+        self.statement, self.values = statement, statement.values() if values is None else values
         self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
         self.size = sum(decision.size for decision in statement.decisions)
-        reading = read(statement.items, statement.decisions)
+        reading = read(statement.items, statement.decisions, self.values)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
         sets = [decision.set for decision in statement.decisions]
         self.actions, self.program = _confined(reading.program, sets)

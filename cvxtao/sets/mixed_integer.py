@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
-from cvxtao.base.checks import as_constraints, check_parameters
+from cvxtao.base.checks import as_constraints
+from cvxtao.base.parameters import Freezer, has_parameters
 from cvxtao.base.text import quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.oracles.linear import NOT_WHOLE
@@ -34,9 +35,11 @@ class MixedInteger(BuiltinSet):
         if not isinstance(variable, cp.Expression) or not variable.is_affine():
             raise TypeError(f"MixedInteger takes a cp.Variable first, not `{quoted(variable)}`.")
         self.shape = variable.shape
-        rules = as_constraints(constraints)
-        for rule in (variable, *rules):
-            check_parameters("the constraints of MixedInteger", rule)
+        freezer = Freezer({}, has_parameters)
+        variable, *rules = (
+            freezer.frozen(item, "the constraints of MixedInteger")
+            for item in (variable, *as_constraints(constraints))
+        )
         try:
             self._values = Projection(variable, rules)
         except (cp.DCPError, cp.SolverError):

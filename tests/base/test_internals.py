@@ -1,5 +1,7 @@
 """Pins what the library assumes of CVXPY beyond its documentation."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import osqp
@@ -132,8 +134,10 @@ def test_no_two_names_share_a_class():
     assert all(kind_of(item) == name for name, items in kinds.examples().items() for item in items)
 
 
-def test_an_atom_is_still_known_when_its_class_is_renamed(monkeypatch):
-    monkeypatch.setattr(type(cp.huber(v)), "__name__", "HuberAtom")
+def test_an_atom_is_still_known_when_its_class_is_renamed(request):
+    huber = type(cp.huber(v))
+    request.addfinalizer(partial(setattr, huber, "__name__", huber.__name__))
+    huber.__name__ = "HuberAtom"
     kinds._names.cache_clear()
     x = tao.Decision(tao.sets.Binary())
     result = tao.Problem(cp.Minimize(cp.huber(x + 1)), [x >= 0.5]).solve(engine="compiled")

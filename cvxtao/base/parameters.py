@@ -1,0 +1,93 @@
+"""Finds every parameter of an expression, and freezes it at a value without assigning to it."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from cvxtao.base import internals
+from cvxtao.errors import ModelError
+
+#: Values by the id of their parameter.
+Values = Mapping[int, Any]
+
+
+def leaves(items: Iterable[Any], kind: Any) -> list[Any]:
+    """Return the leaves of a class, including those that CVXPY's own methods do not list."""
+    seen, pending = {}, list(items)[::-1]
+    while pending:
+        if id(item := pending.pop()) not in seen:
+            seen[id(item)] = item
+            pending += internals.parts(item)[::-1]
+    return [item for item in seen.values() if isinstance(item, kind)]
+
+
+def has_parameters(item: Any) -> bool:
+    """Say whether there is a parameter anywhere in an item."""
+    return bool(leaves([item], cp.Parameter))
+
+
+def is_computed(parameter: cp.Parameter) -> bool:
+    """Say whether a parameter works out its own value, as a ``CallbackParam`` does."""
+    return type(parameter).value is not cp.Parameter.value
+
+
+def value_of(parameter: cp.Parameter) -> Any:
+    """Return a parameter's present value, or None."""
+    if not is_computed(parameter):
+        return parameter.value_sparse if parameter.attributes["sparsity"] else parameter.value
+    try:
+        return parameter.value
+    except Exception as error:
+        raise ModelError(
+            f"The value of the parameter `{parameter.name()}` could not be computed "
+            f"({type(error).__name__}: {error}). Set the parameters that its callback reads."
+        ) from error
+
+
+class Freezer:
+    """Rewrites expressions and constraints with constants in the place of their parameters.
+
+    Parameters
+    ----------
+    values : mapping
+        A parameter that is not among them keeps its present value.
+    renews : callable
+        Says which variables to replace by new ones. `originals` leads back from those.
+    """
+
+    def __init__(
+        self, values: Values, renews: Callable[[cp.Variable], bool] = lambda _: False
+    ) -> None:
+        self._values, self._renews = values, renews
+        self._done: dict[int, tuple[Any, Any]] = {}
+        self.originals: dict[int, cp.Variable] = {}
+
+    def frozen(self, item: Any, name: str) -> Any:
+        """Return the item, or a rewritten copy. ``name`` says where it stands, for an error."""
+        self._name = name
+        return self._new(item)
+
+    def _new(self, item: Any) -> Any:
+        if id(item) not in self._done:
+            self._done[id(item)] = item, self._rewritten(item)  # Holding it keeps its id its own.
+        return self._done[id(item)][1]
+
+    def _rewritten(self, item: Any) -> Any:
+        if isinstance(item, cp.Parameter):
+            value = self._values[item.id] if item.id in self._values else value_of(item)
+            if value is None:
+                raise ModelError(
+                    f"The parameter `{item.name()}` in {self._name} has no value. "
+                    "Set its `.value` before this call."
+                )
+            return internals.known_definite(item, cp.Constant(value))
+        if isinstance(item, cp.Variable):
+            if not self._renews(item):
+                return item
+            variable = internals.like(item, self._new)
+            self.originals[variable.id] = item
+            return variable
+        if all(self._new(part) is part for part in internals.parts(item)):
+            return item
+        return internals.rebuilt(item, self._new)
