@@ -63,9 +63,6 @@ def rebuilt(item: Any, new: Callable[[Any], Any]) -> Any:
     """Return a like item in which each of its `parts` is replaced by what ``new`` makes of it."""
     if isinstance(item, cp.Problem):
         return cp.Problem(new(item.objective), list(map(new, item.constraints)))
-    if is_support(item):
-        region = item._parent  # noqa: SLF001
-        return cp.suppfunc(new(region.x), list(map(new, region.constraints)))(new(item.args[0]))
     if kind_of(item) == "perspective":
         recession = None if item.f_recession is None else new(item.f_recession)
         return cp.perspective(new(item.f), new(item.args[0]), recession)
@@ -81,6 +78,12 @@ def rebuilt(item: Any, new: Callable[[Any], Any]) -> Any:
     frozen = [new(entry).value if isinstance(entry, cp.Expression) else entry for entry in data]
     other = type(item)(*map(new, item.args), *frozen)
     return other.set_label(item.label)
+
+
+def rebuilt_support(item: Any, argument: cp.Expression, new: Callable[[Any], Any]) -> Any:
+    """Return a support function on another argument, with ``new`` of what describes its set."""
+    region = item._parent  # noqa: SLF001
+    return cp.suppfunc(new(region.x), list(map(new, region.constraints)))(argument)
 
 
 def like(variable: cp.Variable, new: Callable[[Any], Any]) -> cp.Variable:

@@ -1,6 +1,7 @@
 """Finds every parameter of an expression, and freezes it at a value without assigning to it."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -90,4 +91,7 @@ class Freezer:
             return variable
         if all(self._new(part) is part for part in internals.parts(item)):
             return item
+        if internals.is_support(item):  # CVXPY canonicalizes its set at once, so that must be new.
+            own = partial(Freezer({}, lambda _: True).frozen, name=self._name)
+            return internals.rebuilt_support(item, self._new(item.args[0]), own)
         return internals.rebuilt(item, self._new)

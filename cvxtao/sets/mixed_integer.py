@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.checks import as_constraints
-from cvxtao.base.parameters import Freezer, has_parameters
+from cvxtao.base.parameters import Freezer
 from cvxtao.base.text import quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.oracles.linear import NOT_WHOLE
@@ -35,7 +35,7 @@ class MixedInteger(BuiltinSet):
         if not isinstance(variable, cp.Expression) or not variable.is_affine():
             raise TypeError(f"MixedInteger takes a cp.Variable first, not `{quoted(variable)}`.")
         self.shape = variable.shape
-        freezer = Freezer({}, has_parameters)
+        freezer = Freezer({}, lambda _: True)
         variable, *rules = (
             freezer.frozen(item, "the constraints of MixedInteger")
             for item in (variable, *as_constraints(constraints))
