@@ -1,7 +1,7 @@
 """Keeps `solve` going for a while where its tolerance is too lax to tell schedules apart.
 
 A tolerance goes with a function's size. Beside a large constant (``uptime >= 0.9999``), or where
-the spread stands in for an optimum of zero, the very first slot may be within it.
+something stands in for an optimum of zero, the very first slot may be within it.
 """
 
 import numpy as np

@@ -23,8 +23,6 @@ class Measurement:
         The average, then the ordinary variables.
     value, value_noise : float
         The objective to be minimised, and its rounding error.
-    value_terms : float
-        The sum of the sizes of the objective's terms.
     left, right, sizes, terms, violations, noise : array
         For each scalar row.
     """
@@ -32,7 +30,6 @@ class Measurement:
     inputs: Array
     value: float
     value_noise: float
-    value_terms: float
     left: Array
     right: Array
     sizes: Array
@@ -102,7 +99,6 @@ class Evaluator:
             inputs=inputs,
             value=np.inf if np.isnan(value) else value,
             value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
-            value_terms=float(program.objective.magnitude(magnitudes)[0]),
             terms=np.r_[program.rows.magnitude(magnitudes), cone_sizes],
             left=np.r_[left, cone_left],
             right=np.r_[right, cone_right],

@@ -1,19 +1,17 @@
 """Decides whether an average is within tolerance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, Mask
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.spread import Spread
+from cvxtao.verdict.terms import term_sizes
 
 #: A size below this share of a function's terms is zero to solver accuracy.
 _ZERO = 1e-9
-
-#: A spread can be vast (think of ``exp``), so it counts for at most so many times the terms at
-#: hand, wherever a constant shows that those are of the right order.
-_SPREAD_CAP = 30
 
 #: Without a reference or an atol, the optimum counts as zero once it is pinned this closely around
 #: zero, as a share of the spread. Anything looser would take a small optimum for zero.
@@ -42,6 +40,8 @@ class Verdict:
     row_tolerances: Array
     gap_error: float
     row_error: float
+    #: Whether a tolerance is relative to what stands in for a size of zero.
+    has_stand_in: bool = False
 
     @property
     def error(self) -> float:
@@ -57,39 +57,53 @@ class Tolerance:
     ) -> None:
         self._rtol, self._atol, self._optimum = rtol, atol, optimum
         self.spread = Spread(evaluator)
-        model = evaluator.model
+        self._model = model = evaluator.model
         cone_rows = evaluator.row_count - len(model.program.rows)
         # In `g(x) <= 0` the larger side is the violation itself, which is no size to go by.
         bare = [(side.largest() == 0) & (side.offset == 0) for side in (model.left, model.right)]
         self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_rows, bool)]
         program = model.program
-        self._has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_rows, bool)]
-        self._objective_has_constant = bool(program.objective.offset[0])
+        has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_rows, bool)]
         reach = np.maximum(*np.abs(model.actions.bounds()))
         on_x = np.r_[abs(program.rows.matrix[:, : model.size]) @ reach, np.zeros(cone_rows)]
         #: What a solver leaves of a row that has no constant and whose terms are all zero.
-        self.solver_noise: Array = _ZERO * on_x * ~self._has_constant
+        self.solver_noise: Array = _ZERO * on_x * ~has_constant
+
+    def _terms(self, found: Measurement) -> Array:
+        """Return the size of the objective's terms and each row's, at the optimum if known."""
+        if self._optimum is None:
+            return term_sizes(self._model, found.inputs, is_optimal=False)
+        return self._optimal_terms
+
+    @cached_property
+    def _optimal_terms(self) -> Array:
+        assert self._optimum is not None
+        return term_sizes(self._model, self._optimum.at.inputs, is_optimal=True)
+
+    def row_sizes(self, found: Measurement) -> tuple[Array, Mask]:
+        """Return each row's size, and where that is zero with all its terms."""
+        at, terms = found if self._optimum is None else self._optimum.at, self._terms(found)[1:]
+        lacks_size = self._one_sided | (at.sizes <= np.maximum(_ZERO * at.terms, self.solver_noise))
+        return np.where(lacks_size, terms, found.sizes), lacks_size & (terms == 0)
 
     def rows(self, found: Measurement) -> Array:
         """Return each row's tolerance."""
-        sizes = found.sizes
-        if (found.violations > np.maximum(self._rtol * sizes, found.noise)).any():
-            at, spread = found if self._optimum is None else self._optimum.at, self.spread.rows
-            vanishes = at.sizes <= np.maximum(_ZERO * at.terms, self.solver_noise)
-            spread = np.where(
-                self._has_constant, np.minimum(spread, _SPREAD_CAP * at.terms), spread
-            )
-            if self._optimum is not None:
-                # A row that is slack at the optimum has a size after all.
-                spread = np.where(at.sizes <= 1e-4 * spread, spread, np.minimum(spread, at.sizes))
-            sizes = np.where(self._one_sided | vanishes, spread, sizes)
-        tolerances: Array = np.maximum(np.maximum(self._atol, self._rtol * sizes), found.noise)
-        return tolerances
+        return self._rows(found)[0]
 
-    def size_of_zero(self, at: Measurement) -> float:
+    def _rows(self, found: Measurement) -> tuple[Array, bool]:
+        """Also say whether a violation is judged by the spread, for want of any size."""
+        sizes, by_spread = found.sizes, False
+        is_off = found.violations > np.maximum(self._rtol * sizes, found.noise)
+        if is_off.any():
+            sizes, is_zero = self.row_sizes(found)
+            if is_zero.any():
+                sizes = np.where(is_zero, self.spread.rows, sizes)
+                by_spread = bool((is_zero & is_off & (found.violations > self._atol)).any())
+        return np.maximum(np.maximum(self._atol, self._rtol * sizes), found.noise), by_spread
+
+    def size_of_zero(self, found: Measurement) -> float:
         """Return what stands in for the size of an optimum that is zero."""
-        cap = _SPREAD_CAP * at.value_terms if self._objective_has_constant else np.inf
-        return min(self.spread.objective, cap)
+        return min(self.spread.objective, float(self._terms(found)[0]) or np.inf)
 
     def judge(self, found: Measurement, bound: float, above: float) -> Verdict:
         """Judge a measurement.
@@ -107,19 +121,20 @@ class Tolerance:
                 and upper - lower <= _PINNED * self.size_of_zero(found)
             )
         if is_zero:
-            size = self.size_of_zero(found if self._optimum is None else self._optimum.at)
+            size = self.size_of_zero(found)
         else:
             size = max(lower, -upper, 0.0) if np.isfinite(lower) else 0.0
         allowed = max(self._atol, self._rtol * size, found.value_noise)
         if is_zero and size == 0 and self._optimum is not None:
             allowed = max(allowed, 2 * (upper - lower))
         distance = max(found.value - lower, upper - found.value) if found.value < np.inf else np.inf
-        tolerances = self.rows(found)
+        tolerances, by_spread = self._rows(found)
         return Verdict(
             gap_tolerance=allowed,
             row_tolerances=tolerances,
             gap_error=float(_ratio(np.array(distance), np.array(allowed))),
             row_error=float(_ratio(found.violations, tolerances).max(initial=0.0)),
+            has_stand_in=by_spread or (is_zero and self._rtol * size > self._atol),
         )
 
 
