@@ -1,44 +1,38 @@
 """The front door: a time-average problem and the calls on it."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.algorithm.cold_start import ColdStartLoop
-from cvxtao.algorithm.fixed_step import FixedStepLoop
-from cvxtao.algorithm.preparation import prepare
-from cvxtao.algorithm.warm_start import WarmStartLoop
+from cvxtao.algorithm.calls import Call
 from cvxtao.algorithm.windows import read_average
 from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
-from cvxtao.base.monitor import start_monitor
+from cvxtao.base.monitor import Monitor, start_monitor
 from cvxtao.control.controller import Controller
 from cvxtao.control.state import resumed, started
 from cvxtao.control.stepper import Options
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
-from cvxtao.errors import ConvergenceWarning, ModelError, warn
+from cvxtao.errors import ModelError
 from cvxtao.model.form import as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.planning.plan import make_plan, require_plannable
-from cvxtao.reference.columns import OutOfTimeError
-from cvxtao.reference.optimum import find_reference
+from cvxtao.reference.optimum import REFERENCE_RTOL, find_reference
 from cvxtao.report.records import Checkpoint
-from cvxtao.report.wording import verdict, way_on
 from cvxtao.results.reference import Reference, as_reference
-from cvxtao.results.result import Result, summary_of
+from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
 
-_REFERENCE_RTOL, _CONTROLLER_RTOL = 1e-6, 1e-2
+_CONTROLLER_RTOL = 1e-2
 
 
 class Problem:
@@ -86,7 +80,7 @@ class Problem:
                 )
         return Model(self._statement)
 
-    def reference(self, *, solver: str | None = None, rtol: float = _REFERENCE_RTOL) -> Reference:
+    def reference(self, *, solver: str | None = None, rtol: float = REFERENCE_RTOL) -> Reference:
         """Find the best that any schedule can do: the optimum over the true convex hull.
 
         Parameters
@@ -132,21 +126,13 @@ class Problem:
         engine, solver, reference, seed, progress, callback
             As for `solve`.
         """
-        monitor, seed = start_monitor(progress, callback, None), as_count(seed, "seed", least=0)
+        monitor = start_monitor(progress, callback, None)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
-        first_slot = read_average(average, steps)
-        engine, solver = read_engine(engine), read_solver(solver)
-        model = self._model()
-        form, evaluator = as_printed(model), Evaluator(model, solver)
-        first = np.zeros(form.count)
-        if (start := _read_start(start)) is not None:
-            first = np.concatenate(read_multipliers(model, start.multipliers, start.prices))
-        found = None
-        if as_flag(reference, "reference"):
-            found = find_reference(lifted(model), evaluator, solver, _REFERENCE_RTOL)
-        context, step = prepare("run", form, evaluator, found, engine, solver, seed)
-        loop = FixedStepLoop(context, step, np.maximum(first, form.floor), monitor, V, first_slot)
-        return loop.go(steps, "completed", split=first_slot)
+        first_slot, start = read_average(average, steps), _read_start(start)
+        call, first = self._call(engine, solver, reference, seed, monitor), None
+        if start is not None:
+            first = np.concatenate(read_multipliers(call.model, start.multipliers, start.prices))
+        return call.run(V, steps, first_slot, first)
 
     def solve(
         self,
@@ -186,10 +172,8 @@ class Problem:
         callback : callable, optional
             Called with each entry of the history. Raise ``StopIteration`` in it to stop.
         """
-        monitor, seed = (
-            start_monitor(progress, callback, time_limit),
-            as_count(seed, "seed", least=0),
-        )
+        monitor = start_monitor(progress, callback, time_limit)
+
         rtol = as_positive(rtol, "rtol", or_zero=True)
         atol = as_positive(atol, "atol", or_zero=True)
         if rtol == atol == 0:
@@ -197,22 +181,12 @@ class Problem:
                 "rtol and atol are both 0, which an average reaches only in the limit."
             )
         max_steps = as_count(max_steps, "max_steps")
+        return self._call(engine, solver, reference, seed, monitor).solve(rtol, atol, max_steps)
+
+    def _call(self, engine: Any, solver: Any, reference: Any, seed: Any, monitor: Monitor) -> Call:
         engine, solver = read_engine(engine), read_solver(solver)
-        model = self._model()
-        form, evaluator, found = lifted(model), Evaluator(model, solver), None
-        if as_flag(reference, "reference"):
-            accuracy = min(_REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else _REFERENCE_RTOL
-            with contextlib.suppress(OutOfTimeError):
-                found = find_reference(form, evaluator, solver, accuracy, monitor.deadline)
-        context, step = prepare("solve", form, evaluator, found, engine, solver, seed)
-        loop = (ColdStartLoop if found is None else WarmStartLoop)(
-            context, step, monitor, rtol, atol
-        )
-        result = loop.go(max_steps, "step_limit")
-        if result.status in ("step_limit", "time_limit"):
-            summary = summary_of(result)
-            warn(ConvergenceWarning, f"{verdict(summary)} {way_on(summary)}")
-        return result
+        reference, seed = as_flag(reference, "reference"), as_count(seed, "seed", least=0)
+        return Call(self._model(), engine, solver, reference, seed, monitor)
 
     def plan(
         self,
@@ -240,7 +214,7 @@ class Problem:
         model = Model(self._statement)
         require_plannable(horizon, model.actions)
         evaluator = Evaluator(model, None)
-        reference = find_reference(lifted(model), evaluator, None, _REFERENCE_RTOL)
+        reference = find_reference(lifted(model), evaluator, None, REFERENCE_RTOL)
         return make_plan(
             reference, evaluator, horizon, start_monitor(progress, callback, time_limit)
         )
@@ -307,9 +281,7 @@ class Problem:
         ('polyhedral', 'exact')
         """
         model = self._model()
-        return diagnose(
-            find_reference(lifted(model), Evaluator(model, None), None, _REFERENCE_RTOL)
-        )
+        return diagnose(find_reference(lifted(model), Evaluator(model, None), None, REFERENCE_RTOL))
 
     def subproblem(self) -> cp.Problem:
         """Return the parametrized problem that picks y in `run`, for inspection.

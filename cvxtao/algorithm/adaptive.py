@@ -6,11 +6,9 @@ from cvxtao.algorithm.loop import Loop, MeasuredWindow
 from cvxtao.algorithm.polish import Polish
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import Tuning
-from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.results.context import Context
-from cvxtao.results.duals import DualState
 from cvxtao.results.history import staggered_start
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
@@ -59,7 +57,3 @@ class AdaptiveLoop(Loop):
     def can_gain(self, found: Measurement, verdict: Verdict) -> bool:
         """Say whether the tolerance is lax enough for a few more steps to be worth it."""
         return self._polish.is_wanted(self.steps, found, verdict)
-
-    def duals(self, window: Window) -> DualState:
-        """Return the window's mean multipliers, which are far nearer the optimum than the last."""
-        return DualState.of(self.context.form, window.mean_multipliers)

@@ -20,6 +20,7 @@ from cvxtao.base.monitor import Monitor
 from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
 from cvxtao.results.context import Context
+from cvxtao.results.duals import DualState
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
 
@@ -114,6 +115,10 @@ class ColdStartLoop(AdaptiveLoop):
             self._improve_primal_bound(best)
         estimate = np.inf if self._is_small else self._estimated_primal_bound(best, verdict)
         return replace(best, verdict=self._under(found, min(self._primal_bound, estimate)))
+
+    def duals(self, window: Window) -> DualState:
+        """Return the window's mean multipliers, which are far nearer the optimum than the last."""
+        return DualState.of(self.context.form, window.mean_multipliers)
 
     def _under(self, found: Measurement, primal_bound: float) -> Verdict:
         above = primal_bound - found.value if primal_bound > found.value else 0.0

@@ -64,8 +64,8 @@ class Loop(ABC):
         """Return the window that a result would hold now."""
 
     @abstractmethod
-    def duals(self, window: Window) -> DualState:
-        """Return the multipliers that a result would hold."""
+    def duals(self, window: Window) -> DualState | None:
+        """Return the multipliers that a result would hold, or None for the reference's."""
 
     def measure(self, start: int) -> MeasuredWindow:
         """Measure the slots from ``start``, which begins a frame, until now."""

@@ -14,6 +14,7 @@ from cvxtao.reference.master import Rescaling, column_block, solve_master
 from cvxtao.results.context import Context
 from cvxtao.sets.base import DecisionSet, flat_bounds, oracle_of
 from cvxtao.sets.scenarios import alternatives, odds_of
+from cvxtao.verdict.evaluator import Evaluator
 
 
 class _ActionSample:
@@ -67,6 +68,7 @@ def points_of(window: Window, step: Step, most: int) -> list[Array]:
 def primal_bound_from(points: list[Array], context: Context) -> float:
     """Return the value of the best feasible mixture of these points, or infinity."""
     form = context.form
+    evaluator = Evaluator(form.model, context.solver) if context.loosened else context.evaluator
     found = solve_master(form, list(map(column_block, points)), Rescaling(), context.solver)
-    checked = None if found is None else Feasibility(form, context.evaluator).check(found)
+    checked = None if found is None else Feasibility(form, evaluator).check(found)
     return np.inf if checked is None else checked[0].value + checked[1]

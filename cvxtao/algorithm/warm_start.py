@@ -4,6 +4,7 @@ from cvxtao.algorithm.adaptive import AdaptiveLoop
 from cvxtao.algorithm.polish import Polish
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V
+from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.results.context import Context
@@ -27,3 +28,6 @@ class WarmStartLoop(AdaptiveLoop):
 
     def improve_bound(self, multipliers: Array) -> None:
         """Do nothing, as the reference's bound is there already."""
+
+    def duals(self, window: Window) -> None:
+        """Leave it to the certified multipliers, as those of the steps only wander around them."""

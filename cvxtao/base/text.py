@@ -14,3 +14,8 @@ def printable(text: str, limit: int) -> str:
     if len(text) > limit:
         text = f"{text[: limit // 2]} ... {text[5 - limit // 2 :]}"
     return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def percent(share: float) -> str:
+    """Show a share in percent, to three digits and with no exponent unless it is tiny."""
+    return f"{share:,.0%}" if abs(share) >= 9.99 else f"{100 * share:.3g}%"

@@ -7,8 +7,8 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.control.offers import MOST_BROUGHT, Offers
 from cvxtao.control.state import State
-from cvxtao.errors import ConvergenceWarning, InfeasibleError, warn
-from cvxtao.reference.failures import require_no_ray
+from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.reference.failures import ProvenInfeasibleError, require_no_ray
 from cvxtao.sets.scenarios import Scenarios
 
 # The slots between two looks. They double while the multipliers grow.
@@ -45,9 +45,9 @@ class GrowthAlarm:
         if is_growing and growth > _WANDERING and not self._has_warned:
             try:
                 _require_feasible(state, offers, start, [now - before, now])
-            except InfeasibleError as error:
+            except ProvenInfeasibleError as proof:
                 self._has_warned = True
-                warn(ConvergenceWarning, f"The multipliers keep growing. {error}")
+                warn(ConvergenceWarning, f"The multipliers keep growing. {proof.error()}")
 
 
 def _require_feasible(state: State, offers: Offers, start: int, rays: list[Array]) -> None:

@@ -37,7 +37,13 @@ def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Re
         remark = "in hindsight" if sets else "the sets that were offered are no longer all known"
     if model is not None:
         try:
-            reference = find_reference(lifted(model), Evaluator(model, solver), solver, 1e-6)
+            reference = find_reference(
+                lifted(model),
+                Evaluator(model, solver),
+                solver,
+                1e-6,
+                tolerance=stepper.options.rtol,
+            )
             context, bound = replace(context, reference=reference), reference.lower
         except InfeasibleError:
             remark = "no average of what was on offer meets the constraints"

@@ -18,12 +18,14 @@ from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
+from cvxtao.reference.failures import ProvenInfeasibleError
 from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.entrywise import Box
 from cvxtao.verdict.evaluator import Evaluator
+from cvxtao.verdict.tolerance import Tolerance
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,12 @@ class Stepper:
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
         self.form: Form = lifted(model) if options.V is None else as_printed(model)
         evaluator = Evaluator(model, options.solver)
-        prepared = prepare("controller", self.form, evaluator, None, options.engine, options.solver)
+        try:
+            prepared = prepare(
+                "controller", self.form, evaluator, None, options.engine, options.solver
+            )
+        except ProvenInfeasibleError as proof:
+            raise proof.error() from None
         self.context: Context = prepared[0]
         self.step: Step = prepared[1]
 
@@ -70,18 +77,22 @@ class Stepper:
         form = self.form
         if self.options.V is not None:
             return np.full(form.count, self.options.V)
-        if optimum is None:
-            try:
-                optimum = find_reference(
-                    form, self.context.evaluator, self.options.solver, np.inf
-                ).value
-            except (InfeasibleError, SolverError):
-                optimum = form.ranges.objective
-        share = abs(optimum) / form.ranges.objective
-        # The range stands in for a size of zero, and a tiny size must not stop all adapting.
-        size = form.ranges.objective * (float(np.clip(share, 1e-2, 1.0)) if share > 1e-6 else 1.0)
+        if optimum is None or abs(optimum) <= 1e-6 * form.ranges.objective:
+            optimum = self._size_of_the_optimum()
+        # A tiny size must not stop all adapting.
+        size = float(np.clip(abs(optimum), 1e-2 * form.ranges.objective, form.ranges.objective))
         # `steady_V` allows for rows that swing over their whole range in every slot.
         return unit_V(form) * steady_V(form, self.options.rtol * size) / 4
+
+    def _size_of_the_optimum(self) -> float:
+        evaluator, most = self.context.evaluator, self.form.ranges.objective
+        try:
+            found = find_reference(self.form, evaluator, self.options.solver, np.inf, tolerance=0.0)
+        except (InfeasibleError, SolverError):
+            return most
+        if abs(found.value) > 1e-6 * most:
+            return abs(found.value)
+        return Tolerance(evaluator, 1.0, 0.0, found).size_of_zero(found.at) or most
 
     def carried(self, keys: Indices, multipliers: Array, V: Array) -> tuple[Array, Array]:
         """Return the multipliers and V of another stepper, for the rows that this one has."""

@@ -16,7 +16,6 @@ from cvxtao.planning.search import Search
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.assembly import Outcome, as_result
 from cvxtao.results.context import Context
-from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
 from cvxtao.results.result import Result, summary_of
 from cvxtao.results.slots import DenseSlots
@@ -77,7 +76,7 @@ def make_plan(
         window=range(horizon),
         slots=slots,
         found=best.found,
-        duals=DualState.of(optimum.form, optimum.multipliers),
+        duals=None,
         bound=optimum.lower,
         verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0 if is_kept else np.inf),
         history=history,

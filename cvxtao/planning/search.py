@@ -49,7 +49,7 @@ class Search:
     ) -> None:
         self._optimum, self._evaluator = optimum, evaluator
         self._horizon, self._deadline = horizon, deadline
-        self.tolerance = Tolerance(evaluator, _KEPT, 0.0, optimum)
+        self.tolerance = Tolerance(evaluator, _KEPT + 2 * optimum.loosened, 0.0, optimum)
         self._members = self._tracking(optimum.form)
         self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
         self.is_proved = False
@@ -86,6 +86,7 @@ class Search:
             self._count(pools, write_out=True, softly=False)
         if self.best.miss or not np.isfinite(self.best.found.value):
             self._count(pools, write_out=not is_complete, softly=True)
+            self.is_proved &= bool(self.best.miss)  # One that keeps them after all is not proved.
 
     def _pools(self) -> list[Array]:
         """Return members for the sets that cannot be counted by their structure."""

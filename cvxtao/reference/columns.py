@@ -34,7 +34,7 @@ class Hulls:
     """The hulls of a model's sets. It keeps the columns that it finds, for later attempts."""
 
     def __init__(self, actions: Joint, deadline: float, *, trust_users: bool = True) -> None:
-        self._actions, self._deadline = actions, deadline
+        self._actions, self.deadline = actions, deadline
         self._exact = [
             hull_block(s) if trust_users or has_own_hull(s) else None for s in actions.sets
         ]
@@ -64,7 +64,7 @@ class Hulls:
     @property
     def is_late(self) -> bool:
         """Whether the caller's time is up."""
-        return time.monotonic() > self._deadline
+        return time.monotonic() > self.deadline
 
     def solve(
         self, form: Form, rescaling: Rescaling, solver: str | None, rtol: float

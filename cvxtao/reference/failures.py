@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.base.text import percent
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.magnitudes import completed_box
 from cvxtao.convex.relaxation import relax
-from cvxtao.errors import InfeasibleError, UnboundedError
+from cvxtao.errors import Error, InfeasibleError, UnboundedError
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
 from cvxtao.model.multipliers import model_rows
@@ -18,6 +19,36 @@ from cvxtao.reference.master import Candidate, Rescaling
 
 # The least total slack, in units of each row's range, that proves infeasibility.
 _PROVEN = 1e-8
+
+
+class ProvenInfeasibleError(Error):
+    """A dual certificate that no average is feasible. It becomes an `InfeasibleError`, or rounding.
+
+    Attributes
+    ----------
+    culprits : str
+        The constraints that it rests on.
+    nearest : array or None
+        A point that violates them little, if the proof gave one.
+    least : float
+        A conflict, over its rows' size, that there is at least. It may be 0.
+    """
+
+    def __init__(self, culprits: str, nearest: Array | None = None, least: float = 0.0) -> None:
+        super().__init__(culprits)
+        self.culprits, self.nearest, self.least = culprits, nearest, least
+
+    def error(self, size: str = "") -> InfeasibleError:
+        """Return the user's error. ``size`` is a sentence on how large the conflict is."""
+        if not size and self.least:
+            size = f"Every average misses by at least {percent(self.least)} of a row's size."
+        error = InfeasibleError(
+            f"The problem is infeasible: no average of the allowed actions satisfies "
+            f"{self.culprits}. {size}{' ' * bool(size)}Loosen a constraint, or add actions to the "
+            "decision set."
+        )
+        error.partial = self.partial
+        return error
 
 
 def require_feasible(model: Model, hulls: Hulls, solver: str | None) -> Array | None:
@@ -37,7 +68,8 @@ def require_feasible(model: Model, hulls: Hulls, solver: str | None) -> Array | 
         return None
     if dual_value(form, found.multipliers, Rescaling(), solver) > _PROVEN:
         uses_domains = found.inputs[relaxation.domains].sum() > _PROVEN
-        raise _infeasible(model, _culprits(form, found), uses_domains=uses_domains)
+        names = _named(model, _culprits(form, found), uses_domains=uses_domains)
+        raise ProvenInfeasibleError(names, found.inputs[: program.inputs])
     return found.inputs[: program.inputs] if found.solution.value <= 1e-6 else None
 
 
@@ -49,15 +81,21 @@ def require_no_ray(form: Form, direction: Array, solver: str | None, margin: flo
         return
     no_cost = Affine.zero(1, form.program.width)
     level = replace(form, program=replace(form.program, objective=no_cost), cost=0 * form.cost)
-    if dual_value(level, ray / weights.sum(), Rescaling(), solver) > _PROVEN + margin:
+    if (rise := dual_value(level, ray / weights.sum(), Rescaling(), solver)) > _PROVEN + margin:
         model = form.model
-        names = [model.describe_row(row) for row in _heaviest(model_rows(form, weights))]
+        names = _heaviest(model, model_rows(form, weights))
         inside = [
             model.describe(index)
             for index, place in enumerate(model.places)
             if isinstance(place, int) or not model.priced[place].all()
         ]
-        raise _infeasible(model, names + inside, uses_domains=not names + inside)
+        # A row's constant is about its size wherever it nearly holds.
+        constants = np.abs(form.program.rows.offset[: form.priced])
+        sizes = np.where(constants > 0, constants, form.ranges.rows[: form.priced])
+        total = float(np.abs(ray[: form.priced]) @ sizes)
+        least = float(rise * weights.sum() / total) if total and not inside else 0.0
+        culprits = _named(model, names + inside, uses_domains=not names + inside)
+        raise ProvenInfeasibleError(culprits, least=least)
 
 
 def _require_room(model: Model) -> None:
@@ -67,7 +105,7 @@ def _require_room(model: Model) -> None:
     fixed = ~program.dependents(lower < upper)
     values = program.terms(np.clip(0.0, lower, upper), np.zeros(program.inputs))
     if (lower > upper).any() or not np.isfinite(values[fixed]).all():
-        raise _infeasible(model, [], uses_domains=True)
+        raise ProvenInfeasibleError(_named(model, [], uses_domains=True))
 
 
 def _culprits(form: Form, found: Candidate) -> list[str]:
@@ -78,7 +116,7 @@ def _culprits(form: Form, found: Candidate) -> list[str]:
     # A row's last term is its slack, whose coefficient is the row's unit.
     slack = form.program.rows.matrix[:, form.program.objective.used()]
     weights[form.origin[own]] = (np.abs(rows) * abs(slack).max(axis=1).toarray())[own]
-    names = [model.describe_row(row) for row in _heaviest(weights)]
+    names = _heaviest(model, weights)
     for index, place in enumerate(model.places):
         if isinstance(place, int):
             dual = found.solution.cones[place]
@@ -88,25 +126,28 @@ def _culprits(form: Form, found: Candidate) -> list[str]:
     return names
 
 
-def _heaviest(weights: Array) -> list[int]:
-    """Return the rows whose weights are not negligible, the largest first."""
-    order = np.argsort(-weights, kind="stable")
-    return [int(row) for row in order[weights[order] > 1e-5 * weights.max(initial=0.0)]]
+def _heaviest(model: Model, weights: Array) -> list[str]:
+    """Name each constraint that has rows whose weights are not negligible, the weightiest first."""
+    counts = weights > 1e-5 * weights.max(initial=0.0)
+    named = []
+    for index, place in enumerate(model.places):
+        if isinstance(place, slice) and (entries := np.flatnonzero(counts[place])).size:
+            name = model.describe(index, int(entries[0]) if entries.size == 1 else None)
+            many = f"{entries.size:,} entries of " * (entries.size > 1)
+            named.append((-weights[place].sum(), index, many + name))
+            counts[place] = False
+    return [name for *_, name in sorted(named)] + ["the attributes of a variable"] * int(
+        counts.any()
+    )
 
 
-def _infeasible(
-    model: Model, culprits: list[str], *, uses_domains: bool = False
-) -> InfeasibleError:
-    """Return the error that names the constraints in conflict."""
-    shown = culprits[:5] + [f"{len(culprits) - 5} more"] * (len(culprits) > 5)
+def _named(model: Model, culprits: list[str], *, uses_domains: bool) -> str:
+    """List the constraints in conflict."""
+    shown = culprits[:3] + [f"{len(culprits) - 3:,} more"] * (len(culprits) > 3)
     if uses_domains:
         kinds = sorted({atom.name for atom in model.program.atoms if atom.has_domain})
         shown.append(f"the domain of {', '.join(kinds)}" if kinds else "a variable's bounds")
-    return InfeasibleError(
-        "The problem is infeasible: no average of the allowed actions satisfies "
-        f"{' together with '.join(shown) or 'the constraints'}. Loosen a constraint, or add "
-        "actions to the decision set."
-    )
+    return " together with ".join(shown) or "the constraints"
 
 
 def require_bounded(model: Model, hulls: Hulls, solver: str | None, feasible: Array) -> None:

@@ -1,23 +1,27 @@
 """The certified optimum of the one-shot problem."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.errors import AccuracyWarning, SolverError, warn
-from cvxtao.model.form import Form
+from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
 from cvxtao.model.multipliers import model_rows
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.reference.certificate import Certifier
 from cvxtao.reference.columns import Hulls, OutOfTimeError
-from cvxtao.reference.failures import require_bounded, require_feasible
+from cvxtao.reference.conflict import loosened_or_refused
+from cvxtao.reference.failures import ProvenInfeasibleError, require_bounded, require_feasible
 from cvxtao.sets.base import flat_bounds
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Optimum
+
+#: The accuracy of a reference, unless the caller asks for another.
+REFERENCE_RTOL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class CertifiedOptimum(Optimum):
         Those of each row of the model, and of each cone.
     columns : dict
         The members that the point mixes, for each set without hull constraints.
+    loosened : float
+        The share of their size by which the rows of `form` are looser than the user's.
     """
 
     form: Form
@@ -42,6 +48,7 @@ class CertifiedOptimum(Optimum):
     method: str
     solver: str
     seconds: float
+    loosened: float = 0.0
 
     @property
     def value(self) -> float:
@@ -50,14 +57,45 @@ class CertifiedOptimum(Optimum):
 
 
 def find_reference(
-    form: Form, evaluator: Evaluator, solver: str | None, rtol: float, deadline: float = np.inf
+    form: Form,
+    evaluator: Evaluator,
+    solver: str | None,
+    rtol: float,
+    deadline: float = np.inf,
+    *,
+    tolerance: float | None = None,
 ) -> CertifiedOptimum:
-    """Solve and certify a lifted form."""
+    """Solve and certify a lifted form, or a looser one if its constraints conflict by rounding.
+
+    ``tolerance`` is the call's own for the constraints, where that is not ``rtol``.
+    """
+    hulls, limit = Hulls(form.model.actions, deadline), rtol if tolerance is None else tolerance
+    try:
+        return _solved(form, evaluator, hulls, solver, rtol)
+    except ProvenInfeasibleError as proof:
+        looser = loosened_or_refused(proof, evaluator, hulls, solver, limit)
+    except SolverError:
+        looser = (
+            None if hulls.is_spent else loosened_or_refused(None, evaluator, hulls, solver, limit)
+        )
+        if looser is None:
+            raise
+    assert looser is not None
+    model, share = looser
+    try:
+        found = _solved(lifted(model), Evaluator(model, solver), hulls, solver, rtol)
+    except ProvenInfeasibleError as proof:
+        raise proof.error() from None
+    return replace(found, loosened=share)
+
+
+def _solved(
+    form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
+) -> CertifiedOptimum:
     started, model = time.perf_counter(), form.model
-    hulls = Hulls(model.actions, deadline)
     certifier = _certified(form, evaluator, hulls, solver, rtol)
     if hulls.users_hulls and not _agrees_with_oracles(form, hulls, certifier, rtol):
-        hulls = Hulls(model.actions, deadline, trust_users=False)
+        hulls = Hulls(model.actions, hulls.deadline, trust_users=False)
         certifier = _certified(form, evaluator, hulls, solver, rtol)
     best, optimum = certifier.best, certifier.best.optimum
     if optimum is None or best.primal is None or best.dual is None:

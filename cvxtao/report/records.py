@@ -117,6 +117,10 @@ class Details:
     ----------
     is_within : bool or None
         Whether the schedule meets the call's tolerance, if it has one.
+    has_stand_in : bool
+        Whether a tolerance is relative to what stands in for a size of zero.
+    loosened : float
+        The share of their size by which constraints in conflict were loosened for the optimum.
     priced : int
         How many of the multipliers are w, and not z.
     settled : int or None
@@ -128,6 +132,8 @@ class Details:
     rows: Deferred[ScalarRows]
     gap_tolerance: float
     is_within: bool | None
+    has_stand_in: bool
+    loosened: float
     relative_gap: float | None
     engine_reason: str
     solver: str | None

@@ -45,10 +45,23 @@ def verdict(summary: Summary) -> str:
         kept = f" and misses a constraint by {number(summary.violation, 2)}{within}"
     elif summary.has_constraints:
         kept = " and keeps every constraint"
+    kept += "." + "".join(f" {caveat}" for caveat in _caveats(summary))
     if details.call == "plan":
-        return f"This plan of {summary.steps:,} slot{'s' * (summary.steps != 1)} {quality}{kept}."
+        return f"This plan of {summary.steps:,} slot{'s' * (summary.steps != 1)} {quality}{kept}"
     steps = f"{summary.steps:,} step{'s' * (summary.steps != 1)}"
-    return f"{_STOPS[summary.status]} after {steps}: the schedule {quality}{kept}."
+    return f"{_STOPS[summary.status]} after {steps}: the schedule {quality}{kept}"
+
+
+def _caveats(summary: Summary) -> list[str]:
+    details, caveats = summary.details, []
+    if details.has_stand_in:
+        caveats.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
+    if details.loosened:
+        caveats.append(
+            f"The constraints conflict by {details.loosened:.1e} of their size, which was taken "
+            "for rounding, and they were loosened by that much."
+        )
+    return caveats
 
 
 def way_on(summary: Summary) -> str:

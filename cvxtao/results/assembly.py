@@ -35,6 +35,8 @@ class Outcome:
     ----------
     found : Measurement
         Of the mean of the slots.
+    duals : DualState or None
+        The multipliers to report, or None for the reference's certified ones.
     draws : callable
         Returns their scenarios, with a column for each decision under chance. It must pickle.
     """
@@ -43,7 +45,7 @@ class Outcome:
     window: range
     slots: Slots
     found: Measurement
-    duals: DualState
+    duals: DualState | None
     bound: float
     verdict: Verdict | None = None
     history: Sequence[Checkpoint] = ()
@@ -56,9 +58,12 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     form, reference, found = context.form, context.reference, outcome.found
     model, evaluator, verdict = form.model, context.evaluator, outcome.verdict
     snapshot = context.snapshot(outcome.window.start, found)
-    multipliers = Deferred(
-        partial(all_multipliers, form, outcome.duals.multipliers, context.solver)
-    )
+    if (duals := outcome.duals) is None:
+        assert reference is not None
+        duals, certified = DualState.of(form, reference.multipliers), reference.model_multipliers
+        multipliers = Deferred(lambda: certified)
+    else:
+        multipliers = Deferred(partial(all_multipliers, form, duals.multipliers, context.solver))
     relative_gap = None
     if reference is not None and snapshot.gap is not None and not reference.is_zero:
         relative_gap = snapshot.gap / abs(reference.value)
@@ -68,6 +73,8 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         rows=Deferred(lambda: scalar_rows_of(evaluator, found, verdict, *multipliers())),
         gap_tolerance=np.inf if verdict is None else verdict.gap_tolerance,
         is_within=None if verdict is None else verdict.error <= 1,
+        has_stand_in=verdict is not None and verdict.has_stand_in,
+        loosened=context.loosened if reference is None else reference.loosened,
         relative_gap=relative_gap,
         engine_reason=context.engine_reason,
         solver=context.engine_solver,
@@ -89,7 +96,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         violation=snapshot.violation,
         violations=row_layout(evaluator).keyed(frozen(found.violations.copy())),
         multipliers=by_constraint(model, multipliers),
-        prices=model.decisions.keyed(form.prices(outcome.duals.multipliers)),
+        prices=model.decisions.keyed(form.prices(duals.multipliers)),
         steps=outcome.window.stop,
         window=outcome.window,
         history=tuple(outcome.history),
@@ -98,7 +105,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
             Keys(by_chance, are_copies=model.statement.is_copy), partial(_column, outcome.draws)
         ),
         _details=details,
-        _duals=outcome.duals,
+        _duals=duals,
     )
 
 

@@ -25,6 +25,8 @@ class Context:
     engine_reason: str
     engine_solver: str | None = None
     remark: str = ""
+    #: The share of their size by which the rows of `form` are looser than the user's.
+    loosened: float = 0.0
 
     def reference_words(self) -> str:
         """Say where the optimum came from, or why there is none."""

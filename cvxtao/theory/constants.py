@@ -106,7 +106,7 @@ def _slater_margin(model: Model) -> Figure:
         return Figure(None, NOT_APPLICABLE, "There are no inequalities.")
     try:
         found = _deepest(model, cp.Variable(), 1.0, [])
-    except SolverError:
+    except (InfeasibleError, SolverError):
         return Figure(None, UNKNOWN, "No solver gave an answer that passes the checks.")
     if found.is_zero:
         return Figure(0.0, EXACT, "No average meets every inequality strictly.")

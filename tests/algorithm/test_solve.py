@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import cvxtao as tao
-from cvxtao import problem as front_door
+from cvxtao.algorithm import calls
 from examples import paper
 from examples.benchmarks.workloads import WORKLOADS, gpu, link_loads, network
 from tests.checks import ENGINES, assert_schedule_is_within, needs_gpu_table
@@ -69,7 +69,7 @@ def test_every_engine_solves(engine):
 
 
 def test_without_a_reference_nothing_solves_the_one_shot_problem(monkeypatch):
-    monkeypatch.setattr(front_door, "find_reference", None)
+    monkeypatch.setattr(calls, "find_reference", None)
     result = paper.build()[0].solve(reference=False)
     assert (result.status, result.optimum, result.gap) == ("converged", None, None)
     assert result.bound <= 1.25
@@ -130,9 +130,10 @@ def test_tracking_a_small_target_does_not_stop_at_doing_nothing():
     x = tao.Decision(tao.sets.Grid([0, 500, 1000], 2))
     problem = tao.Problem(cp.Minimize(cp.sum_squares(x - [12, 7])))
     result = problem.solve()
-    assert (result.status, result.steps <= 1024) == ("converged", True)
-    np.testing.assert_allclose(result.schedule[x].mean(axis=0), [12, 7], atol=1.5)
-    assert problem.solve(max_steps=8).status == "converged"
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.schedule[x].mean(axis=0), [12, 7], atol=0.44)
+    with pytest.warns(tao.ConvergenceWarning):
+        assert problem.solve(max_steps=8).status == "step_limit"
 
 
 @pytest.mark.parametrize("reference", [True, False])
