@@ -1,18 +1,22 @@
 """A controller's state as one ``.npz`` file, without pickle. `docs/online.md` lists its arrays."""
 
-import tokenize
-import zipfile
-import zlib
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from cvxtao.base.archive import read_arrays
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath, replacing
 from cvxtao.errors import ModelError
 
 FORMAT_VERSION = 1
+
+# Every other array is a vector.
+_DIMENSIONS = {
+    **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since"), 0),
+    **dict.fromkeys(("actions", "offers", "mark_totals", "mark_multipliers"), 2),
+}
 
 
 @dataclass(frozen=True)
@@ -46,22 +50,18 @@ def write(saved: Saved, path: FilePath) -> None:
 
 def read(path: FilePath) -> Saved:
     """Read a file, or say why it cannot be used."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                version = int(archive["format_version"])
-                if version == FORMAT_VERSION:
-                    saved = Saved(**{entry.name: archive[entry.name] for entry in fields(Saved)})
-                    _require_consistent(saved)
-                    return saved
-        except (
-            EOFError, KeyError, MemoryError, OSError, RuntimeError, SyntaxError, TypeError,
-            ValueError, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
-        ) as error:  # fmt: skip
-            raise ModelError(
-                f"{path} is damaged, or is not a saved controller ({error}). Resume from another "
-                "copy, or start afresh."
-            ) from None
+    try:
+        arrays = read_arrays(path)
+        version = int(arrays["format_version"])
+        if version == FORMAT_VERSION:
+            saved = Saved(**{entry.name: arrays[entry.name] for entry in fields(Saved)})
+            _require_consistent(saved)
+            return saved
+    except (KeyError, OverflowError, TypeError, ValueError) as error:
+        raise ModelError(
+            f"{path} is damaged, or is not a saved controller ({error}). Resume from another "
+            "copy, or start afresh."
+        ) from None
     raise ModelError(
         f"{path} has format version {version}, and this cvxtao reads version {FORMAT_VERSION}. "
         "It was saved by a newer release: upgrade cvxtao."
@@ -74,6 +74,9 @@ def _require_consistent(saved: Saved) -> None:
         array: Any = getattr(saved, entry.name)
         if array.dtype.kind != ("i" if entry.type is Indices else "f"):
             raise ValueError(f"`{entry.name}` has the wrong type")
+        # An array with a side of 0 takes no room in the file, however long it says the others are.
+        if array.ndim != _DIMENSIONS.get(entry.name, 1):
+            raise ValueError(f"`{entry.name}` has the wrong shape")
         if entry.name != "parameters" and not np.isfinite(array).all():
             raise ValueError(f"`{entry.name}` is not finite")
     count, size, marks = len(saved.keys), len(saved.total), len(saved.mark_steps)

@@ -108,6 +108,8 @@ def test_a_file_of_another_model_is_refused(saved):
         ({"multipliers": np.array([np.nan, 0, 0])}, "damaged.*not finite"),
         ({"V": np.ones(7)}, "damaged"),
         ({"keys": np.array([None])}, "damaged"),
+        ({"format_version": np.inf}, "damaged"),
+        ({"total": np.empty((10**12, 0))}, "damaged.*wrong shape"),
     ],
 )
 def test_a_file_that_cannot_be_right_is_refused_with_the_reason(saved, change, words):
@@ -134,6 +136,24 @@ def test_a_cut_or_changed_file_is_refused_or_else_reads_the_same(saved):
             except tao.ModelError:
                 continue
             np.testing.assert_equal(vars(read), vars(original))
+
+
+def test_a_changed_header_is_refused_in_an_array_too_long_to_be_read_at_once(tmp_path):
+    problem, path = paper.build()[0], tmp_path / "long.npz"
+    controller = problem.controller(V=20)
+    for _ in range(2000):
+        controller.step()
+    controller.save(path)
+    data = bytearray(path.read_bytes())
+    data[data.index(b"\x93NUMPY", data.index(b"actions.npy")) + 8] ^= 2
+    path.write_bytes(data)
+    with pytest.raises(tao.ModelError, match="damaged"):
+        problem.controller(resume=path)
+
+
+def test_a_missing_file_is_not_called_damaged(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        build()[0].controller(resume=tmp_path / "none.npz")
 
 
 @pytest.mark.parametrize("other", [{"V": 3}, {"rtol": 1e-4}])
