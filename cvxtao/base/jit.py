@@ -1,7 +1,6 @@
 """Compiles kernels with Numba. Importing this module imports Numba, so only kernels do."""
 
 import hashlib
-import pickle
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -9,11 +8,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from cvxtao.base.numba_internals import WITHOUT_RUNTIME, cache_on_disk
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Kernels allocate nothing. Without Numba's runtime they also skip counting references to each
 # array that they pass on, which would cost more than the arithmetic of a small step.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", **WITHOUT_RUNTIME}
 
 
 def inlined(function: F) -> F:
@@ -30,21 +31,9 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls. It is cached on disk wherever that works."""
     # Numba notices a change to the kernel's own file only, not to the functions that it calls.
     function.__qualname__ += f"_{_source_digest()}"
-    uncached = numba.njit(nogil=True, **_OPTIONS)(function)
-    try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:  # No folder can be written.
-        return cast(F, uncached)
-
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*arguments)
-        except (OSError, EOFError, pickle.UnpicklingError):  # A full disk, or a damaged cache.
-            compiled = uncached
-            return compiled(*arguments)
-
-    return cast(F, call)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    cache_on_disk(compiled)
+    return cast(F, compiled)
 
 
 @cache
@@ -53,6 +42,7 @@ def _source_digest() -> str:
     for pattern in (
         "base/columns.py",
         "base/jit.py",
+        "base/numba_internals.py",
         "algorithm/step.py",
         "oracles/recipe.py",
         "**/tables.py",

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from numba.core import caching
 
-from cvxtao.base import jit
+from cvxtao.base import jit, sealed
 from examples import paper
 
 ROOT = Path(__file__).parents[2]
@@ -35,7 +35,7 @@ def test_numba_is_imported_on_first_use_and_other_models_reuse_the_cached_kernel
 
 @pytest.mark.parametrize(
     ("owner", "method"),
-    [(caching._CacheLocator, "ensure_cache_path"), (caching.IndexDataCacheFile, "save")],
+    [(caching._CacheLocator, "ensure_cache_path"), (sealed, "write")],
     ids=["read-only", "full"],
 )
 def test_a_kernel_works_where_its_cache_cannot_be_written(monkeypatch, owner, method):
