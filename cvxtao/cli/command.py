@@ -85,11 +85,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    # The model stays loaded to the end, as reporting a partial result may still call its functions.
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
         try:
-            return _run(given)
+            return _run(given, stack)
         except KeyboardInterrupt:
             _say("interrupted")
             return _SHORT
@@ -104,7 +105,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             )
 
 
-def _run(given: argparse.Namespace) -> int:
+def _run(given: argparse.Namespace, stack: contextlib.ExitStack) -> int:
     options = {name: getattr(given, name) for name in (*_OPTIONS, "reference", "progress")}
     options = {name: value for name, value in options.items() if value is not None}
     if given.horizon is not None and (unused := set(options) - {"time_limit", "progress"}):
@@ -114,19 +115,16 @@ def _run(given: argparse.Namespace) -> int:
     except SolverError as error:
         raise ValueError(error) from None
     _check_outputs(given)
-    with contextlib.ExitStack() as stack:
-        if given.command == "demo":
-            print(demo.STORY)
-        problem = (
-            demo.build() if given.command == "demo" else stack.enter_context(loaded(given.model))
-        )
-        result = (
-            problem.solve(**options)
-            if given.horizon is None
-            else problem.plan(given.horizon, **options)
-        )
-        if not _deliver(result, given):
-            return _BAD_INPUT
+    if given.command == "demo":
+        print(demo.STORY)
+    problem = demo.build() if given.command == "demo" else stack.enter_context(loaded(given.model))
+    result = (
+        problem.solve(**options)
+        if given.horizon is None
+        else problem.plan(given.horizon, **options)
+    )
+    if not _deliver(result, given):
+        return _BAD_INPUT
     return (
         _SUCCESS
         if summary_of(result).details.is_within and result.status != "interrupted"

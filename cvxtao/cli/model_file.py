@@ -2,27 +2,26 @@
 
 import codecs
 import contextlib
-import runpy
+import pkgutil
 import sys
+import zipimport
 from collections.abc import Iterator
 from pathlib import Path
+from types import CodeType, ModuleType
 
+from cvxtao.cli.model_module import registered
 from cvxtao.problem import Problem
 
 
 @contextlib.contextmanager
 def loaded(name: str) -> Iterator[Problem]:
-    """Run a model file as Python would, but not as ``__main__``."""
+    """Run a model file as Python would, but not as ``__main__``. Use it inside the block."""
     path = Path(name)
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {name}.")
     _require_readable(path)
-    saved = sys.argv, list(sys.path)
-    sys.argv, sys.path[:0] = [name], [str(path.resolve().parent)]
-    try:
-        yield _problem_of(name)
-    finally:
-        sys.argv, sys.path[:] = saved
+    with registered(name) as module:
+        yield _problem_of(name, module)
 
 
 def _require_readable(path: Path) -> None:
@@ -35,11 +34,24 @@ def _require_readable(path: Path) -> None:
         )
 
 
-def _problem_of(name: str) -> Problem:
+def _code_of(name: str) -> CodeType:
+    """Take what Python takes as a script: a zip application, compiled code, or source."""
+    with contextlib.suppress(zipimport.ZipImportError):
+        code = zipimport.zipimporter(name).get_code("__main__")
+        sys.path.insert(0, name)
+        return code
+    with open(name, "rb") as file:
+        compiled: CodeType | None = pkgutil.read_code(file)
+    return compiled or compile(Path(name).read_bytes(), name, "exec", dont_inherit=True)
+
+
+def _problem_of(name: str, module: ModuleType) -> Problem:
+    # runpy would unregister the module at the file's last line, before its functions are called.
     try:
-        problem = runpy.run_path(name, run_name="cvxtao_model").get("problem")
+        exec(_code_of(name), vars(module))
     except SystemExit:
         raise ValueError(f"{name} called exit() before it could be solved.") from None
+    problem = vars(module).get("problem")
     if not isinstance(problem, Problem):
         kind = type(problem)
         found = "none" if problem is None else f"a {kind.__module__}.{kind.__name__}"
