@@ -1,4 +1,4 @@
-"""Sweeps: one run for each value of V, of ε or of a parameter."""
+"""Sweeps: one run for each value of V, of epsilon or of a parameter."""
 
 import contextlib
 import copy
@@ -40,9 +40,10 @@ class Study:
     rows : tuple of dict
         One for each value, which ``pandas.DataFrame`` takes as they are. The keys are ``setting``,
         the result's scalar fields, and ``error``, which is None unless the run failed. Sweeps of V
-        and ε add ``full`` and ``staggered``: that average's last error, or its steps to reach ε.
+        and epsilon add ``full`` and ``staggered``: that average's last error, or its steps to
+        reach epsilon.
     exponents : mapping
-        For each average, the fitted k in ``error ~ V**-k`` or in ``steps ~ ε**-k``, or None.
+        For each average, the fitted k in ``error ~ V**-k`` or in ``steps ~ epsilon**-k``, or None.
     """
 
     over: str
@@ -115,9 +116,9 @@ def sweep(
     problem : Problem
         It is copied for each run, and for another process it must pickle.
     over : "V", "epsilon" or cp.Parameter
-        ``"V"`` calls `Problem.run`, and needs ``steps=``. ``"epsilon"`` calls it with V = 2 / ε
-        until both averages have stayed within ε for two doublings, or for at most ``steps=``.
-        A parameter calls `Problem.solve`.
+        ``"V"`` calls `Problem.run`, and needs ``steps=``. ``"epsilon"`` calls it with
+        V = 2 / epsilon until both averages have stayed within epsilon for two doublings, or for
+        at most ``steps=``. A parameter calls `Problem.solve`.
     executor : concurrent.futures.Executor, optional
         For a Dask cluster, pass ``client.get_executor()``.
     **options

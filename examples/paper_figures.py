@@ -60,7 +60,7 @@ def exponents(quadratic: bool, redundant: bool) -> dict[str, float]:
 if __name__ == "__main__":
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "figures")
     folder.mkdir(parents=True, exist_ok=True)
-    print("Steps to stay within ε grow as (1/ε)^k. The paper's bound on k is in brackets.\n")
+    print("Steps to stay within eps grow as (1/eps)^k. The paper's bound on k is in brackets.\n")
     print(f"{'workload':<18}{'full':<12}staggered")
     for name, kind in WORKLOADS.items():
         draw(name, *kind).savefig(folder / f"{name}.png", dpi=110)

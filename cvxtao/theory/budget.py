@@ -18,7 +18,7 @@ from cvxtao.theory.figure import (
 
 @dataclass(frozen=True)
 class Budget:
-    """What it takes `Problem.run`, from zero, to bring gap and violation below some ε.
+    """What it takes `Problem.run`, from zero, to bring gap and violation below some epsilon.
 
     Attributes
     ----------
@@ -42,8 +42,8 @@ def budget_for(found: Assumptions, dual: DualOptimum, epsilon: float) -> Budget:
     """Work out the budget from a model's constants."""
     power = {"polyhedral": 1.0, "smooth": 1.5}.get(found.shape.value, 2.0)
     orders = (
-        Figure(1 / epsilon, ESTIMATE, "1 / ε, an order of growth."),
-        Figure(math.ceil(epsilon**-power), ESTIMATE, f"1 / ε^{power:g}, an order of growth."),
+        Figure(1 / epsilon, ESTIMATE, "1 / epsilon, an order of growth."),
+        Figure(math.ceil(epsilon**-power), ESTIMATE, f"1 / epsilon^{power:g}, an order of growth."),
     )
     if (missing := lacking(found.C, found.M)) is not None:
         return Budget(*orders, missing, missing, missing)
@@ -52,7 +52,7 @@ def budget_for(found: Assumptions, dual: DualOptimum, epsilon: float) -> Budget:
         math.ceil(V * found.D.value * max(2 * M, 1 + M) / epsilon), weakest(found.D), "Theorem 1."
     )
     staggered = _staggered_steps(found, dual, V, epsilon)
-    return Budget(*orders, Figure(V, weakest(found.C), "2 C / ε."), full, staggered)
+    return Budget(*orders, Figure(V, weakest(found.C), "2 C / epsilon."), full, staggered)
 
 
 def _staggered_steps(found: Assumptions, dual: DualOptimum, V: float, epsilon: float) -> Figure:

@@ -81,7 +81,7 @@ def _C(model: Model, g: Enclosure, lower: Array, upper: Array, is_a_box: bool) -
     reached = [float((program.rows(program.terms(corner)) ** 2).sum()) for corner in (lower, upper)]
     reached.append(apart * all(isinstance(part, EntrywiseSet) for part in model.actions.sets))
     kind = EXACT if is_a_box and max(reached) >= value * (1 - 1e-12) else BOUND
-    return Figure(value, kind, "It bounds |g(y)|² and |x - y|².")
+    return Figure(value, kind, "It bounds |g(y)|^2 and |x - y|^2.")
 
 
 def _deepest(model: Model, depth: cp.Variable, weight: float, more: list[Any]) -> CertifiedOptimum:
@@ -128,4 +128,4 @@ def _D(model: Model, f: Enclosure, slope: float, C: float) -> Figure:
     if found is None or found.is_zero:
         return Figure(None, NOT_APPLICABLE, "No Slater point lies in the interior of Y.")
     value = (C + float(f.upper[0] - f.lower[0])) / (0.999 * found.value) + np.sqrt(2 * C)
-    return Figure(float(value), BOUND, "From zero and with V >= 1, |λ(t)| never exceeds it.")
+    return Figure(float(value), BOUND, "From zero and with V >= 1, |lambda(t)| never exceeds it.")

@@ -47,7 +47,7 @@ def engines() -> None:
         "workload",
         "way",
         "set-up, s",
-        "step, µs",
+        "step, us",
         "plain loop / this",
         "peak MB",
     )
@@ -73,7 +73,7 @@ def engines() -> None:
 
 
 def size() -> None:
-    table("Large models and long runs", "workload", "steps", "set-up, s", "step, µs", "peak MB")
+    table("Large models and long runs", "workload", "steps", "set-up, s", "step, us", "peak MB")
     for workload, count in (("cover-10000", 1000), ("cover-100000", 1000)):
         found = measured(cases.steps, workload, "compiled", count)
         row(workload, count, found["set_up"], 1e6 * found["step"], found["peak"])
@@ -143,7 +143,7 @@ def combinatorial() -> None:
 def online() -> None:
     table(
         "A million calls of step()",
-        "mean, µs",
+        "mean, us",
         "median",
         "99th percentile",
         "plain loop / mean",
