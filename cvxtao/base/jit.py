@@ -45,6 +45,7 @@ def _source_digest() -> str:
         "base/numba_internals.py",
         "algorithm/step.py",
         "oracles/recipe.py",
+        "oracles/wide.py",
         "**/tables.py",
         "**/*kernel.py",
     ):

@@ -7,6 +7,8 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import called, inlined
 from cvxtao.oracles.recipe import BOX, ONE_HOT, PICK, POINTS, PULL, PUSH, Recipe
+from cvxtao.oracles.wide import HUGE
+from cvxtao.oracles.wide_kernel import corrected
 
 
 @inlined
@@ -66,7 +68,7 @@ def _one_hot(cost: Array, choices: int, point: Array) -> None:
         point[best] = 1.0
 
 
-@called
+@inlined
 def _cheapest(rows: Array, count: int, cost: Array, point: Array) -> None:
     best, least = 0, np.inf
     for row in range(np.int64(count)):
@@ -75,5 +77,9 @@ def _cheapest(rows: Array, count: int, cost: Array, point: Array) -> None:
             total += rows[row * cost.size + entry] * cost[entry]
         if total < least:
             best, least = row, total
+    for entry in range(cost.size):
+        if abs(cost[entry]) > HUGE:
+            best = corrected(best, rows, count, cost)
+            break
     for entry in range(cost.size):
         point[entry] = rows[best * cost.size + entry]

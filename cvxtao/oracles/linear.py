@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, Sparse
+from cvxtao.oracles.wide import defeats_tolerances, exact_totals, top_tier
 
 #: By default HiGHS stops 0.01% short of the optimum, which would make every dual bound false.
 EXACT = {
@@ -96,6 +97,31 @@ class LinearOracle:
 
         ``box`` holds lower and upper bounds on all points, where the region's own are looser.
         """
+        point = self._uncovered(cost, box)
+        if isinstance(point, str) or not defeats_tolerances(cost):
+            return point
+        other = self._by_tiers(cost)
+        if isinstance(other, str):
+            return point
+        # Lower tiers may outweigh a higher one. Noise times a huge cost must not decide that.
+        change = np.where(np.abs(other - point) > 1e-9, other - point, 0.0)
+        return other if exact_totals(change[None], cost)[0] < 0 else point
+
+    def _by_tiers(self, cost: Array) -> Array | str:
+        """Minimise the largest costs, hold their total there, and go on to the next largest."""
+        tier, rest = top_tier(cost)
+        point, region = self._minimizer(tier), self.region
+        if isinstance(point, str) or not rest.any():
+            return point
+        face = replace(
+            region,
+            matrix=sp.vstack([region.matrix, sp.csr_array(tier[None])], format="csr"),
+            row_lower=np.append(region.row_lower, -np.inf),
+            row_upper=np.append(region.row_upper, tier @ point),
+        )
+        return LinearOracle._by_tiers(LinearOracle(face), rest)
+
+    def _uncovered(self, cost: Array, box: Array | None) -> Array | str:
         point = self._minimizer(cost)
         if isinstance(point, str):
             return point
@@ -104,7 +130,7 @@ class LinearOracle:
         lower, upper = (self.region.lower, self.region.upper) if box is None else box
         best = np.where(cost > 0, lower, upper)
         while (level := np.abs(cost[np.abs(point - best) > 1e-9]).max(initial=0.0)) > 0:
-            is_huge = np.abs(cost) > 1e6 * level
+            is_huge = np.abs(cost) / 1e6 > level
             if not is_huge.any():
                 break
             milder = np.where(is_huge, 1e5 * level * np.sign(cost), cost)

@@ -10,8 +10,10 @@ from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from cvxtao.base.arrays import Array, Sparse, as_array, as_shape, as_vector, broadcast, frozen
 from cvxtao.errors import ModelError, OracleError
+from cvxtao.oracles.cycles import improved
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.transportation import transport
+from cvxtao.oracles.wide import defeats_tolerances, narrowed
 from cvxtao.sets.base import is_binary
 from cvxtao.sets.selection import choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet
@@ -121,6 +123,13 @@ class Assignment(ZeroOneSet):
         return np.maximum(lower, low), np.minimum(upper, high)
 
     def _argmin(self, cost: Array) -> Array:
+        if not defeats_tolerances(cost):
+            return self._rounded_argmin(cost)
+        start = self._rounded_argmin(narrowed(cost)).reshape(self.shape)
+        capacity = np.r_[self.row_capacity, self.column_capacity]
+        return improved(start, cost.reshape(self.shape), self.allowed, capacity, self.exact).ravel()
+
+    def _rounded_argmin(self, cost: Array) -> Array:
         table = np.where(self.allowed, cost.reshape(self.shape), np.inf)
         if self._single_side == "rows":
             return transport(table, self.column_capacity, self.exact).ravel()

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spannin
 from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
+from cvxtao.oracles.wide import as_integers, is_wide
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.unimodular import ZeroOneSet
@@ -137,9 +138,12 @@ class Matchings(ZeroOneSet):
         wanted = edges.cheapest(cost)
         wanted = wanted[cost[wanted] < 0]
         graph: Any = nx.Graph()
-        for edge in wanted.tolist():
-            # NetworkX is exact only for whole weights.
-            weight = round(cost[edge] / cost[wanted[0]] * 2**52)
+        # NetworkX is exact only for whole weights.
+        if is_wide(cost):
+            weights = as_integers(-cost[wanted])
+        else:
+            weights = [round(cost[edge] / cost[wanted[0]] * 2**52) for edge in wanted.tolist()]
+        for edge, weight in zip(wanted.tolist(), weights, strict=True):
             graph.add_edge(int(edges.tails[edge]), int(edges.heads[edge]), weight=weight, edge=edge)
         point[[graph.edges[pair]["edge"] for pair in nx.max_weight_matching(graph)]] = 1.0
         return point
@@ -250,6 +254,8 @@ class Paths(ZeroOneSet):
         return Polyhedron(self._edges.incidence(-1.0), supply, supply, none, none + 1)
 
     def _argmin(self, cost: Array) -> Array:
+        if is_wide(cost):
+            return self._exact_argmin(cost)
         edges, point = self._edges, np.zeros(cost.size)
         kept = edges.cheapest(cost)
         # Every path gains the same depth, so a toll on depth makes costs positive and keeps order.
@@ -262,4 +268,18 @@ class Paths(ZeroOneSet):
             on_path[node], node = True, previous[node]
         heads = edges.heads[kept]
         point[kept[on_path[heads] & (previous[heads] == edges.tails[kept])]] = 1.0
+        return point
+
+    def _exact_argmin(self, cost: Array) -> Array:
+        """Relax the edges by depth, in whole numbers of any length."""
+        tails, heads = self._edges.tails.tolist(), self._edges.heads.tolist()
+        lengths, distance, last = as_integers(cost), {self._source: 0}, {}
+        for edge in np.argsort(self._depth[self._edges.tails], kind="stable").tolist():
+            if tails[edge] in distance:
+                head, reached = heads[edge], distance[tails[edge]] + lengths[edge]
+                if head not in distance or reached < distance[head]:
+                    distance[head], last[head] = reached, edge
+        node, point = self._target, np.zeros(cost.size)
+        while node != self._source:
+            point[last[node]], node = 1.0, tails[last[node]]
         return point

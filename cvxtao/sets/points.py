@@ -7,13 +7,26 @@ from numpy.typing import ArrayLike
 from cvxtao.base.arrays import Array, Sparse, as_array
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
+from cvxtao.oracles.wide import exact_totals, is_wide
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, listed
 
 
 def cheapest(rows: Array, cost: Array) -> Array:
     """Return the first row of least cost. It adds up as the kernel does, so that ties agree."""
+    if is_wide(cost):
+        return _exactly_cheapest(rows, cost)
     best: Array = rows[(rows * cost).cumsum(axis=1)[:, -1].argmin()]
+    return best
+
+
+def _exactly_cheapest(rows: Array, cost: Array) -> Array:
+    # Only rows that rounding leaves in doubt are worth exact arithmetic.
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals, doubt = rows @ cost, 1e-15 * cost.size * (np.abs(rows) @ np.abs(cost))
+        rows = rows[~(totals - doubt > (totals + doubt).min())]
+    exact = exact_totals(rows, cost)
+    best: Array = rows[exact.index(min(exact))]
     return best
 
 
