@@ -1,10 +1,9 @@
 """Every use of CVXPY that its documentation does not promise.
 
-``tests/test_internals.py`` pins each of them, and fails when CVXPY changes.
+``tests/base/test_internals.py`` pins each of them, and fails when CVXPY changes.
 """
 
 import contextlib
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -20,12 +19,13 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
+from cvxtao.base import forking
 from cvxtao.base.arrays import Array, Sparse, join
 from cvxtao.base.kinds import kind_of
 
 # CVXPY's advice about these would concern the problems that we build, not the user's.
 _ADVICE = r".*(too many subexpressions|Defaulting to the \w+ backend|is being approximated)"
-_CANONICALIZING = threading.RLock()
+_CANONICALIZING = forking.Lock()
 
 
 def is_linear_operator(expression: cp.Expression) -> bool:

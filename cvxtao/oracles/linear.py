@@ -1,7 +1,6 @@
 """A linear or mixed-integer model in HiGHS that is built once and solved for many costs."""
 
 import operator
-import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.base import forking
 from cvxtao.base.arrays import Array, Mask, Sparse
 from cvxtao.oracles.wide import defeats_tolerances, exact_totals, top_tier
 
@@ -85,7 +85,12 @@ class LinearOracle:
 
     def __init__(self, region: Polyhedron) -> None:
         self.region = region
-        self._lock = threading.Lock()
+        self._lock = forking.Lock()
+        self._abandoned: list[Any] = []
+        self._load()
+
+    def _load(self) -> None:
+        region = self.region
         self._relaxed = replace(region, whole=None).load(**EXACT, presolve="off")
         self._exact = None if region.whole is None else region.load(**EXACT)
 
@@ -144,6 +149,11 @@ class LinearOracle:
         # HiGHS's tolerances are absolute, so the size of the cost must not depend on units.
         cost = cost * (1e3 / (np.abs(cost).max() or 1.0))
         with self._lock:
+            if self._lock.was_abandoned:
+                # A model that a fork caught in mid-solve is safe neither to use nor to free.
+                self._abandoned += [self._relaxed, self._exact]
+                self._load()
+                self._lock.was_abandoned = False
             # Branching has a large fixed cost, and often the relaxation is whole already.
             point = self._rounded(_solved(self._relaxed, cost), 1e-13)
             if self._exact is not None and isinstance(point, str):

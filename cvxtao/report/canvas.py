@@ -1,13 +1,14 @@
 """Matplotlib figures that touch no global state. Importing this module imports Matplotlib."""
 
 import io
-import threading
 import warnings
 
 import matplotlib
 from matplotlib.figure import Figure
 
-_RENDERING = threading.Lock()
+from cvxtao.base import forking
+
+_RENDERING = forking.Lock()
 
 
 class Canvas(Figure):

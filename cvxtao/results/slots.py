@@ -2,7 +2,6 @@
 
 import contextlib
 import tempfile
-import threading
 import weakref
 import zlib
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxtao.base import forking
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error
 from cvxtao.report.records import Slots
@@ -26,7 +26,7 @@ class SlotStore:
     def __init__(self, width: int) -> None:
         self._width, self._end = width, 0
         self._file = tempfile.SpooledTemporaryFile(max_size=4 << 20)  # noqa: SIM115
-        self._lock = threading.Lock()
+        self._lock = forking.Lock()
         weakref.finalize(self, _discard, self._file)
 
     def write(self, block: Array) -> None:
