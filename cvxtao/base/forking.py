@@ -12,6 +12,7 @@ from typing import Any
 _COPIES_OF_HIGHS = ("highspy._core", "scipy.optimize._highspy._core")
 _LOCKS: "weakref.WeakSet[Lock]" = weakref.WeakSet()
 _FORKING = threading.local()
+_FIRST_PROCESS = os.getpid()
 
 
 class Lock:
@@ -79,14 +80,9 @@ def _renew_locks() -> None:
                         vars(member)["lock"] = threading.RLock()
 
 
-def _keep_clarabel_off_its_pool() -> None:
-    """Make one thread Clarabel's default, since its pool can be neither stopped nor restarted."""
-
-    def use_one_thread(settings: Any) -> None:
-        settings.max_threads = 1
-
-    if (settings := getattr(sys.modules.get("clarabel"), "DefaultSettings", None)) is not None:
-        settings.__init__ = use_one_thread
+def clarabel_options() -> dict[str, int]:
+    """Keep a child's Clarabel off its pool of threads, which can be neither stopped nor renewed."""
+    return {} if os.getpid() == _FIRST_PROCESS else {"max_threads": 1}
 
 
 if sys.platform != "win32":
@@ -98,4 +94,3 @@ if sys.platform != "win32":
         after_in_child=_release_compiler,
     )
     os.register_at_fork(after_in_child=_renew_locks)
-    os.register_at_fork(after_in_child=_keep_clarabel_off_its_pool)

@@ -183,6 +183,7 @@ def solve(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[st
     The value is the solver's own, which stays finite at the very edge of an atom's domain.
     """
     data, chain, inverse = canonicalize(problem, solver, options)
+    options = options | (forking.clarabel_options() if solver == cp.CLARABEL else {})
     try:
         answer = chain.solve_via_data(problem, data, solver_opts=dict(options))
     except (cp.SolverError, ValueError):

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, Sparse, spans
+from cvxtao.base.forking import clarabel_options
 from cvxtao.base.internals import ConicData
 from cvxtao.convex.affine import placed
 from cvxtao.oracles.linear import EXACT, Polyhedron
@@ -117,7 +118,8 @@ class OuterApproximation:
         fixed = self._whole & (held is not None)
         point = np.where(fixed, 0.0 if held is None else held, 0.0)
         settings = clarabel.DefaultSettings()
-        settings.verbose = False
+        for name, value in ({"verbose": False} | clarabel_options()).items():
+            setattr(settings, name, value)
         size = int((~fixed).sum())
         answer = clarabel.DefaultSolver(
             sp.csc_array((size, size)),

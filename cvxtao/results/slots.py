@@ -1,6 +1,7 @@
 """Ways to hold slots. Each has the ``blocks`` of the `Slots` protocol."""
 
 import contextlib
+import os
 import tempfile
 import weakref
 import zlib
@@ -17,7 +18,7 @@ from cvxtao.report.records import Slots
 
 #: The most numbers in one block of slots.
 BLOCK = 1 << 18
-_HEADER = 8
+_HEADER, _IN_MEMORY = 8, 4 << 20
 
 
 class SlotStore:
@@ -25,7 +26,7 @@ class SlotStore:
 
     def __init__(self, width: int) -> None:
         self._width, self._end = width, 0
-        self._file = tempfile.SpooledTemporaryFile(max_size=4 << 20)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(max_size=_IN_MEMORY)  # noqa: SIM115
         self._lock = forking.Lock()
         weakref.finalize(self, _discard, self._file)
 
@@ -51,18 +52,23 @@ class SlotStore:
         """Yield the first ``count`` slots, in blocks."""
         position = 0
         while count > 0:
-            with self._lock:
-                self._file.seek(position)
-                packed = self._file.read(int.from_bytes(self._file.read(_HEADER)))
+            packed = self._bytes(position + _HEADER, int.from_bytes(self._bytes(position, _HEADER)))
             position += _HEADER + len(packed)
             block = np.frombuffer(zlib.decompress(packed)).reshape(-1, self._width)[:count]
             count -= len(block)
             yield block
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _bytes(self, position: int, count: int) -> bytes:
+        if self._end > _IN_MEMORY and hasattr(os, "pread"):  # Forked processes share a position.
+            return os.pread(self._file.fileno(), count, position)
         with self._lock:
-            self._file.seek(0)
-            return SlotStore, (self._width,), self._file.read(self._end)
+            self._file.seek(position)
+            return self._file.read(count)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        starts = range(0, self._end, _IN_MEMORY)
+        data = b"".join(self._bytes(start, min(_IN_MEMORY, self._end - start)) for start in starts)
+        return SlotStore, (self._width,), data
 
     def __setstate__(self, data: bytes) -> None:
         self._append(data)

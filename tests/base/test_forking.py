@@ -8,14 +8,12 @@ import sys
 import threading
 from pathlib import Path
 
-import clarabel
 import cvxpy as cp
 import highspy
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse as sp
 
 import cvxtao as tao
 from cvxtao.base import forking, internals
@@ -95,18 +93,16 @@ def test_a_child_branches_after_scipy_has_started_its_own_highs_workers():
 
 
 def factor_in_parallel():
-    size, settings = 600, clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method, settings.max_iter = False, "faer", 1
-    rows = sp.csc_matrix(np.random.default_rng(0).normal(size=(size, size)))
-    ones, cones = np.ones(size), [clarabel.NonnegativeConeT(size)]
-    clarabel.DefaultSolver(sp.eye(size, format="csc"), ones, rows, ones, cones, settings).solve()
+    size = 600
+    rows, v = np.random.default_rng(0).normal(size=(size, size)), cp.Variable(size)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(v) + cp.sum(v)), [rows @ v <= 1])
+    internals.solve(problem, cp.CLARABEL, {"direct_solve_method": "faer", "max_iter": 1})
 
 
 def test_a_child_factors_after_clarabel_has_started_its_pool():
     # The pool's size is read once in a process.
     script = f"import {__name__} as t; t.factor_in_parallel(); "
-    script += "t.assert_works_in_child(t.factor_in_parallel); "
-    script += "assert t.clarabel.DefaultSettings().max_threads == 0"
+    script += "t.assert_works_in_child(t.factor_in_parallel)"
     folders = [Path(__file__).parent, Path(__file__).parents[2]]
     more = {"RAYON_NUM_THREADS": "4", "PYTHONPATH": os.pathsep.join(map(str, folders))}
     subprocess.run([sys.executable, "-c", script], env=os.environ | more, check=True)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array
+from cvxtao.base.forking import clarabel_options
 from cvxtao.base.internals import ConicData
 from cvxtao.oracles.linear import Polyhedron
 
@@ -27,7 +28,7 @@ def _clarabel(data: ConicData, options: dict[str, Any]) -> Backend:
     settings = clarabel.DefaultSettings()
     # Clarabel refuses new data once presolve or a decomposition has changed the problem.
     fixed = {"verbose": False, "presolve_enable": False, "chordal_decomposition_enable": False}
-    for name, value in (options | fixed).items():
+    for name, value in (options | fixed | clarabel_options()).items():
         setattr(settings, name, value)
     upper = sp.triu(data.quadratic, format="csc")
     solver = clarabel.DefaultSolver(
