@@ -43,6 +43,8 @@ class Problem:
     objective : cp.Minimize or cp.Maximize
     constraints : constraint or iterable of constraints
         Any that follow CVXPY's DCP rules. Parameters are read anew at each call.
+    name : str, optional
+        The title of its reports.
 
     Examples
     --------
@@ -53,8 +55,8 @@ class Problem:
     ('converged', 0.25, 0.25)
     """
 
-    def __init__(self, objective: Any, constraints: Any = ()) -> None:
-        self._statement = Statement(objective, constraints)
+    def __init__(self, objective: Any, constraints: Any = (), *, name: str | None = None) -> None:
+        self._statement = Statement(objective, constraints, name)
 
     @property
     def objective(self) -> Any:

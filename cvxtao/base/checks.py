@@ -9,7 +9,8 @@ import numpy as np
 from cvxtao.base.arrays import stored
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import leaves
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
+from cvxtao.base.text import printable
 from cvxtao.errors import ModelError
 
 _PER_SLOT = "If this must hold in every slot, put it in the decision set."
@@ -34,9 +35,16 @@ def as_constraints(given: Any, what: str = "constraints") -> list[cp.Constraint]
     return [constraint for part in given for constraint in as_constraints(part, what)]
 
 
+def constraint_name(constraint: cp.Constraint, number: int) -> str:
+    """Name a constraint by its label, or else by its number."""
+    return f"`{printable(constraint.label, 60)}`" if constraint.label else f"constraint {number}"
+
+
 def named(objective: Any, constraints: list[cp.Constraint]) -> list[tuple[str, Any]]:
     """Pair the objective, if any, and each constraint with the words that messages use for it."""
-    items = [(f"constraint {number}", item) for number, item in enumerate(constraints, start=1)]
+    items = [
+        (constraint_name(item, number), item) for number, item in enumerate(constraints, start=1)
+    ]
     return items if objective is None else [("the objective", objective), *items]
 
 

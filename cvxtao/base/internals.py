@@ -152,6 +152,17 @@ def perspective_scale(expression: cp.Expression) -> cp.Variable | None:
     return expression.args[0] if kind_of(expression) == "perspective" else None
 
 
+def subscript(indexed: Any) -> Any:
+    """Return what stood in the brackets of an indexed expression."""
+    return indexed.get_data()[-1]
+
+
+def given_name(constant: cp.Constant) -> str | None:
+    """Return the name that the user gave to a constant."""
+    name: str | None = constant._name  # noqa: SLF001
+    return name
+
+
 def huber_width(huber: Any) -> float:
     """Return the M of a ``huber`` atom."""
     return float(huber.M.value)

@@ -23,7 +23,18 @@ def examples() -> dict[str, list[Any]]:
         **{name: getattr(cp, name)(v) for name in _OF_A_VECTOR.split()},
         **{name: getattr(cp, name)(matrix) for name in _OF_A_MATRIX.split()},
         **{name: getattr(cp, name)(v, u) for name in ("kl_div", "maximum", "minimum", "rel_entr")},
+        "add": v + u,
+        "broadcast_to": cp.broadcast_to(v, (2, 2)),
         "divide": v / 2,
+        "hstack": cp.hstack([v, u]),
+        "matmul": eye @ v,
+        "multiply": cp.multiply(v, 2),
+        "negative": -v,
+        "promote": cp.promote(s, (2,)),
+        "reshape": cp.reshape(v, (2, 1), order="C"),
+        "sum": cp.sum(v),
+        "transpose": matrix.T,
+        "vstack": cp.vstack([v, u]),
         "dotsort": cp.dotsort(v, [1, 2]),
         "indicator": cp.transforms.indicator([v <= 1]),
         "lambda_sum_largest": cp.lambda_sum_largest(matrix, 2),
@@ -49,6 +60,7 @@ def examples() -> dict[str, list[Any]]:
     both = (True, False)
     return {name: [item] for name, item in single.items()} | {
         "geo_mean": [cp.geo_mean(v, approx=approx) for approx in both],
+        "index": [v[0], v[[1, 0]]],
         "pnorm": [cp.pnorm(v, 3, approx=approx) for approx in both],
         "power": [cp.power(v, 3, approx=approx) for approx in both],
     }

@@ -1,11 +1,4 @@
-"""Shows users' expressions and names in messages."""
-
-from typing import Any
-
-
-def quoted(item: Any, limit: int = 70) -> str:
-    """Show an expression or constraint on one short line."""
-    return printable(str(item).replace(", None, False", "").replace("Approx(", "("), limit)
+"""Shows users' text and figures in messages."""
 
 
 def printable(text: str, limit: int) -> str:

@@ -22,6 +22,7 @@ class Offers:
     def __init__(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
         model, least_number = state.stepper.model, min(int(state.log.offers.min()), *brought, 0)
         self._layout, self._sets = model.decisions, model.actions.sets
+        self._namings = model.namings
         self._oracles = [[oracle_of(part) for part in alternatives(s)] for s in self._sets]
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
@@ -105,8 +106,11 @@ class Offers:
         outside = np.maximum(lower - point, point - upper) > self._close[span]
         if outside.any():
             entry = int(outside.argmax())
+            naming = self._namings[position]
+            has_labels = any(axis.labels for axis in naming.axes)
+            place = naming.entry(entry) if has_labels else f"entry {entry}"
             raise ModelError(
-                f"{what} {self._name(position)} reaches {point[entry]:g} in entry {entry}, outside "
+                f"{what} {self._name(position)} reaches {point[entry]:g} in {place}, outside "
                 f"[{lower[entry]:g}, {upper[entry]:g}]. Give the Decision a wider `extended`."
             )
 

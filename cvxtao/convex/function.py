@@ -11,11 +11,10 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Shape, spans
 from cvxtao.base.kinds import kind_of
+from cvxtao.base.printing import atom_name
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY = 1e-150
-
-_POWERS = {2.0: "square", 0.5: "sqrt", -1.0: "inv_pos"}
 
 
 class Function:
@@ -72,11 +71,9 @@ class Function:
     @property
     def name(self) -> str:
         """The atom's name as users write it."""
-        if self.kind == "power":
-            return _POWERS.get(internals.exponent(self.item), "power")
         if self.kind == "quad_over_lin" and self.constants[1] is not None:
             return "sum_squares"
-        return "norm (pnorm)" if self.kind == "pnorm" else self.kind
+        return "norm (pnorm)" if self.kind == "pnorm" else atom_name(self.item)
 
     @property
     def has_domain(self) -> bool:

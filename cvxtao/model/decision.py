@@ -9,10 +9,19 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
 from cvxtao.base.checks import as_constraints, check_structure
+from cvxtao.base.labels import Naming, read_labels
 from cvxtao.base.parameters import leaves, value_of
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
 from cvxtao.errors import ModelError
-from cvxtao.sets.base import SAME, DecisionSet, flat_bounds, oracle_of, read_bounds, require_set
+from cvxtao.sets.base import (
+    SAME,
+    DecisionSet,
+    axes_of,
+    flat_bounds,
+    oracle_of,
+    read_bounds,
+    require_set,
+)
 from cvxtao.sets.joint import Joint
 
 Rules = Callable[[cp.Variable], Any]
@@ -28,6 +37,9 @@ class Decision(cp.Variable):  # type: ignore[misc]
     set : DecisionSet
         The actions on offer in one slot.
     name : str, optional
+    labels : sequence, optional
+        For each axis a sequence of names, or None. A vector takes a flat sequence too. By default
+        they come from the set's own data: a DataFrame's index and columns, or a graph.
     extended : (lower, upper), "hull" or callable, optional
         The paper's Y, a bounded convex set that contains ``set``: by default its bounding box.
         A callable takes a variable and returns CVXPY constraints. Y shapes the steps of
@@ -41,10 +53,19 @@ class Decision(cp.Variable):  # type: ignore[misc]
     1.5 <= 2.0 * rate[0] + rate[1]
     """
 
-    def __init__(self, set: DecisionSet, *, name: str | None = None, extended: Any = None) -> None:
+    def __init__(
+        self, set: DecisionSet, *, name: str | None = None, labels: Any = None, extended: Any = None
+    ) -> None:
         self.set = require_set(set, "The first argument of Decision")
         super().__init__(as_shape(set.shape), name=name)
+        self._axes = axes_of(set) if labels is None else read_labels(labels, self.shape)
+        self._is_labelled = labels is not None
         self._extension = _read_extension(self, extended)
+
+
+def naming_of(decision: Decision) -> Naming:
+    """Return a decision's name and labels."""
+    return Naming(decision.name(), decision._axes, decision._is_labelled)  # noqa: SLF001
 
 
 def extension_of(decision: Decision) -> tuple[Array, Array] | Rules:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import cvxpy as cp
 
 from cvxtao.base.arrays import Array, Shape, spans
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
 
 
 class Keys:
@@ -28,6 +28,8 @@ class Keys:
         for position, (name, number) in enumerate(zip(self.names, self._ids, strict=True)):
             self._positions.setdefault(name, position)
             self._positions.setdefault(number, position)
+            if isinstance(self.items[position], cp.Constraint):
+                self._positions.setdefault(f"constraint {position + 1}", position)
 
     def find(self, key: Any) -> int:
         """Return the position of a key."""
@@ -70,7 +72,9 @@ class Keys:
 
 
 def _name(item: Any, position: int) -> str:
-    return str(item.name()) if isinstance(item, cp.Variable) else f"constraint {position + 1}"
+    if isinstance(item, cp.Variable):
+        return str(item.name())
+    return str(item.label or f"constraint {position + 1}")
 
 
 def _signature(item: Any) -> tuple[str, Shape]:

@@ -11,14 +11,16 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, join
-from cvxtao.base.checks import as_constraints, check_structure, named
+from cvxtao.base.checks import as_constraints, check_structure, constraint_name, named
 from cvxtao.base.parameters import Values, leaves, value_of
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
+from cvxtao.base.text import printable
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
-from cvxtao.model.decision import Decision, extension_of, extension_parameters
+from cvxtao.model.decision import Decision, extension_of, extension_parameters, naming_of
 from cvxtao.model.keyed import Keys, Layout
+from cvxtao.model.row_labels import RowLabels
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
 
@@ -29,7 +31,10 @@ class Statement:
     #: Whether it was unpickled or copied, so that the caller may hold other objects than these.
     is_copy = False
 
-    def __init__(self, objective: Any, constraints: Any) -> None:
+    def __init__(self, objective: Any, constraints: Any, name: str | None = None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be text, not {type(name).__name__}.")
+        self.title = name
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise TypeError(
                 "The objective must be cp.Minimize(...) or cp.Maximize(...), not "
@@ -84,6 +89,7 @@ class Model:
         self.actions, self.program = _confined(reading.program, sets)
         self.decisions = Layout.of(statement.decisions, are_copies=statement.is_copy)
         self.variables = Layout.of(reading.variables, are_copies=statement.is_copy)
+        self.namings = [naming_of(decision) for decision in statement.decisions]
         self.constraints = Keys(statement.constraints, are_copies=statement.is_copy)
 
     @property
@@ -154,10 +160,26 @@ class Model:
     def describe(self, index: int, entry: int | None = None) -> str:
         """Name a constraint, or one flat entry of it."""
         constraint = self.statement.constraints[index]
-        name = f"constraint {index + 1} (`{quoted(constraint)}`)"
+        name = constraint_name(constraint, index + 1)
         if entry is None or constraint.size == 1:
-            return name
-        return f"entry {[int(i) for i in np.unravel_index(entry, constraint.shape)]} of {name}"
+            return name if constraint.label else f"{name} (`{quoted(constraint)}`)"
+        labels, numbers = self.row_labels(index), np.unravel_index(entry, constraint.shape)
+        at = ", ".join(map(str, numbers)) if labels is None else printable(labels[entry], 60)
+        return (
+            f"{name[:-1]} [{at}]`"
+            if constraint.label
+            else f"entry [{at}] of {self.describe(index)}"
+        )
+
+    def row_labels(self, index: int) -> list[str] | None:
+        """Return a label for each row of a constraint, where that can be told."""
+        place = self.places[index]
+        has_many = isinstance(place, slice) and place.stop - place.start > 1
+        return self._row_labels.of(place) if isinstance(place, slice) and has_many else None
+
+    @cached_property
+    def _row_labels(self) -> RowLabels:
+        return RowLabels(self.program, self.namings)
 
 
 def _confined(program: Program, sets: Sequence[DecisionSet]) -> tuple[Joint, Program]:

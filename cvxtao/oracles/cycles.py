@@ -6,18 +6,20 @@ from cvxtao.base.arrays import Array, Mask
 from cvxtao.oracles.wide import as_integers
 
 
-def improved(start: Array, cost: Array, allowed: Mask, capacity: Array, exact: bool) -> Array:
-    """Return the best 0/1 matrix, from a feasible one. ``capacity`` lists rows, then columns."""
+def improved(start: Array, cost: Array, allowed: Mask, capacity: Array, is_filled: Mask) -> Array:
+    """Return the best 0/1 matrix, from a feasible one. The lines are rows, then columns."""
     rows, hub = len(cost), capacity.size
     i, j = np.nonzero(allowed)
     tails, heads = i.tolist(), (rows + j).tolist()
     prices, flows, limits = as_integers(cost[i, j]), start[i, j].tolist(), [1.0] * i.size
-    if not exact:  # A hub feeds the rows and drains the columns, so that their sums may change.
-        tails += [hub] * rows + list(range(rows, hub))
-        heads += list(range(rows)) + [hub] * (hub - rows)
-        prices += [0] * hub
-        flows += np.r_[start.sum(axis=1), start.sum(axis=0)].tolist()
-        limits += capacity.tolist()
+    sums = np.r_[start.sum(axis=1), start.sum(axis=0)]
+    # A hub feeds the rows and drains the columns whose sums may change.
+    for line in np.flatnonzero(~is_filled).tolist():
+        tails.append(hub if line < rows else line)
+        heads.append(line if line < rows else hub)
+        prices.append(0)
+        flows.append(sums[line])
+        limits.append(capacity[line])
     # Bellman and Ford's method. It may start from any labels, so they outlive each cancellation.
     labels, is_settled = [0] * (hub + 1), False
     parents: dict[int, tuple[int, int, int]] = {}

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import called, inlined
-from cvxtao.oracles.recipe import BOX, ONE_HOT, PICK, POINTS, PULL, PUSH, Recipe
+from cvxtao.oracles.recipe import BOX, ONE_HOT, ONE_OF, PICK, POINTS, PULL, PUSH, Recipe
 from cvxtao.oracles.wide import HUGE
 from cvxtao.oracles.wide_kernel import corrected
 
@@ -50,6 +50,14 @@ def _combine(step: Any, data: Array, cost: Array, point: Array) -> None:
             point[at + int(data[k])] += data[k + 2] * point[part + int(data[k + 1])]
         for entry in range(size):
             point[at + entry] += data[3 * count + entry]
+    elif step["operation"] == ONE_OF:
+        for first in range(at, at + size, count):
+            best = -1
+            for entry in range(first, first + count):
+                point[entry] = 0.0
+                if data[entry - at] != 0 and (best < 0 or cost[entry] < cost[best]):
+                    best = entry
+            point[best] = 1.0
     else:
         _cheapest(point[part:], step["count"], cost[at : at + size], point[at : at + size])
 

@@ -11,7 +11,8 @@ from cvxtao.base.arrays import Array, Sparse, join
 #: PULL instead carries that cost through a matrix to the entries from ``part``, where other
 #: instructions answer it. PUSH carries their point back, and CHOOSE takes the best of several.
 #: PICK takes the one that the slot's draw number ``count`` names.
-BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE, PICK = range(7)
+#: ONE_OF is ONE_HOT among the entries whose data is not zero.
+BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE, PICK, ONE_OF = range(8)
 
 _INSTRUCTION = np.dtype(
     [(name, np.uint32) for name in ("operation", "at", "size", "count", "data", "part")]

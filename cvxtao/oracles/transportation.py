@@ -10,9 +10,13 @@ _SMALL = 20_000
 
 
 def transport(cost: Array, capacity: Array, exact: bool) -> Array:
-    """Return the 0/1 matrix. With ``exact``, every row gets a column. Infinite costs forbid."""
+    """Return the 0/1 matrix. Infinite costs forbid.
+
+    With ``exact``, every row gets a column or every column is full, whichever takes fewer.
+    """
     rows, columns = cost.shape
     is_worth_it = rows * capacity.sum() > _SMALL and capacity.sum() >= 4 * columns
+    is_worth_it &= not exact or capacity.sum() >= rows
     chosen = (_near_the_margin if is_worth_it else _at_once)(cost, capacity, exact)
     point = np.zeros((rows, columns + 1))
     point[np.arange(rows), chosen] = 1.0
@@ -71,7 +75,7 @@ def _prices(table: Array, capacity: Array, exact: bool) -> Array:
             ranks = [max(first_in - 1, 0), min(first_in, gains.size - 1)]
             rise = np.partition(gains, ranks)[ranks].mean() if first_in else min(gains.min(), 0.0)
             prices[group] += rise
-            prices = prices if exact else np.maximum(prices, 0.0)
+            prices = prices if exact and capacity.sum() == len(table) else np.maximum(prices, 0.0)
     return prices
 
 

@@ -38,8 +38,8 @@ def as_json(summary: Summary) -> str:
         "verdict": verdict(summary),
         "objective": details.objective,
         "gap_tolerance": details.gap_tolerance,
-        "average": {decision.name: decision.average for decision in summary.decisions},
-        "prices": {decision.name: decision.prices for decision in summary.decisions},
+        "average": {decision.naming.name: decision.average for decision in summary.decisions},
+        "prices": {decision.naming.name: decision.prices for decision in summary.decisions},
         "constraints": [
             {
                 "label": rows.label(row),

@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
+from cvxtao.base.labels import Naming
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -55,10 +56,16 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class ConstraintRecord:
-    """One constraint as it prints, and the shape of its scalar rows."""
+    """One constraint as it prints, the user's name for it, and its scalar rows' shape and labels.
+
+    `is_floor` says that the right side varies and the left does not, as after ``x >= 1``.
+    """
 
     text: str
+    name: str | None
     shape: Shape
+    labels: list[str] | None
+    is_floor: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +96,23 @@ class ScalarRows:
         """Name a row."""
         index = int(np.searchsorted(self.starts, row, "right")) - 1
         constraint = self.constraints[index]
-        entry = [int(i) for i in np.unravel_index(row - self.starts[index], constraint.shape or 1)]
-        return f"#{index + 1}{entry if math.prod(constraint.shape) > 1 else ''} {constraint.text}"
+        entry, at = row - int(self.starts[index]), ""
+        if constraint.labels is not None:
+            at = f"[{constraint.labels[entry]}]"
+        elif math.prod(constraint.shape) > 1:
+            at = str([int(i) for i in np.unravel_index(entry, constraint.shape)])
+        return (
+            f"{constraint.name} {at}".strip()
+            if constraint.name
+            else f"#{index + 1}{at} {constraint.text}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class DecisionRecord:
-    """One decision's name, average and prices. Both have its shape."""
+    """One decision's names, average and prices. Both arrays have its shape."""
 
-    name: str
+    naming: Naming
     average: Array
     prices: Array
 
@@ -128,6 +143,8 @@ class Details:
     """
 
     call: str
+    title: str | None
+    namings: tuple[Naming, ...]
     objective: str
     rows: Deferred[ScalarRows]
     gap_tolerance: float

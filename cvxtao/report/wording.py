@@ -133,7 +133,7 @@ def entry_names(summary: Summary, most: int | None = None) -> list[str]:
     """Name each flat entry of the decisions, with their own names cut to a length."""
     names = []
     for decision in summary.decisions:
-        name = decision.name if most is None else printable(decision.name, most)
+        name = decision.naming.name if most is None else printable(decision.naming.name, most)
         names += [
             name + (f"[{','.join(map(str, at))}]" if at else "")
             for at in np.ndindex(decision.average.shape)

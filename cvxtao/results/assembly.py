@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Indices, frozen
 from cvxtao.base.deferred import Deferred
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
 from cvxtao.report.records import Checkpoint, Details, Slots
@@ -69,6 +69,8 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         relative_gap = snapshot.gap / abs(reference.value)
     details = Details(
         call=context.call,
+        title=model.statement.title,
+        namings=tuple(model.namings),
         objective=quoted(model.statement.objective),
         rows=Deferred(lambda: scalar_rows_of(evaluator, found, verdict, *multipliers())),
         gap_tolerance=np.inf if verdict is None else verdict.gap_tolerance,

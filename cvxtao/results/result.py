@@ -104,10 +104,10 @@ class Result:
 
 def summary_of(result: Result) -> Summary:
     """Return the plain record that reports read."""
-    layout, slots = contents_of(result.schedule)
+    slots, details = contents_of(result.schedule)[1], result._details  # noqa: SLF001
     decisions = tuple(
-        DecisionRecord(name, np.asarray(result.average[name]), np.asarray(result.prices[name]))
-        for name in layout.keys.names
+        DecisionRecord(n, np.asarray(result.average[n.name]), np.asarray(result.prices[n.name]))
+        for n in details.namings
     )
     return Summary(
         status=result.status,
@@ -123,7 +123,7 @@ def summary_of(result: Result) -> Summary:
         has_constraints=bool(result.violations),
         decisions=decisions,
         slots=slots,
-        details=result._details,  # noqa: SLF001
+        details=details,
     )
 
 

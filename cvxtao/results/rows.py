@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
+from cvxtao.base.text import printable
 from cvxtao.convex.minimize import minimize
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
@@ -51,14 +52,25 @@ def scalar_rows_of(
             multipliers[span] = np.linalg.norm([np.linalg.norm(part) for part in parts])
     own = np.r_[(slice(0), *evaluator.rows)].astype(int)
     layout = row_layout(evaluator)
-    pairs = zip(model.statement.constraints, layout.shapes, strict=True)
+    is_fixed = [side.largest() == 0 for side in (model.left, model.right)]
+    constraints = []
+    for index, (item, place) in enumerate(
+        zip(model.statement.constraints, model.places, strict=True)
+    ):
+        is_floor = (
+            isinstance(place, slice) and is_fixed[0][place].all() and not is_fixed[1][place].all()
+        )
+        name, labels = item.label and printable(item.label, 80), model.row_labels(index)
+        constraints.append(
+            ConstraintRecord(quoted(item), name, layout.shapes[index], labels, bool(is_floor))
+        )
     tolerances = None if verdict is None else verdict.row_tolerances[own]
     scale = found.sizes[own] if tolerances is None else tolerances
     with np.errstate(all="ignore"):
         excess = np.where(equal, found.violations, found.left - found.right)[own]
         badness = np.nan_to_num(excess / np.where(scale > 0, scale, 1.0), nan=np.inf)
     return ScalarRows(
-        constraints=tuple(ConstraintRecord(quoted(item), shape) for item, shape in pairs),
+        constraints=tuple(constraints),
         starts=np.cumsum([0, *(span.stop - span.start for span in layout.spans)])[:-1],
         left=found.left[own],
         right=found.right[own],

@@ -8,15 +8,15 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
-from cvxtao.base.arrays import Array, Sparse, as_array, as_shape, as_vector, broadcast, frozen
+from cvxtao.base.arrays import Array, Indices, Sparse, as_shape, as_vector, broadcast, frozen
+from cvxtao.base.labels import Axes, named_by
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.cycles import improved
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.transportation import transport
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.base import is_binary
 from cvxtao.sets.selection import choice_extent
-from cvxtao.sets.unimodular import ZeroOneSet
+from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
 
 
 class Assignment(ZeroOneSet):
@@ -26,8 +26,8 @@ class Assignment(ZeroOneSet):
     ----------
     shape : (rows, columns)
     row_capacity, column_capacity : int or array of int
-    exact : bool
-        Whether every row and every column must be filled to its capacity.
+    exact : bool, "rows" or "columns"
+        Whether every row and every column must be filled to its capacity, or one side alone.
     allowed : array of bool, optional
         Where a 1 may stand.
 
@@ -45,32 +45,35 @@ class Assignment(ZeroOneSet):
         *,
         row_capacity: ArrayLike = 1,
         column_capacity: ArrayLike = 1,
-        exact: bool = False,
+        exact: bool | str = False,
         allowed: ArrayLike | None = None,
     ) -> None:
         self.shape = as_shape(shape)
         if len(self.shape) != 2:
             raise ModelError(f"Assignment needs a shape (rows, columns), not {self.shape}.")
         rows, columns = self.shape
-        self.exact = bool(exact)
-        self.row_capacity = self._read_capacity(row_capacity, rows, columns, "row_capacity")
-        self.column_capacity = self._read_capacity(
-            column_capacity, columns, rows, "column_capacity"
-        )
-        mask = broadcast(
-            as_array(1 if allowed is None else allowed, "allowed"), self.shape, "allowed"
-        )
-        if not is_binary(mask):
-            raise ModelError("allowed must hold only True and False, or 1 and 0.")
-        self.allowed = (mask > 0.5) & np.outer(self.row_capacity > 0, self.column_capacity > 0)
+        if isinstance(exact, str) and exact not in ("rows", "columns"):
+            raise ValueError(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
+        self.exact = exact if isinstance(exact, str) else bool(exact)
+        self._fills = {side: self.exact in (True, side) for side in ("rows", "columns")}
+        self.row_capacity = self._read_capacity(row_capacity, "row", rows, columns)
+        self.column_capacity = self._read_capacity(column_capacity, "column", columns, rows)
+        self._capacity = np.r_[self.row_capacity, self.column_capacity]
+        self._is_filled = np.repeat(list(self._fills.values()), self.shape)
+        own = named_by(self.shape[:1], row_capacity) + named_by(self.shape[1:], column_capacity)
+        pairs = zip(named_by(self.shape, allowed), own, strict=True)
+        self._axes = tuple(first if first.labels else second for first, second in pairs)
+        has_room = np.outer(self.row_capacity > 0, self.column_capacity > 0)
+        self.allowed = read_allowed(allowed, self.shape) & has_room
         self.allowed.flags.writeable = False
         self._example = self._fill() if self.exact else np.zeros(self.shape)
 
-    def _read_capacity(self, value: ArrayLike, count: int, room: int, what: str) -> Array:
-        capacity = broadcast(as_vector(value, what, finite=self.exact), (count,), what)
+    def _read_capacity(self, value: ArrayLike, line: str, count: int, room: int) -> Array:
+        what, is_filled = f"{line}_capacity", self._fills[f"{line}s"]
+        capacity = broadcast(as_vector(value, what, finite=is_filled), (count,), what)
         if ((capacity < 0) | (capacity != np.floor(capacity))).any():
             raise ModelError(f"{what} must be whole numbers of at least 0.")
-        return frozen(np.minimum(capacity, room + 1 if self.exact else room))
+        return frozen(np.minimum(capacity, room + is_filled))
 
     def _fill(self) -> Array:
         """Return one matrix that meets every capacity exactly, from a maximum flow."""
@@ -82,11 +85,13 @@ class Assignment(ZeroOneSet):
         room = np.r_[self.row_capacity, np.ones(i.size), self.column_capacity]
         arcs = (room.astype(np.int32), (tails.astype(np.int32), heads.astype(np.int32)))
         flow = maximum_flow(sp.csr_array(arcs, shape=(sink + 1, sink + 1)), source, sink)
-        if not flow.flow_value == self.row_capacity.sum() == self.column_capacity.sum():
+        needs = {"rows": self.row_capacity.sum(), "columns": self.column_capacity.sum()}
+        needs = {side: total for side, total in needs.items() if self._fills[side]}
+        if flow.flow_value != max(needs.values()):
+            wanted = " and ".join(f"the {side} must hold {n:g} ones" for side, n in needs.items())
             raise ModelError(
-                f"The Assignment is empty: the rows must hold {self.row_capacity.sum():g} ones "
-                f"and the columns {self.column_capacity.sum():g}, and {flow.flow_value} can be "
-                "placed. Change the capacities or `allowed`, or use exact=False."
+                f"The Assignment is empty: {wanted}, and {flow.flow_value} can be placed. Change "
+                "the capacities or `allowed`, or use exact=False."
             )
         return np.asarray(flow.flow[:rows, rows:source].toarray(), dtype=float)
 
@@ -96,10 +101,18 @@ class Assignment(ZeroOneSet):
             return np.zeros(self.shape), self.allowed.astype(float)
         # An entry can change exactly when it lies on a cycle of the residual graph.
         used = self._example > 0
-        residual: Any = sp.block_array(
+        rows, columns = self.shape
+        sums = np.r_[used.sum(axis=1), used.sum(axis=0)]
+        # A hub feeds the rows and drains the columns whose sums may change.
+        rises, falls = sums < self._capacity, (sums > 0) & ~self._is_filled
+        into_hub, from_hub = np.r_[falls[:rows], rises[rows:]], np.r_[rises[:rows], falls[rows:]]
+        arcs: Any = sp.block_array(
             [[None, sp.csr_array(self.allowed & ~used)], [sp.csr_array(used.T), None]]
         )
-        _, part = connected_components(residual, connection="strong")
+        residual: Any = sp.block_array(
+            [[arcs, sp.csr_array(into_hub[:, None])], [sp.csr_array(from_hub[None, :]), None]]
+        )
+        part = connected_components(residual, connection="strong")[1][: rows + columns]
         varies = self.allowed & (part[: self.shape[0], None] == part[None, self.shape[0] :])
         return (used & ~varies).astype(float), (used | varies).astype(float)
 
@@ -108,33 +121,43 @@ class Assignment(ZeroOneSet):
         by_row = sp.kron(sp.eye_array(rows), np.ones((1, columns)))
         by_column = sp.kron(np.ones((1, rows)), sp.eye_array(columns))
         sums = sp.vstack([by_row, by_column], format="csr")
-        capacity, upper = (
-            np.r_[self.row_capacity, self.column_capacity],
-            self.allowed.ravel().astype(float),
-        )
-        least = capacity if self.exact else np.full(capacity.size, -np.inf)
-        return Polyhedron(sums, least, capacity, 0 * upper, upper)
+        upper = self.allowed.ravel().astype(float)
+        least = np.where(self._is_filled, self._capacity, -np.inf)
+        return Polyhedron(sums, least, self._capacity, 0 * upper, upper)
+
+    def _row_fault(
+        self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
+    ) -> str:
+        rows, columns = self.shape
+        if row < rows:
+            line, members = f"{axes[0].text(row)}, :", [axes[1].text(e % columns) for e in chosen]
+        else:
+            line, members = (
+                f":, {axes[1].text(row - rows)}",
+                [axes[0].text(e // columns) for e in chosen],
+            )
+        return counted(f"{name}[{line}]", total, limit, members)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = super()._extent(matrix)
         if self.row_capacity.max() > 1:
             return lower, upper
-        low, high = choice_extent(matrix, self.shape[1], may_skip=True)
+        low, high = choice_extent(matrix, self.shape[1], self.shape[1] + 1)
         return np.maximum(lower, low), np.minimum(upper, high)
 
     def _argmin(self, cost: Array) -> Array:
         if not defeats_tolerances(cost):
             return self._rounded_argmin(cost)
         start = self._rounded_argmin(narrowed(cost)).reshape(self.shape)
-        capacity = np.r_[self.row_capacity, self.column_capacity]
-        return improved(start, cost.reshape(self.shape), self.allowed, capacity, self.exact).ravel()
+        table = cost.reshape(self.shape)
+        return improved(start, table, self.allowed, self._capacity, self._is_filled).ravel()
 
     def _rounded_argmin(self, cost: Array) -> Array:
         table = np.where(self.allowed, cost.reshape(self.shape), np.inf)
         if self._single_side == "rows":
-            return transport(table, self.column_capacity, self.exact).ravel()
+            return transport(table, self.column_capacity, bool(self.exact)).ravel()
         if self._single_side == "columns":
-            return transport(table.T, self.row_capacity, self.exact).T.ravel()
+            return transport(table.T, self.row_capacity, bool(self.exact)).T.ravel()
         point = self._linear.solve(cost)
         if isinstance(point, str):
             raise OracleError(f"HiGHS could not solve the assignment: {point}.")
@@ -144,8 +167,7 @@ class Assignment(ZeroOneSet):
     def _single_side(self) -> str | None:
         """Name a side on which every line takes at most one 1, the longer one if both do."""
         sides = {"rows": self.row_capacity, "columns": self.column_capacity}
-        least = 1 if self.exact else 0
-        single = [side for side, room in sides.items() if least <= room.min() <= room.max() <= 1]
+        single = [s for s, room in sides.items() if self._fills[s] <= room.min() <= room.max() <= 1]
         return max(single, key=lambda side: sides[side].size, default=None)
 
     @cached_property

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import (
     Array,
+    Mask,
     Shape,
     Sparse,
     as_array,
@@ -22,12 +23,14 @@ from cvxtao.base.arrays import (
     units_of,
 )
 from cvxtao.base.checks import as_constraints
+from cvxtao.base.labels import Axes, entry_name, unlabelled
 from cvxtao.errors import ModelError
 from cvxtao.oracles.guard import GuardedOracle
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import RecipeWriter
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.membership import Membership, as_answer, each_distinct
 
 FlatOracle = Callable[[Array], Array]
 
@@ -102,6 +105,8 @@ class BuiltinSet(DecisionSet):
 
     #: The sets that it is made of.
     _parts: tuple[DecisionSet, ...] = ()
+    #: The names that came with its data.
+    _axes: Axes | None = None
 
     def argmin(self, cost: ArrayLike) -> Array:
         """Return a member x that minimises ``sum(cost * x)``."""
@@ -113,7 +118,7 @@ class BuiltinSet(DecisionSet):
     def contains(self, point: ArrayLike) -> bool | None:
         """Say whether ``point`` is a member."""
         flat = read_point(self, point)
-        return False if flat is None else self._contains(flat)
+        return False if flat is None else as_answer(self._contains_each(flat[None, :])[0])
 
     def hull(self, variable: cp.Expression) -> list[cp.Constraint] | None:
         """Return constraints that hold exactly on the convex hull, or None if none are known."""
@@ -135,6 +140,14 @@ class BuiltinSet(DecisionSet):
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         return interval_product(matrix, *flat_bounds(self))
+
+    def _contains_each(self, points: Array) -> Membership:
+        """Check flat points, one a row."""
+        return each_distinct(self._contains, points)
+
+    def _fault(self, point: Array, name: str, axes: Axes) -> str | None:
+        """Say what a flat point that is no member breaks, if that can be put simply."""
+        return None
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         """Write the oracle's instructions for the entries from ``at``, or return False."""
@@ -216,6 +229,39 @@ def _known_bounds(members: DecisionSet) -> tuple[Array, Array] | None:
     return vars(members).get("_flat_bounds")
 
 
+def axes_of(members: DecisionSet) -> Axes:
+    """Return the names that came with a set's data."""
+    own = members._axes if isinstance(members, BuiltinSet) else None
+    return own or unlabelled(as_shape(members.shape))
+
+
+def membership_of(members: DecisionSet, points: Array) -> Membership:
+    """Check flat points, one a row."""
+    if isinstance(members, BuiltinSet) and _has_own_contains(members):
+        return members._contains_each(points)
+    shape = as_shape(members.shape)
+    return each_distinct(lambda point: members.contains(point.reshape(shape).copy()), points)
+
+
+def fault_of(members: DecisionSet, point: Array, name: str, axes: Axes) -> str:
+    """Say what a flat point that is no member breaks. ``name`` is that of its decision."""
+    is_ours = isinstance(members, BuiltinSet) and _has_own_contains(members)
+    if is_ours and (fault := members._fault(point, name, axes)):  # type: ignore[attr-defined]
+        return str(fault)
+    lower, upper = flat_bounds(members)
+    close = SAME * np.maximum(np.abs(lower), np.abs(upper))
+    for entry in np.flatnonzero((point < lower - close) | (point > upper + close))[:1]:
+        return (
+            f"{entry_name(name, axes, entry)} is {point[entry]:.10g}, outside "
+            f"[{lower[entry]:g}, {upper[entry]:g}]"
+        )
+    return f"{name} is not a member of its {type(members).__name__} set"
+
+
+def _has_own_contains(members: BuiltinSet) -> bool:
+    return getattr(members.contains, "__func__", None) is BuiltinSet.contains
+
+
 def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:
     """Write a set's oracle as instructions, and say whether that was possible."""
     return isinstance(members, BuiltinSet) and is_builtin(members) and members._write(writer, at)
@@ -265,4 +311,9 @@ def read_point(members: DecisionSet, point: ArrayLike) -> Array | None:
 
 def is_binary(point: Array) -> bool:
     """Say whether every entry is 0 or 1."""
-    return bool((np.minimum(np.abs(point), np.abs(point - 1)) <= SAME).all())
+    return bool(are_binary(point).all())
+
+
+def are_binary(points: Array) -> Mask:
+    """Say which entries are 0 or 1."""
+    return np.asarray(np.abs(np.abs(points - 0.5) - 0.5) <= SAME)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
+from cvxtao.base.labels import Axes, Axis, usable
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
@@ -17,15 +19,19 @@ from cvxtao.sets.base import (
     SAME,
     BuiltinSet,
     DecisionSet,
+    axes_of,
     extent_of,
+    fault_of,
     flat_bounds,
     formulate,
     is_builtin,
+    membership_of,
     require_set,
 )
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.membership import INSIDE, OUTSIDE, Membership, each_distinct
 from cvxtao.sets.points import cheapest
 from cvxtao.sets.projection import Projection
 from cvxtao.sets.selection import OneHot
@@ -55,12 +61,6 @@ def common_shape(parts: Joint, owner: str) -> Shape:
     return shapes[0]
 
 
-def _verdict(answers: Iterable[bool | None], decisive: bool) -> bool | None:
-    """Return ``all`` (if False is decisive) or ``any`` of answers that may be unknown."""
-    found = {None if answer is None else bool(answer) for answer in answers}
-    return decisive if decisive in found else None if None in found else not decisive
-
-
 def _copies(count: int, size: int) -> Sparse:
     """Return the matrix that adds up so many vectors of this size."""
     return sp.hstack([sp.eye_array(size)] * count, format="csr")
@@ -83,6 +83,8 @@ class Product(BuiltinSet):
         self._parts = self._joint.sets
         shapes = {as_shape(part.shape) for part in self._parts}
         self.shape = (len(self._parts), *shapes.pop()) if len(shapes) == 1 else (self._joint.size,)
+        if len(each := {axes_of(part) for part in self._parts}) == 1:
+            self._axes = (Axis(len(self._parts)), *each.pop())
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -92,9 +94,17 @@ class Product(BuiltinSet):
     def _argmin(self, cost: Array) -> Array:
         return self._joint.argmin(cost)
 
-    def _contains(self, point: Array) -> bool | None:
+    def _contains_each(self, points: Array) -> Membership:
         pairs = zip(self._parts, self._joint.spans, strict=True)
-        return _verdict((s.contains(point[span].reshape(s.shape)) for s, span in pairs), False)
+        return np.minimum.reduce([membership_of(part, points[:, span]) for part, span in pairs])  # type: ignore[no-any-return]
+
+    def _fault(self, point: Array, name: str, axes: Axes) -> str | None:
+        for index, (part, span) in enumerate(zip(self._parts, self._joint.spans, strict=True)):
+            if membership_of(part, point[None, span])[0] == OUTSIDE:
+                if len(axes) == len(part.shape) + 1 and axes[0].length == len(self._parts):
+                    return fault_of(part, point[span], f"{name}[{axes[0].text(index)}]", axes[1:])
+                return fault_of(part, point[span], f"part {index} of {name}", axes_of(part))
+        return None
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         return self._joint.extent(matrix)
@@ -121,6 +131,7 @@ class Alternatives(BuiltinSet):
     def __init__(self, sets: Iterable[DecisionSet]) -> None:
         self._joint = read_sets(sets, type(self).__name__)
         self._parts, self.shape = self._joint.sets, common_shape(self._joint, type(self).__name__)
+        self._axes = axes_of(self._parts[0])
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -130,8 +141,12 @@ class Alternatives(BuiltinSet):
     def _offers(self, cost: Array) -> Array:
         return np.array([oracle(cost) for oracle in self._joint.oracles])
 
-    def _contains(self, point: Array) -> bool | None:
-        return _verdict((part.contains(point.reshape(self.shape)) for part in self._parts), True)
+    def _contains_each(self, points: Array) -> Membership:
+        found = np.full(len(points), OUTSIDE, np.int8)
+        for part in self._parts:
+            if (rest := found != INSIDE).any():
+                found[rest] = np.maximum(found[rest], membership_of(part, points[rest]))
+        return found
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         ends = np.array([extent_of(part, matrix) for part in self._parts])
@@ -215,6 +230,8 @@ class Image(BuiltinSet):
         self._matrix = sp.csr_array(given.reshape(-1, size), dtype=float, copy=True)
         self._transposed = sp.csr_array(self._matrix.T)
         self._offset = broadcast(as_array(offset, "offset"), self.shape, "offset").ravel()
+        if hasattr(matrix, "columns"):
+            self._axes = (usable(matrix.index, self._offset.size),)
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -228,14 +245,41 @@ class Image(BuiltinSet):
         point: Array = self._matrix @ self._joint.argmin(self._transposed @ cost) + self._offset
         return point
 
-    def _contains(self, point: Array) -> bool | None:
+    def _contains_each(self, points: Array) -> Membership:
+        """Find the one member that each point can come from, where the matrix tells them apart."""
+        found = np.full(len(points), OUTSIDE, np.int8)
+        if self._inverse is not None:
+            sources = (points - self._offset) @ self._inverse.T
+            is_met = (
+                np.abs(sources @ self._transposed + self._offset - points) <= self._close
+            ).all(axis=1)
+            found[is_met] = membership_of(self._parts[0], sources[is_met])
+        if (rest := found != INSIDE).any():
+            found[rest] = each_distinct(self._contains, points[rest])
+        return found
+
+    @cached_property
+    def _inverse(self) -> Array | None:
+        rows, columns = self._matrix.shape
+        if rows < columns or rows > 1000 or not np.linalg.cond(self._matrix.toarray()) < 1e5:
+            return None
+        return np.asarray(np.linalg.pinv(self._matrix.toarray()), dtype=float)
+
+    @cached_property
+    def _close(self) -> Array:
+        sizes = abs(self._matrix) @ np.abs(self._joint.bounds()).max(axis=0) + np.abs(self._offset)
+        return np.asarray(10 * SAME * sizes)
+
+    @cached_property
+    def _image(self) -> Projection | None:
         member = cp.Variable(self._joint.size)
         formulation = formulate(self._parts[0], member, Request(Use.MEMBER))
-        if formulation is None:
+        return None if formulation is None else Projection(self._matrix @ member, formulation.rules)
+
+    def _contains(self, point: Array) -> bool | None:
+        if self._image is None:
             return super()._contains(point)
-        sizes = abs(self._matrix) @ np.abs(self._joint.bounds()).max(axis=0) + np.abs(self._offset)
-        image = Projection(self._matrix @ member, formulation.rules)
-        return image.reaches(point - self._offset, 10 * SAME * sizes)
+        return self._image.reaches(point - self._offset, self._close)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = self._joint.extent(matrix @ self._matrix)
@@ -270,7 +314,7 @@ class Sum(Image):
         terms = read_sets(sets, "Sum")
         shape = common_shape(terms, "Sum")
         super().__init__(Product(terms.sets), _copies(len(terms.sets), math.prod(shape)))
-        self.shape = shape
+        self.shape, self._axes = shape, axes_of(terms.sets[0])
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""

@@ -6,12 +6,14 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.base.arrays import Array, Mask, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed, corners
 from cvxtao.oracles.recipe import BOX, RecipeWriter
 from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
+from cvxtao.sets.membership import Membership, certain
 
 
 class EntrywiseSet(BuiltinSet):
@@ -82,10 +84,22 @@ class Grid(EntrywiseSet):
             [*rules, total == request.count * levels[0] + gaps.mean() * steps], split
         )
 
-    def _contains(self, point: Array) -> bool:
-        midpoints = (self.levels[1:] + self.levels[:-1]) / 2
-        nearest = self.levels[np.searchsorted(midpoints, point)]
-        return bool((np.abs(point - nearest) <= SAME * np.abs(self.levels).max()).all())
+    def _is_a_level(self, points: Array) -> Mask:
+        if self.levels.size == 2:
+            nearest = np.where(points > self.levels.mean(), self.levels[1], self.levels[0])
+        else:
+            nearest = self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, points)]
+        return np.asarray(np.abs(points - nearest) <= SAME * np.abs(self.levels).max())
+
+    def _contains_each(self, points: Array) -> Membership:
+        return certain(self._is_a_level(points).all(axis=1))
+
+    def _fault(self, point: Array, name: str, axes: Axes) -> str:
+        entry = int(self._is_a_level(point).argmin())
+        levels = ", ".join(f"{level:.10g}" for level in self.levels[:6]) + ", ..." * (
+            self.levels.size > 6
+        )
+        return f"{entry_name(name, axes, entry)} is {point[entry]:.10g}, not one of {levels}"
 
 
 class Binary(Grid):
@@ -111,13 +125,17 @@ class Box(EntrywiseSet):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Any = None) -> None:
+        given = lower, upper
         lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
         if shape is None:
             # The bound with more entries sets the shape, so a row and a column never make a table.
             shape = max(lower, upper, key=lambda end: (end.size, -end.ndim)).shape
             shape = lower.shape or upper.shape if lower.size == upper.size == 1 else shape
         super().__init__(lower, upper, as_shape(shape))
+        self._axes = named_by(self.shape, *given)
 
-    def _contains(self, point: Array) -> bool:
+    def _contains_each(self, points: Array) -> Membership:
         close = SAME * np.maximum(np.abs(self._lower), np.abs(self._upper))
-        return bool(((self._lower - close <= point) & (point <= self._upper + close)).all())
+        return certain(
+            ((self._lower - close <= points) & (points <= self._upper + close)).all(axis=1)
+        )

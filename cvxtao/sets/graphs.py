@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
 
 from cvxtao.base.arrays import Array, Indices, Sparse
+from cvxtao.base.labels import Axes, usable
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.wide import as_integers, is_wide
@@ -30,6 +31,8 @@ class _Edges:
         self.tails, self.heads = np.array(ends, dtype=np.int32).reshape(-1, 2).T
         self.nodes, self.count = len(self.number), len(ends)
         self.proper = self.tails != self.heads
+        names = list(graph.edges if entries == "edges" else graph.nodes)
+        self.axes = (usable(names, len(names)),)
         if not (self.count if entries == "edges" else self.nodes):
             raise ModelError(f"The graph of {owner} is empty: it has no {entries}.")
 
@@ -75,7 +78,7 @@ class IndependentSets(ZeroOneSet):
 
     def __init__(self, graph: Any) -> None:
         edges = _Edges(graph, "IndependentSets", entries="nodes")
-        self.shape = (edges.nodes,)
+        self.shape, self._axes = (edges.nodes,), edges.axes
         self._graph = edges.simple()
         self._allowed = ~np.isin(np.arange(edges.nodes), edges.tails[~edges.proper])
         self._is_unimodular = nx.is_bipartite(self._graph)
@@ -122,7 +125,7 @@ class Matchings(ZeroOneSet):
 
     def __init__(self, graph: Any) -> None:
         self._edges = _Edges(graph, "Matchings")
-        self.shape = (self._edges.count,)
+        self.shape, self._axes = (self._edges.count,), self._edges.axes
         self._is_unimodular = nx.is_bipartite(self._edges.simple())
 
     def bounds(self) -> tuple[Array, Array]:
@@ -160,7 +163,7 @@ class SpanningTrees(BuiltinSet):
 
     def __init__(self, graph: Any) -> None:
         self._edges = _Edges(graph, "SpanningTrees")
-        self.shape = (self._edges.count,)
+        self.shape, self._axes = (self._edges.count,), self._edges.axes
         if graph.is_directed():
             raise ModelError("SpanningTrees needs an undirected graph. Pass graph.to_undirected().")
         if (parts := nx.number_connected_components(graph)) > 1:
@@ -190,6 +193,13 @@ class SpanningTrees(BuiltinSet):
         parts = connected_components(self._edges.table(chosen, np.ones(chosen.size)), False)[0]
         return is_binary(point) and chosen.size == self._edges.nodes - 1 and parts == 1
 
+    def _fault(self, point: Array, name: str, axes: Axes) -> str | None:
+        if not is_binary(point):
+            return None
+        if (count := round(point.sum())) != self._edges.nodes - 1:
+            return f"{name} has {count} edges, but a spanning tree has {self._edges.nodes - 1}"
+        return f"{name} has a cycle, and does not reach every node"
+
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
         if request.use is not Use.MEMBER:
             return None
@@ -216,7 +226,7 @@ class Paths(ZeroOneSet):
 
     def __init__(self, dag: Any, source: Any, target: Any) -> None:
         self._edges = edges = _Edges(dag, "Paths")
-        self.shape = (edges.count,)
+        self.shape, self._axes = (edges.count,), edges.axes
         if not dag.is_directed():
             raise ModelError("Paths needs a directed acyclic graph. Give each edge a direction.")
         if not nx.is_directed_acyclic_graph(dag):
@@ -252,6 +262,11 @@ class Paths(ZeroOneSet):
         supply = (nodes == self._source) * 1.0 - (nodes == self._target)
         none = np.zeros(self.shape)
         return Polyhedron(self._edges.incidence(-1.0), supply, supply, none, none + 1)
+
+    def _row_fault(
+        self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
+    ) -> str:
+        return f"{name} is not one path: it breaks off or forks at {list(self._edges.number)[row]}"
 
     def _argmin(self, cost: Array) -> Array:
         if is_wide(cost):

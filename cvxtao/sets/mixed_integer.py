@@ -8,11 +8,12 @@ import numpy as np
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.checks import as_constraints
 from cvxtao.base.parameters import Freezer
-from cvxtao.base.text import quoted
+from cvxtao.base.printing import quoted
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.oracles.linear import NOT_WHOLE
 from cvxtao.sets.base import SAME, BuiltinSet
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.membership import OUTSIDE, Membership, certain, each_distinct
 from cvxtao.sets.projection import Projection
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.
@@ -93,6 +94,12 @@ class MixedInteger(BuiltinSet):
         if isinstance(point, str):
             raise OracleError(f"HiGHS could not minimise over the MixedInteger set: {point}.")
         return np.asarray(np.clip(point, self._box[0], self._box[1]))
+
+    def _contains_each(self, points: Array) -> Membership:
+        is_sure = self._values.holds(points)
+        found = certain(np.zeros(len(points), bool) if is_sure is None else is_sure)
+        found[found == OUTSIDE] = each_distinct(self._contains, points[found == OUTSIDE])
+        return found
 
     def _contains(self, point: Array) -> bool | None:
         close = 10 * SAME * np.abs(self._box).max(axis=0)

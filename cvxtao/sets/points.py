@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Sparse, as_array
+from cvxtao.base.labels import named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
@@ -46,6 +47,7 @@ class Points(BuiltinSet):
         if self.points.size == 0:
             raise ModelError("Points is empty. List at least one action.")
         self.shape = self.points.shape[1:]
+        self._axes = named_by(self.shape, points) if self.points.ndim == 2 else None
         self._rows = self.points.reshape(len(self.points), -1)
 
     def bounds(self) -> tuple[Array, Array]:

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, Mask
 from cvxtao.oracles.equilibration import equilibrated
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
 
@@ -60,6 +61,27 @@ class Projection:
             ends[:, self.columns] = box / self.units
         point = self._linear.solve(full, ends)
         return point if isinstance(point, str) else self.units * point[self.columns]
+
+    def holds(self, points: Array) -> Mask | None:
+        """Say which points surely are values, or return None if there are further variables.
+
+        Without those, the other columns are the expression's own variable, one for each entry.
+        """
+        region, count = self.region, self.columns.size
+        others = np.setdiff1d(np.arange(region.lower.size), self.columns)
+        ties = sp.csr_array(region.matrix)[:count]
+        if others.size != count or not ties[:, others].nnz == ties[:, self.columns].nnz == count:
+            return None
+        full = np.zeros((len(points), region.lower.size))
+        full[:, self.columns] = points / self.units
+        # Each tie has one other column. Any value put there that meets all the rows is a proof.
+        full[:, others] = (region.row_upper[:count] - full @ ties.T) @ ties[:, others].power(-1)
+        whole = np.zeros(region.lower.size, bool) if region.whole is None else region.whole
+        rows, room = full @ region.matrix.T, 1e-9 * (1 + np.abs(full) @ abs(region.matrix).T)
+        is_met = (rows >= region.row_lower - room) & (rows <= region.row_upper + room)
+        is_within = (full >= region.lower - 1e-9) & (full <= region.upper + 1e-9)
+        is_whole = (np.abs(full - full.round()) <= 1e-9) | ~whole
+        return np.asarray(is_met.all(axis=1) & (is_within & is_whole).all(axis=1))
 
     def reaches(self, point: Array, close: Array) -> bool | None:
         """Say whether some value is this close to a point, or return None if HiGHS cannot tell."""

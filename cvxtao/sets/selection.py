@@ -5,16 +5,24 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Sparse, as_count, as_shape
+from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape
+from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
-from cvxtao.oracles.recipe import ONE_HOT, RecipeWriter
-from cvxtao.sets.unimodular import ZeroOneSet
+from cvxtao.oracles.recipe import ONE_HOT, ONE_OF, RecipeWriter
+from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
 
 
 class OneHot(ZeroOneSet):
     """Arrays with exactly one 1 along the last axis, and 0 elsewhere. Ties go to the first.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    allowed : array of bool, optional
+        Where the 1 may stand.
 
     Examples
     --------
@@ -23,33 +31,62 @@ class OneHot(ZeroOneSet):
            [1., 0., 0.]])
     """
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: Any, *, allowed: ArrayLike | None = None) -> None:
         self.shape = as_shape(shape)
         if not self.shape:
             raise ModelError("OneHot needs at least one axis. Write OneHot(n) for n choices.")
         self._choices = self.shape[-1]
         self._starts = np.arange(0, math.prod(self.shape), self._choices)
+        self._axes = named_by(self.shape, allowed)
+        self._allowed = (
+            None
+            if allowed is None
+            else read_allowed(allowed, self.shape).reshape(-1, self._choices)
+        )
+        if self._allowed is not None and not (has_one := self._allowed.any(axis=1)).all():
+            where = entry_name("allowed", self._axes[:-1], int(has_one.argmin()))
+            raise ModelError(f"The OneHot set is empty: {where} allows nothing.")
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
-        return np.full(self.shape, float(self._choices == 1)), np.ones(self.shape)
+        if self._allowed is None:
+            return np.full(self.shape, float(self._choices == 1)), np.ones(self.shape)
+        is_forced = self._allowed & (self._allowed.sum(axis=1, keepdims=True) == 1)
+        return is_forced.reshape(self.shape).astype(float), self._allowed.reshape(
+            self.shape
+        ).astype(float)
 
     def _describe(self) -> Polyhedron:
-        ones, none = np.ones(self._starts.size), np.zeros(math.prod(self.shape))
+        ones, upper = np.ones(self._starts.size), self.bounds()[1].ravel()
         sums = sp.kron(sp.eye_array(ones.size), np.ones((1, self._choices)), format="csr")
-        return Polyhedron(sums, ones, ones, none, none + 1)
+        return Polyhedron(sums, ones, ones, 0 * upper, upper)
 
     def _argmin(self, cost: Array) -> Array:
-        point = np.zeros(cost.size)
-        point[self._starts + cost.reshape(-1, self._choices).argmin(axis=1)] = 1.0
+        point, table = np.zeros(cost.size), cost.reshape(-1, self._choices)
+        if self._allowed is not None:
+            table = np.where(self._allowed, table, np.inf)
+        point[self._starts + table.argmin(axis=1)] = 1.0
         return point
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
-        writer.add(ONE_HOT, at, math.prod(self.shape), self._choices)
+        if self._allowed is None:
+            writer.add(ONE_HOT, at, math.prod(self.shape), self._choices)
+        else:
+            writer.add(ONE_OF, at, math.prod(self.shape), self._choices, 1.0 * self._allowed)
         return True
 
+    def _row_fault(
+        self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
+    ) -> str:
+        members = [axes[-1].text(entry % self._choices) for entry in chosen]
+        return counted(entry_name(name, axes[:-1], row), total, limit, members)
+
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
-        return choice_extent(matrix, self._choices, may_skip=False)
+        if self._allowed is not None:  # What is forbidden must not widen the box.
+            matrix = sp.csr_array(matrix @ sp.diags_array(1.0 * self._allowed.ravel()))
+            matrix.eliminate_zeros()
+            return choice_extent(matrix, self._choices, self._allowed.sum(axis=1))
+        return choice_extent(matrix, self._choices, self._choices)
 
 
 class Cardinality(ZeroOneSet):
@@ -89,9 +126,17 @@ class Cardinality(ZeroOneSet):
         point[np.argsort(cost, kind="stable")[:count]] = 1.0
         return point
 
+    def _row_fault(
+        self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
+    ) -> str:
+        return counted(name, total, limit, [axes[0].text(entry) for entry in chosen])
 
-def choice_extent(matrix: Sparse, choices: int, *, may_skip: bool) -> tuple[Array, Array]:
-    """Return the range of ``matrix @ x`` when x has one 1 in each run of ``choices`` entries."""
+
+def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Array]:
+    """Return the range of ``matrix @ x`` when x has one 1 in each run of ``choices`` entries.
+
+    ``options`` counts what each run may do, which is one more than its entries if it may skip.
+    """
     matrix = sp.csr_array(matrix).sorted_indices()
     count = matrix.shape[0]
     if matrix.nnz == 0:
@@ -99,7 +144,9 @@ def choice_extent(matrix: Sparse, choices: int, *, may_skip: bool) -> tuple[Arra
     rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
     runs = matrix.indices // choices
     starts = np.flatnonzero(np.r_[True, (np.diff(rows) != 0) | (np.diff(runs) != 0)])
-    has_zero = may_skip | (np.diff(np.r_[starts, matrix.nnz]) < choices)
+    has_zero = np.diff(np.r_[starts, matrix.nnz]) < (
+        options[runs[starts]] if np.ndim(options) else options
+    )
 
     def total(extreme: np.ufunc) -> Array:
         picks = extreme.reduceat(matrix.data, starts)

@@ -6,16 +6,20 @@ a point of the hull and a whole-number sum of members.
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array
-from cvxtao.errors import SolverError
+from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, broadcast
+from cvxtao.base.labels import Axes, entry_name
+from cvxtao.errors import ModelError, SolverError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.mixtures import Mixed, require_room
-from cvxtao.sets.base import BuiltinSet, is_binary
+from cvxtao.sets.base import BuiltinSet, are_binary
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
+from cvxtao.sets.membership import Membership, certain
 
 # A sum of more members than this gives up several at a time, which is faster and less even.
 _ONE_AT_A_TIME = 256
@@ -33,11 +37,34 @@ class ZeroOneSet(BuiltinSet):
     def _region(self) -> Polyhedron:
         return self._describe()
 
-    def _contains(self, point: Array) -> bool:
+    def _contains_each(self, points: Array) -> Membership:
+        region, rounded = self._region, points.round()
+        rows = rounded @ region.matrix.T
+        within = ((region.row_lower <= rows) & (rows <= region.row_upper)).all(axis=1)
+        return certain(within & (are_binary(points) & (rounded <= region.upper)).all(axis=1))
+
+    def _fault(self, point: Array, name: str, axes: Axes) -> str:
         region, rounded = self._region, point.round()
-        rows = region.matrix @ rounded
-        within = (region.row_lower <= rows) & (rows <= region.row_upper)
-        return is_binary(point) and bool(within.all() and (rounded <= region.upper).all())
+        for entry in np.flatnonzero(~are_binary(point) | (rounded > region.upper))[:1]:
+            why = "which is not allowed" if are_binary(point[entry]) else "not 0 or 1"
+            return f"{entry_name(name, axes, entry)} is {point[entry]:.10g}, {why}"
+        sums = region.matrix @ rounded
+        row = int(((sums < region.row_lower) | (sums > region.row_upper)).argmax())
+        least, most = region.row_lower[row], region.row_upper[row]
+        limit = f"at most {most:g}" if sums[row] > most else f"at least {least:g}"
+        chosen = np.flatnonzero(sp.csr_array(region.matrix)[[row]].toarray()[0] * rounded)
+        return self._row_fault(
+            row, sums[row], f"{most:g}" if least == most else limit, chosen, name, axes
+        )
+
+    def _row_fault(
+        self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
+    ) -> str:
+        """Describe a broken row of the polyhedron, in which these entries are 1."""
+        names = [entry_name(name, axes, entry) for entry in chosen[:4]] + ["more"] * (
+            chosen.size > 4
+        )
+        return f"{' and '.join(names)} cannot go together"
 
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
         if not self._is_unimodular and request.use is not Use.MEMBER:
@@ -97,3 +124,17 @@ def _split(region: Polyhedron, total: np.ndarray, count: int) -> Array:
         slots[done : done + repeats] = member
         rest, done = rest - repeats * member, done + repeats
     return slots
+
+
+def counted(line: str, total: float, limit: str, members: list[str]) -> str:
+    """Say that a row or column has the wrong number of ones, and where they are."""
+    shown = ", ".join(members[:4] + ["..."] * (len(members) > 4))
+    return f"{line} has {total:g}{f' ({shown})' * bool(members)}, but must have {limit}"
+
+
+def read_allowed(allowed: Any, shape: Shape) -> Mask:
+    """Check an ``allowed=`` argument."""
+    mask = broadcast(as_array(1 if allowed is None else allowed, "allowed"), shape, "allowed")
+    if not are_binary(mask).all():
+        raise ModelError("allowed must hold only True and False, or 1 and 0.")
+    return mask > 0.5

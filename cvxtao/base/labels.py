@@ -1,0 +1,149 @@
+"""The names along the axes of a decision."""
+
+import datetime
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cvxtao.base.arrays import Shape
+from cvxtao.errors import ModelError
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis. Without `labels` its entries go by their numbers."""
+
+    length: int
+    labels: tuple[Any, ...] | None = None
+    name: str | None = None
+
+    def text(self, index: int) -> str:
+        """Name one entry."""
+        return str(index if self.labels is None else self.labels[index])
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The name of each entry."""
+        return [self.text(index) for index in range(self.length)]
+
+
+Axes: TypeAlias = tuple[Axis, ...]
+
+
+@dataclass(frozen=True)
+class Naming:
+    """A decision's name and axes. `is_labelled` says that the user gave it ``labels=``."""
+
+    name: str
+    axes: Axes
+    is_labelled: bool
+
+    @property
+    def shape(self) -> Shape:
+        """The length of each axis."""
+        return tuple(axis.length for axis in self.axes)
+
+    def entry(self, entry: int) -> str:
+        """Name one entry of the flattened decision."""
+        return entry_name(self.name, self.axes, entry)
+
+
+def unlabelled(shape: Shape) -> Axes:
+    """Return axes without labels."""
+    return tuple(Axis(length) for length in shape)
+
+
+def shape_of(axes: Axes) -> Shape:
+    """Return the length of each axis."""
+    return tuple(axis.length for axis in axes)
+
+
+def entry_labels(axes: Axes, entry: int) -> list[str]:
+    """Return the label on each axis of one entry of the flattened array."""
+    indices = np.unravel_index(entry, shape_of(axes))
+    return [axis.text(int(index)) for axis, index in zip(axes, indices, strict=True)]
+
+
+def entry_name(name: str, axes: Axes, entry: int) -> str:
+    """Name one entry for a person to read."""
+    return f"{name}[{', '.join(entry_labels(axes, entry))}]" if axes else name
+
+
+def read_labels(given: Any, shape: Shape) -> Axes:
+    """Check a ``labels=`` argument: for each axis a sequence or None, or one for a vector."""
+    each = _as_list(given)
+    if len(shape) == 1 and not (len(each) == 1 and (each[0] is None or _is_a_list(each[0]))):
+        each = [given if isinstance(given, Sequence) or hasattr(given, "name") else each]
+    if len(each) != len(shape):
+        raise ModelError(
+            f"labels must hold one sequence for each of the {len(shape)} axes of the shape "
+            f"{shape}, but holds {len(each)}."
+        )
+    axes = []
+    for number, (labels, length) in enumerate(zip(each, shape, strict=True)):
+        axis = Axis(length) if labels is None else axis_of(labels)
+        if axis.length != length:
+            raise ModelError(f"Axis {number} has {length} entries, but {axis.length} labels.")
+        if (twice := repeated(axis)) is not None:
+            raise ModelError(f"Axis {number} has the label {twice!r} twice. Make each one differ.")
+        axes.append(axis)
+    return tuple(axes)
+
+
+def _is_a_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def _as_list(given: Any) -> list[Any]:
+    if not _is_a_list(given) or (isinstance(given, Set) and not hasattr(given, "mapping")):
+        if isinstance(given, Mapping):  # Such as the nodes of a graph, which do have an order.
+            return list(given)
+        raise TypeError(f"labels must be a sequence of names in order, not {type(given).__name__}.")
+    return list(given)
+
+
+def axis_of(labels: Any) -> Axis:
+    """Return the axis with these labels, which takes the name of a pandas index."""
+    values, name = tuple(map(_plain, _as_list(labels))), getattr(labels, "name", None)
+    return Axis(len(values), values, None if name is None else str(name))
+
+
+def _plain(label: Any) -> Any:
+    """Keep numbers and dates, for frames. All else becomes text, so that a result holds no more."""
+    if isinstance(label, tuple):
+        return "-".join(map(str, label))
+    if isinstance(label, np.number | np.bool_):
+        return label.item()
+    return label if isinstance(label, numbers.Real | datetime.date) else str(label)
+
+
+def repeated(axis: Axis) -> str | None:
+    """Return a label that stands twice, if one does."""
+    if axis.labels is None or len(set(axis.texts)) == axis.length:
+        return None
+    return Counter(axis.texts).most_common(1)[0][0]
+
+
+def named_by(shape: Shape, *sources: Any) -> Axes:
+    """Take labels from the indexes of pandas objects that line up with the last axes of a shape."""
+    axes = list(unlabelled(shape))
+    for source in sources:
+        indexes = getattr(source, "axes", ())
+        for position, index in zip(range(len(shape))[::-1], list(indexes)[::-1], strict=False):
+            if axes[position].labels is None:
+                axes[position] = usable(index, shape[position])
+    return tuple(axes)
+
+
+def usable(labels: Any, length: int) -> Axis:
+    """Return the axis of labels that came with some data, unless they tell nothing apart."""
+    is_default = getattr(labels, "start", None) == 0 and getattr(labels, "step", None) == 1
+    if len(labels) != length or (is_default and labels.name is None):
+        return Axis(length)
+    axis = axis_of(labels)
+    return axis if repeated(axis) is None else Axis(length)
