@@ -18,6 +18,7 @@ from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
 from cvxtao.errors import ModelError
+from cvxtao.evaluation.judgement import evaluate
 from cvxtao.model.form import as_printed, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.multipliers import read_multipliers
@@ -25,7 +26,7 @@ from cvxtao.planning.plan import make_plan, require_plannable
 from cvxtao.reference.optimum import REFERENCE_RTOL, find_reference
 from cvxtao.report.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
-from cvxtao.results.result import Result
+from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.evaluator import Evaluator
@@ -176,12 +177,7 @@ class Problem:
         """
         monitor = start_monitor(progress, callback, time_limit)
 
-        rtol = as_positive(rtol, "rtol", or_zero=True)
-        atol = as_positive(atol, "atol", or_zero=True)
-        if rtol == atol == 0:
-            raise ValueError(
-                "rtol and atol are both 0, which an average reaches only in the limit."
-            )
+        rtol, atol = _read_tolerances(rtol, atol)
         max_steps = as_count(max_steps, "max_steps")
         return self._call(engine, solver, reference, seed, monitor).solve(rtol, atol, max_steps)
 
@@ -219,6 +215,34 @@ class Problem:
         reference = find_reference(lifted(model), evaluator, None, REFERENCE_RTOL)
         return make_plan(
             reference, evaluator, horizon, start_monitor(progress, callback, time_limit)
+        )
+
+    def evaluate(
+        self, schedule: Any, *, rtol: float = 1e-3, atol: float = 0, reference: bool = True
+    ) -> Result:
+        """Judge any scheduler's log: whether each slot is allowed, and its gap to the optimum.
+
+        Parameters
+        ----------
+        schedule : mapping, array, DataFrame, path or Result
+            Each decision's slots, one a row, by decision or name; the bare array for a lone
+            decision; or a table in either layout of `Result.to_frame`, perhaps in a CSV file.
+        rtol, atol : float
+            As for `solve`.
+        reference : bool
+            If False, only the slots and the constraints are judged, and not the gap.
+
+        Examples
+        --------
+        >>> import cvxtao as tao
+        >>> on = tao.Decision(tao.sets.Binary(), name="on")
+        >>> result = Problem(cp.Minimize(on), [on >= 0.25]).evaluate([1, 0, 0.5, 0])
+        >>> result.status, result.value, result.invalid
+        ('failed', 0.375, array([2]))
+        """
+        rtol, atol = _read_tolerances(rtol, atol)
+        return evaluate(
+            Model(self._statement), schedule, rtol, atol, as_flag(reference, "reference")
         )
 
     def controller(
@@ -299,7 +323,17 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement  # noqa: SLF001
 
 
+def _read_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
+    rtol = as_positive(rtol, "rtol", or_zero=True)
+    atol = as_positive(atol, "atol", or_zero=True)
+    if rtol == atol == 0:
+        raise ValueError("rtol and atol are both 0, which an average reaches only in the limit.")
+    return rtol, atol
+
+
 def _read_start(start: Any) -> Result | Reference | None:
+    if isinstance(start, Result) and np.isnan(duals_of(start).multipliers).any():
+        raise ValueError("start has no multipliers, as it was evaluated without a reference.")
     if start is None or isinstance(start, Result | Reference):
         return start
     raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")

@@ -17,9 +17,14 @@ from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model
 from cvxtao.reference.columns import Hulls, OutOfTimeError
-from cvxtao.reference.conflict import loosened_or_refused
+from cvxtao.reference.conflict import loosened_or_refused, row_tolerance
 from cvxtao.reference.failures import ProvenInfeasibleError
-from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.reference.optimum import (
+    REFERENCE_RTOL,
+    CertifiedOptimum,
+    find_reference,
+    find_reference_for,
+)
 from cvxtao.report.wording import verdict, way_on
 from cvxtao.results.context import Context
 from cvxtao.results.result import Result, summary_of
@@ -55,26 +60,17 @@ class Call:
     def solve(self, rtol: float, atol: float, max_steps: int) -> Result:
         """Step until the average is within tolerance."""
         form, evaluator, found = lifted(self.model), Evaluator(self.model, self.solver), None
-        # A conflict is measured relatively, so atol counts against the largest constant.
-        constants = np.abs(self.model.program.rows.offset).max(initial=0.0)
-        tolerance = max(rtol, atol / (constants or 1.0))
         if self.wants_reference:
-            accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
             with contextlib.suppress(OutOfTimeError):
-                found = find_reference(
-                    form,
-                    evaluator,
-                    self.solver,
-                    accuracy,
-                    self.monitor.deadline,
-                    tolerance=tolerance,
-                )
+                deadline = self.monitor.deadline
+                found = find_reference_for(form, evaluator, self.solver, rtol, atol, deadline)
 
         def go(context: Context, step: Step) -> Result:
             kind = ColdStartLoop if found is None else WarmStartLoop
             return kind(context, step, self.monitor, rtol, atol).go(max_steps, "step_limit")
 
         form = form if found is None else found.form
+        tolerance = row_tolerance(self.model, rtol, atol)
         result = self._stepped("solve", form, evaluator, found, tolerance, go)
         if result.status in ("step_limit", "time_limit"):
             summary = summary_of(result)

@@ -7,6 +7,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,11 @@ from cvxtao.results.result import Result, summary_of
 
 _SUCCESS, _SHORT, _BAD_INPUT = range(3)
 
+_COMMANDS = {
+    "solve": "solve the `problem` of a Python file",
+    "evaluate": "judge a log against the `problem` of a Python file",
+    "demo": "solve a small built-in model",
+}
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "rtol": (float, "relative tolerance (default 1e-3)"),
     "atol": (float, "absolute tolerance (default 0)"),
@@ -35,48 +41,32 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cvxtao",
-        description="Find a schedule of discrete actions, and report its gap to the optimum.",
-        epilog="Exit status: 0 converged (for a plan, constraints kept), 1 stopped short or no "
-        "solution, 2 bad input.",
+        description="Find or judge a schedule of discrete actions, and its gap to the optimum.",
+        epilog="Exit status: 0 converged or passed (for a plan, constraints kept), 1 stopped "
+        "short, failed or no solution, 2 bad input.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"cvxtao {cvxtao.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    solve = commands.add_parser(
-        "solve", help="solve the `problem` of a Python file", allow_abbrev=False
-    )
-    solve.add_argument(
-        "model", metavar="MODEL.py", help="it is run, so use only files that you trust"
-    )
-    for command in (
-        solve,
-        commands.add_parser("demo", help="solve a small built-in model", allow_abbrev=False),
-    ):
-        add = command.add_argument
-        add(
-            "-o",
-            "--output",
-            action="append",
-            default=[],
-            metavar="REPORT",
-            help="write a .txt, .md, .json or .html report; may be repeated",
-        )
+    for name, words in _COMMANDS.items():
+        add = commands.add_parser(name, help=words, allow_abbrev=False).add_argument
+        if name != "demo":
+            add("model", metavar="MODEL.py", help="it is run, so use only files that you trust")
+        if name == "evaluate":
+            add("log", metavar="LOG.csv", help="the slots, in the wide or the long layout")
+        reports = "write a .txt, .md, .json or .html report; may be repeated"
+        add("-o", "--output", action="append", default=[], metavar="REPORT", help=reports)
         add("--schedule", metavar="FILE.csv", help="write the schedule")
-        add("--horizon", type=float, metavar="SLOTS", help="plan exactly this many slots")
-        for name, (kind, words) in _OPTIONS.items():
-            add(f"--{name.replace('_', '-')}", type=kind, help=words)
-        add(
-            "--no-reference",
-            dest="reference",
-            action="store_false",
-            default=None,
-            help="stop on the dual bound, without the one-shot problem",
-        )
-        add(
-            "--progress",
-            action=argparse.BooleanOptionalAction,
-            help="show a bar (default: on a terminal)",
-        )
+        add("--layout", choices=("wide", "long"), default="wide", help="of that file")
+        for option in ("rtol", "atol") if name == "evaluate" else _OPTIONS:
+            add(f"--{option.replace('_', '-')}", type=_OPTIONS[option][0], help=_OPTIONS[option][1])
+        alone = "do without the one-shot problem"
+        add("--no-reference", dest="reference", action="store_false", default=None, help=alone)
+        if name != "evaluate":
+            add("--horizon", type=float, metavar="SLOTS", help="plan exactly this many slots")
+            bar = "show a bar (default: on a terminal)"
+            add("--progress", action=argparse.BooleanOptionalAction, help=bar)
+    parser.set_defaults(**dict.fromkeys(("model", "log", "horizon", "progress", *_OPTIONS)))
     return parser
 
 
@@ -95,7 +85,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("interrupted")
             return _SHORT
         except Exception as error:
-            _say(_described(error, getattr(given, "model", None)))
+            _say(_described(error, given.model))
             if isinstance(error, Error) and error.partial is not None:
                 _deliver(error.partial, given)
             return (
@@ -118,16 +108,17 @@ def _run(given: argparse.Namespace, stack: contextlib.ExitStack) -> int:
     if given.command == "demo":
         print(demo.STORY)
     problem = demo.build() if given.command == "demo" else stack.enter_context(loaded(given.model))
-    result = (
-        problem.solve(**options)
-        if given.horizon is None
-        else problem.plan(given.horizon, **options)
-    )
+    if given.command == "evaluate":
+        result = problem.evaluate(given.log, **options)
+    elif given.horizon is None:
+        result = problem.solve(**options)
+    else:
+        result = problem.plan(given.horizon, **options)
     if not _deliver(result, given):
         return _BAD_INPUT
     return (
         _SUCCESS
-        if summary_of(result).details.is_within and result.status != "interrupted"
+        if summary_of(result).details.is_within and result.status not in ("interrupted", "failed")
         else _SHORT
     )
 
@@ -136,10 +127,12 @@ def _check_outputs(given: argparse.Namespace) -> None:
     """Find a bad path before the long work, and not after."""
     for path in given.output:
         format_of(path)
-    taken = {Path(given.model).resolve()} if given.command == "solve" else set()
+    taken = {Path(path).resolve() for path in (given.model, given.log) if path}
     for path in [*given.output, *filter(None, [given.schedule])]:
         if (target := require_writable(path)) in taken:
-            raise ValueError(f"{path} is named twice, or is the model. Choose another name.")
+            raise ValueError(
+                f"{path} is named twice, or is the model or the log. Choose another name."
+            )
         taken.add(target)
 
 
@@ -147,7 +140,8 @@ def _deliver(result: Result, given: argparse.Namespace) -> bool:
     """Write every file that can be written, print the report, and say whether all went well."""
     writers = [(path, result.report().write) for path in given.output]
     is_whole = True
-    for path, write in writers + [(given.schedule, result.to_csv)] * bool(given.schedule):
+    to_csv = partial(result.to_csv, layout=given.layout)
+    for path, write in writers + [(given.schedule, to_csv)] * bool(given.schedule):
         try:
             write(path)
         except (OSError, Error) as error:

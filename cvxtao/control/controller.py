@@ -15,6 +15,7 @@ from cvxtao.control.offers import Offers
 from cvxtao.control.review import review
 from cvxtao.control.state import State, restored
 from cvxtao.control.stepper import Stepper
+from cvxtao.errors import AccuracyWarning, warn
 from cvxtao.results.result import Result
 
 
@@ -27,7 +28,7 @@ class Controller:
     def __init__(self, state: State) -> None:
         self._state = state
         self._offers = Offers(state, {})
-        self._alarm = GrowthAlarm(state)
+        self._alarm, self._has_warned = GrowthAlarm(state), False
 
     @property
     def steps(self) -> int:
@@ -77,11 +78,18 @@ class Controller:
         """Report what was really done in the last slot, for the decisions where that differs.
 
         The multipliers and the schedule then follow that action, so later slots make up for it.
-        It must be within Y.
+        It must be within Y. The first that was not on offer gives an `AccuracyWarning`.
         """
         state = self._state
         self._require_a_step("taken")
         action = self._offers.action(actions, state.log.last)
+        if not self._has_warned and (fault := self._offers.fault(action, state.log)):
+            warn(
+                AccuracyWarning,
+                f"The action taken in slot {self.steps - 1:,} was not on offer: {fault}. It counts "
+                "all the same, so the optimum may be no fair comparison. This is said only once.",
+            )
+            self._has_warned = True
         stepper, before, V = state.stepper, state.previous, state.V
         if not stepper.options.is_wide and not self._is_within_reach(action):
             stepper = Stepper(stepper.model.statement, stepper.widened(), stepper.model.values)
@@ -99,14 +107,19 @@ class Controller:
             for low, high, v in ends
         )
 
-    def result(self) -> Result:
+    def result(self, average: str = "staggered") -> Result:
         """Return the usual result for the recent slots, and change nothing.
 
+        ``average="full"`` covers all the slots that are kept, and not just the staggered window.
         Without probabilities, the optimum is the best in hindsight for the scenarios of those
         slots. It is None if nothing on offer could have met the constraints.
         """
         self._require_a_step("result")
-        return review(self._state.stepper, self._state.log, self._offers, self._state.multipliers)
+        if average not in ("staggered", "full"):
+            raise ValueError(f'average must be "staggered" or "full", not {average!r}.')
+        state = self._state
+        window = state.log.kept(0) if average == "full" else state.log.window
+        return review(state.stepper, state.log, window, self._offers, state.multipliers)
 
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
@@ -121,6 +134,7 @@ class Controller:
             "options": stepper.options,
             "brought": self._offers.brought(),
             "alarm": copy.copy(self._alarm),
+            "has_warned": self._has_warned,
         }
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
@@ -135,7 +149,7 @@ class Controller:
         engine, solver = state["options"].engine, state["options"].solver
         self._state = restored(state["statement"], state["saved"], engine, solver, "The controller")
         self._offers = Offers(self._state, state["brought"])
-        self._alarm = state["alarm"]
+        self._alarm, self._has_warned = state["alarm"], state["has_warned"]
 
     def _require_a_step(self, call: str) -> None:
         if not self.steps:

@@ -7,9 +7,20 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
+from cvxtao.control.log import Log
 from cvxtao.control.state import State
 from cvxtao.errors import ModelError
-from cvxtao.sets.base import SAME, DecisionSet, FlatOracle, flat_bounds, is_builtin, oracle_of
+from cvxtao.sets.base import (
+    SAME,
+    DecisionSet,
+    FlatOracle,
+    fault_of,
+    flat_bounds,
+    is_builtin,
+    membership_of,
+    oracle_of,
+)
+from cvxtao.sets.membership import OUTSIDE
 from cvxtao.sets.scenarios import Scenarios, alternatives
 
 #: So many of the sets that a caller brings are remembered, for the comparison in hindsight.
@@ -129,12 +140,27 @@ class Offers:
         """Return the caller's own sets that are remembered, by the number of their offer."""
         return {number: members for members, _, number in self._brought.values()}
 
+    def _known(self, position: int) -> dict[int, DecisionSet]:
+        return self.brought() | dict(enumerate(alternatives(self._sets[position])))
+
+    def fault(self, action: Array, log: Log) -> str | None:
+        """Say why an action in the last slot's place was not on offer then, if that is known."""
+        numbers = log.offers[(log.steps - 1) % len(log.offers)].tolist()
+        for position, (span, naming) in enumerate(
+            zip(self._layout.spans, self._namings, strict=True)
+        ):
+            members, point = self._known(position).get(numbers[position]), action[span]
+            if members is None or np.array_equal(point, log.last[span]):
+                continue
+            if membership_of(members, point[None, :])[0] == OUTSIDE:
+                return fault_of(members, point, naming.name, naming.axes)
+        return None
+
     def seen(self, offers: Indices) -> list[DecisionSet] | None:
         """Return each decision's set at the frequencies of these slots, unless one is forgotten."""
-        brought, sets = self.brought(), []
-        for members, column in zip(self._sets, offers.T, strict=True):
-            numbers, counts = np.unique(column, return_counts=True)
-            known = brought | dict(enumerate(alternatives(members)))
+        sets = []
+        for position, column in enumerate(offers.T):
+            known, (numbers, counts) = self._known(position), np.unique(column, return_counts=True)
             if not known.keys() >= set(numbers.tolist()):
                 return None
             parts = [known[number] for number in numbers]

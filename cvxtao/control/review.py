@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, frozen
+from cvxtao.base.arrays import Array, Indices, frozen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
 from cvxtao.control.stepper import Stepper
@@ -18,22 +18,24 @@ from cvxtao.results.assembly import Outcome, as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
+from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
 from cvxtao.results.slots import DenseSlots
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 
 
-def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Result:
+def review(stepper: Stepper, log: Log, window: range, offers: Offers, multipliers: Array) -> Result:
     """Compare the window with the optimum, at the true odds if known and else in hindsight."""
-    window, context, solver = log.window, stepper.context, stepper.options.solver
+    context, solver = stepper.context, stepper.options.solver
     slots, seen = frozen(log.actions[log.rows(window)]), log.offers[log.rows(window)]
     by_chance = {i: s for i, s in enumerate(stepper.model.actions.sets) if isinstance(s, Scenarios)}
     model: Model | None = stepper.model
-    remark, bound = "", -np.inf
+    remark, bound, least = "", -np.inf, None
     if seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
         sets = offers.seen(seen)
         model = None if sets is None else stepper.model.offering(sets)
+        least = None if model is None else partial(_least_costs, model, seen)
         remark = "in hindsight" if sets else "the sets that were offered are no longer all known"
     if model is not None:
         try:
@@ -62,9 +64,16 @@ def review(stepper: Stepper, log: Log, offers: Offers, multipliers: Array) -> Re
         duals=DualState.of(stepper.form, multipliers),
         bound=bound,
         history=history,
+        least_costs=least,
         draws=partial(np.maximum, seen[:, list(by_chance)], -1),
     )
     return as_result(context, outcome)
+
+
+def _least_costs(hindsight: Model, seen: Indices, prices: Array) -> Array:
+    """Return the least cost on offer in each slot. Its sets are in the order of their numbers."""
+    pairs = zip(least_costs(hindsight.actions, prices), seen.T, strict=True)
+    return np.sum([t[np.unique(column, return_inverse=True)[1]] for t, column in pairs], axis=0)  # type: ignore[no-any-return]
 
 
 def _history(context: Context, log: Log, multipliers: Array, bound: float) -> list[Checkpoint]:

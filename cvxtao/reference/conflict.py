@@ -84,6 +84,11 @@ def _with_common_slack(program: Program, sizes: Array) -> Program:
     )
 
 
+def row_tolerance(model: Model, rtol: float, atol: float) -> float:
+    """Return the share of its size by which a call lets every row be missed."""
+    return max(rtol, atol / (float(np.abs(model.program.rows.offset).max(initial=0.0)) or 1.0))
+
+
 def loosened_or_refused(
     proof: ProvenInfeasibleError | None,
     evaluator: Evaluator,

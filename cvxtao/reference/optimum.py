@@ -14,7 +14,7 @@ from cvxtao.model.multipliers import model_rows
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.reference.certificate import Certifier
 from cvxtao.reference.columns import Hulls, OutOfTimeError
-from cvxtao.reference.conflict import loosened_or_refused
+from cvxtao.reference.conflict import loosened_or_refused, row_tolerance
 from cvxtao.reference.failures import ProvenInfeasibleError, require_bounded, require_feasible
 from cvxtao.sets.base import flat_bounds
 from cvxtao.verdict.evaluator import Evaluator
@@ -87,6 +87,20 @@ def find_reference(
     except ProvenInfeasibleError as proof:
         raise proof.error() from None
     return replace(found, loosened=share)
+
+
+def find_reference_for(
+    form: Form,
+    evaluator: Evaluator,
+    solver: str | None,
+    rtol: float,
+    atol: float,
+    deadline: float = np.inf,
+) -> CertifiedOptimum:
+    """Find a reference that is fine enough to hold a schedule to these tolerances."""
+    accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
+    tolerance = row_tolerance(form.model, rtol, atol)
+    return find_reference(form, evaluator, solver, accuracy, deadline, tolerance=tolerance)
 
 
 def _solved(

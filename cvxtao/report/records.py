@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
@@ -125,6 +126,64 @@ class Slots(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Validity:
+    """Which slots of a log are not allowed. Slots are numbered from 0.
+
+    Attributes
+    ----------
+    invalid : array of int
+    faults : tuple of (int, str)
+        The first invalid slots, each with what it breaks.
+    unchecked : mapping
+        By the name of a decision, the number of slots whose membership its set cannot tell.
+    """
+
+    invalid: Indices
+    faults: tuple[tuple[int, str], ...]
+    unchecked: Mapping[str, int]
+
+
+@dataclass(frozen=True)
+class GapSplit:
+    """Three parts that add up to the gap.
+
+    Attributes
+    ----------
+    actions : float
+        The mean regret: actions that are poor at the optimal prices.
+    mix : float
+        A poor mix of good actions.
+    slack : float
+        Constraints left slack, or broken if it is negative, at their prices: minus w @ g.
+    """
+
+    actions: float
+    mix: float
+    slack: float
+
+
+class Regret(Protocol):
+    """What slots cost at the optimal prices, beyond the best action on offer."""
+
+    def each(self) -> Array:
+        """Return each slot's regret. That takes a pass over the slots."""
+
+    def split(self) -> GapSplit | None:
+        """Return where the gap comes from, if the value is finite."""
+
+
+@dataclass(frozen=True, eq=False)
+class SlotNames:
+    """The user's own name for each slot of the window, such as a date, in UTF-8."""
+
+    heading: str
+    encoded: NDArray[np.bytes_]
+
+    def __getitem__(self, position: int) -> str:
+        return bytes(self.encoded[position]).decode(errors="replace")
+
+
+@dataclass(frozen=True, eq=False)
 class Details:
     """What a report shows beyond the fields of a result.
 
@@ -140,6 +199,10 @@ class Details:
         How many of the multipliers are w, and not z.
     settled : int or None
         The step at which the multipliers were seen to settle.
+    regret : Regret or None
+        None without a reference.
+    validity : Validity or None
+        None unless the slots came from outside.
     """
 
     call: str
@@ -158,6 +221,9 @@ class Details:
     seconds: Mapping[str, float]
     priced: int
     settled: int | None
+    regret: Regret | None
+    validity: Validity | None
+    slot_names: SlotNames | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,3 +244,10 @@ class Summary:
     decisions: tuple[DecisionRecord, ...]
     slots: Slots
     details: Details
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Several results of one problem, by name."""
+
+    summaries: Mapping[str, Summary]

@@ -43,6 +43,10 @@ class Report:
         return as_text(self._summary)
 
     def _repr_html_(self) -> str:
-        # A frame keeps the page's styles out of the notebook.
-        page = html.escape(as_html(self._summary))
-        return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'
+        return as_framed_page(self._summary)
+
+
+def as_framed_page(summary: Summary) -> str:
+    """Return the page for a notebook. A frame keeps its styles to itself."""
+    page = html.escape(as_html(summary))
+    return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'

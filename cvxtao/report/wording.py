@@ -18,6 +18,8 @@ _STOPS = {
     "interrupted": "Interrupted",
     "completed": "Completed",
     "converged": "Converged",
+    "passed": "Passed",
+    "failed": "Failed",
 }
 
 

@@ -11,10 +11,11 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
-from cvxtao.report.records import Checkpoint, Details, Slots
+from cvxtao.report.records import Checkpoint, Details, SlotNames, Slots, Validity
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
+from cvxtao.results.regret import LeastCosts, regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
@@ -39,6 +40,8 @@ class Outcome:
         The multipliers to report, or None for the reference's certified ones.
     draws : callable
         Returns their scenarios, with a column for each decision under chance. It must pickle.
+    least_costs : callable or None
+        For slots whose offers are not told by their draws.
     """
 
     status: str
@@ -51,6 +54,9 @@ class Outcome:
     history: Sequence[Checkpoint] = ()
     seconds: Mapping[str, float] = field(default_factory=dict)
     draws: Callable[[], Indices] = _no_draws
+    least_costs: LeastCosts | None = None
+    validity: Validity | None = None
+    slot_names: SlotNames | None = None
 
 
 def as_result(context: Context, outcome: Outcome) -> Result:
@@ -67,6 +73,10 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     relative_gap = None
     if reference is not None and snapshot.gap is not None and not reference.is_zero:
         relative_gap = snapshot.gap / abs(reference.value)
+    regret = None
+    if reference is not None:
+        offers = outcome.draws, outcome.least_costs
+        regret = regret_of(reference, evaluator, found, outcome.slots, *offers)
     details = Details(
         call=context.call,
         title=model.statement.title,
@@ -84,6 +94,9 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         seconds=dict(outcome.seconds),
         priced=form.priced,
         settled=settling_step(outcome.history),
+        regret=regret,
+        validity=outcome.validity,
+        slot_names=outcome.slot_names,
     )
     model.publish(found.inputs)
     by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath
+from cvxtao.report.columns import read_layout
+from cvxtao.report.frames import long_frame, wide_frame
 from cvxtao.report.plots import overview
 from cvxtao.report.records import Checkpoint, DecisionRecord, Details, Summary
-from cvxtao.report.report import Report
+from cvxtao.report.report import Report, as_framed_page
 from cvxtao.report.spreadsheet import write_schedule
 from cvxtao.report.text import as_text
 from cvxtao.results.duals import DualState
@@ -30,7 +34,8 @@ class Result:
     ----------
     status : str
         ``"converged"``, ``"completed"`` (did the slots asked for, and claims nothing),
-        ``"step_limit"``, ``"time_limit"`` or ``"interrupted"``.
+        ``"step_limit"``, ``"time_limit"`` or ``"interrupted"``. From `Problem.evaluate`,
+        ``"passed"`` or ``"failed"``.
     schedule : mapping
         Each decision's actions in the window, as an array with one slot a row.
     average : mapping
@@ -74,6 +79,20 @@ class Result:
     _details: Details = field(kw_only=True)
     _duals: DualState = field(kw_only=True)
 
+    @property
+    def invalid(self) -> Indices:
+        """The slots of an evaluated log that are not allowed, counted from 0."""
+        validity = self._details.validity
+        return np.zeros(0, np.int64) if validity is None else validity.invalid.copy()
+
+    @cached_property
+    def regret(self) -> Array | None:
+        """How much more each slot's action costs at the optimal prices than the best on offer.
+
+        It is None without a reference.
+        """
+        return None if self._details.regret is None else self._details.regret.each()
+
     def slots(self) -> Iterator[Mapping[Any, Any]]:
         """Yield the decisions of each slot of the window in turn, in constant memory."""
         layout, slots = contents_of(self.schedule)
@@ -87,9 +106,42 @@ class Result:
         """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
         return overview(summary_of(self))
 
-    def to_csv(self, path: FilePath) -> None:
-        """Write the schedule with one slot a row, in constant memory."""
-        write_schedule(summary_of(self), path)
+    def to_csv(self, path: FilePath, layout: str = "wide") -> None:
+        """Write the schedule, in constant memory. The layouts are those of `to_frame`."""
+        write_schedule(summary_of(self), path, read_layout(layout))
+
+    def to_frame(self, decision: Any = None, layout: str = "wide") -> Any:
+        """Return one decision's schedule as a pandas DataFrame.
+
+        Parameters
+        ----------
+        decision : Decision or str, optional
+            It may be left out if there is only one.
+        layout : "wide" or "long"
+            One row a slot and one column an entry; or one row for each nonzero entry, with the
+            columns ``slot``, one for each axis, and ``value``.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> on = tao.Decision(tao.sets.OneHot(2), name="on", labels=["Ann", "Bob"])
+        >>> tao.Problem(cp.Minimize(on[0])).plan(1).to_frame(on, layout="long")
+           slot axis 0  value
+        0     0    Bob    1.0
+        """
+        keys = contents_of(self.schedule)[0].keys
+        if decision is None and len(keys.names) > 1:
+            raise ValueError(f"Say which decision to show: {', '.join(keys.names)}.")
+        position, layout = 0 if decision is None else keys.find(decision), read_layout(layout)
+        if layout == "long":
+            return long_frame(summary_of(self), position)
+        return wide_frame(summary_of(self), position, self.schedule[keys.names[position]])
+
+    def _repr_html_(self) -> str:
+        return as_framed_page(summary_of(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "regret"}
 
     def __str__(self) -> str:
         return as_text(summary_of(self))

@@ -19,7 +19,7 @@ from cvxtao.verdict.tolerance import Verdict
 def all_multipliers(form: Form, multipliers: Array, solver: str | None) -> tuple[Array, list[Any]]:
     """Add the subproblem's own multipliers, for the rows and cones that stay inside it."""
     kept, cones = np.full(len(form.kept.rows), np.nan), [np.nan] * len(form.kept.cones)
-    if kept.size or cones:
+    if (kept.size or cones) and np.isfinite(multipliers).all():
         found = minimize(form.subproblem(multipliers), form.typical, solver)
         if found is not None:
             kept, cones = found.rows, found.cones

@@ -32,7 +32,10 @@ class SlotStore:
 
     def write(self, block: Array) -> None:
         """Add a block. If this fails, what was written before is still whole."""
-        packed = zlib.compress(block.tobytes(), level=1)
+        with np.errstate(invalid="ignore"):
+            narrow = block.astype(np.int8)  # Most actions are small whole numbers.
+        numbers = narrow if (narrow == block).all() else block
+        packed = numbers.dtype.char.encode() + zlib.compress(numbers.tobytes(), level=1)
         self._append(len(packed).to_bytes(_HEADER) + packed)
 
     def _append(self, data: bytes) -> None:
@@ -54,7 +57,8 @@ class SlotStore:
         while count > 0:
             packed = self._bytes(position + _HEADER, int.from_bytes(self._bytes(position, _HEADER)))
             position += _HEADER + len(packed)
-            block = np.frombuffer(zlib.decompress(packed)).reshape(-1, self._width)[:count]
+            numbers = np.frombuffer(zlib.decompress(packed[1:]), packed[:1].decode())
+            block = numbers.reshape(-1, self._width)[:count].astype(float)
             count -= len(block)
             yield block
 

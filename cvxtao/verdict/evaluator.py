@@ -49,7 +49,7 @@ class Measurement:
 
 
 class Evaluator:
-    """Measures averages for one model.
+    """Measures averages for one model. Unless they are ``of_members``, they may be out of bounds.
 
     Attributes
     ----------
@@ -59,8 +59,8 @@ class Evaluator:
         Whether a measurement needs a solver.
     """
 
-    def __init__(self, model: Model, solver: str | None) -> None:
-        self.model, self._solver = model, solver
+    def __init__(self, model: Model, solver: str | None, *, of_members: bool = True) -> None:
+        self.model, self._solver, self._of_members = model, solver, of_members
         program = model.program
         self._complete = Completion(model, solver) if model.has_ordinary else None
         counts = [len(program.rows), *map(row_count, program.cones)]
@@ -74,7 +74,9 @@ class Evaluator:
     def measure(self, average: Array) -> Measurement:
         """Measure an average, with the ordinary variables that suit it best."""
         program, size = self.model.program, self.model.size
-        average = np.clip(average, program.lower[:size], program.upper[:size])
+        within = np.clip(average, program.lower[:size], program.upper[:size])
+        is_rounding = self._of_members or np.abs(within - average) <= 1e-12 * self._reach
+        average = np.where(is_rounding, within, average)
         return self.at(average if self._complete is None else self._complete(average))
 
     def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:

@@ -69,7 +69,7 @@ def test_every_engine_solves(engine):
 
 
 def test_without_a_reference_nothing_solves_the_one_shot_problem(monkeypatch):
-    monkeypatch.setattr(calls, "find_reference", None)
+    monkeypatch.setattr(calls, "find_reference_for", None)
     result = paper.build()[0].solve(reference=False)
     assert (result.status, result.optimum, result.gap) == ("converged", None, None)
     assert result.bound <= 1.25

@@ -92,6 +92,7 @@ def test_a_sweep_reaches_a_parameter_wherever_it_is(model):
 
 
 @everywhere
+@pytest.mark.filterwarnings("ignore:The action taken")
 def test_a_controller_sees_the_change_also_across_a_restart(model, tmp_path):
     problem, p = build(model)
     controller = problem.controller()

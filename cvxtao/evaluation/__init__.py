@@ -1,0 +1,1 @@
+"""Judges a schedule that came from outside."""

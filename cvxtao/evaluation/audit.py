@@ -1,0 +1,110 @@
+"""Goes through a log once: stores it, and finds the slots that are not allowed."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.evaluation.log import LogBlock
+from cvxtao.model.model import Model
+from cvxtao.report.records import SlotNames, Validity
+from cvxtao.results.regret import least_costs
+from cvxtao.results.slots import SlotStore, StoredSlots
+from cvxtao.sets.base import fault_of, membership_of
+from cvxtao.sets.membership import OUTSIDE, UNKNOWN, Membership
+from cvxtao.sets.scenarios import Scenarios, alternatives
+
+# So many invalid slots are told with what they break.
+_EXPLAINED = 100
+
+
+class Audit:
+    """What one pass over a log finds.
+
+    Attributes
+    ----------
+    draws : array of int
+        Each slot's scenario for each decision under chance, or -1 where the log does not say.
+    """
+
+    def __init__(self, blocks: Iterable[LogBlock], model: Model) -> None:
+        self._model, store, count = model, SlotStore(model.size), 0
+        self._by_chance = [i for i, s in enumerate(model.actions.sets) if isinstance(s, Scenarios)]
+        self._faults: list[tuple[int, str]] = []
+        self._unchecked: Counter[str] = Counter()
+        invalid, draws, names, heading = [], [], [], ""
+        for block in blocks:
+            store.write(block.actions)
+            unknown = np.full((len(block.actions), len(self._by_chance)), -1)
+            draws.append(unknown if block.draws is None else block.draws)
+            invalid.append(count + self._invalid(block.actions, draws[-1], count))
+            if block.names is not None:
+                names.append(block.names)
+            count, heading = count + len(block.actions), block.heading
+        if not count:
+            raise ValueError("The schedule has no slots.")
+        self.slots, self.draws = StoredSlots(store, count), np.vstack(draws)
+        self.validity = Validity(
+            np.concatenate(invalid), tuple(self._faults), dict(self._unchecked)
+        )
+        self.names = SlotNames(heading, np.concatenate(names)) if names else None
+
+    def _invalid(self, actions: Array, draws: Indices, start: int) -> Indices:
+        model = self._model
+        found = [self._membership(actions, draws, i) for i in range(len(model.namings))]
+        for naming, answers in zip(model.namings, found, strict=True):
+            self._unchecked += {naming.name: int(np.count_nonzero(answers == UNKNOWN))}
+        invalid = np.flatnonzero(np.min(found, axis=0) == OUTSIDE)
+        for row in invalid[: _EXPLAINED - len(self._faults)].tolist():
+            broken = [i for i, answers in enumerate(found) if answers[row] == OUTSIDE]
+            faults = (self._fault(actions[row], draws[row], i) for i in broken)
+            self._faults.append((start + row, "; ".join(faults)))
+        return invalid
+
+    def _membership(self, actions: Array, draws: Indices, position: int) -> Membership:
+        members = self._model.actions.sets[position]
+        points = actions[:, self._model.actions.spans[position]]
+        if position not in self._by_chance:
+            return membership_of(members, points)
+        drawn, found = draws[:, self._by_chance.index(position)], np.empty(len(points), np.int8)
+        parts = dict(enumerate(alternatives(members)))
+        for scenario in np.unique(drawn).tolist():
+            rows = drawn == scenario
+            found[rows] = membership_of(parts.get(scenario, members), points[rows])
+        return found
+
+    def _fault(self, action: Array, draws: Indices, position: int) -> str:
+        members, naming = self._model.actions.sets[position], self._model.namings[position]
+        point, when = action[self._model.actions.spans[position]], ""
+        if position in self._by_chance:
+            scenario = int(draws[self._by_chance.index(position)])
+            if 0 <= scenario < len(parts := alternatives(members)):
+                members, when = parts[scenario], f"in scenario {scenario}, "
+        return when + fault_of(members, point, naming.name, naming.axes)
+
+    def least_costs(self, prices: Array) -> Array:
+        """Return the least cost on offer in each slot.
+
+        Where a slot's scenario is not known, it is the least favourable that had the action on
+        offer, so that no regret is made up.
+        """
+        actions = self._model.actions
+        tables = least_costs(actions, prices)
+        least = np.asarray(sum(t[0] for i, t in enumerate(tables) if i not in self._by_chance))
+        for position, drawn in zip(self._by_chance, self.draws.T, strict=True):
+            table = tables[position]
+            is_known = (drawn >= 0) & (drawn < table.size)
+            guessed = table.min() if is_known.all() else self._least_favourable(position, table)
+            least = least + np.where(is_known, table[drawn * is_known], guessed)
+        return least
+
+    def _least_favourable(self, position: int, costs: Array) -> Array:
+        actions, found = self._model.actions, []
+        for block in self.slots.blocks():
+            least, points = np.full(len(block), costs.min()), block[:, actions.spans[position]]
+            for part, cost in zip(alternatives(actions.sets[position]), costs, strict=True):
+                is_offered = membership_of(part, points) > UNKNOWN
+                least[is_offered] = np.maximum(least[is_offered], cost)
+            found.append(least)
+        return np.concatenate(found)

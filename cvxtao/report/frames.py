@@ -1,0 +1,55 @@
+"""The schedule as a pandas DataFrame."""
+
+from typing import Any
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, spans
+from cvxtao.base.labels import Axis
+from cvxtao.errors import Error
+from cvxtao.report.columns import SLOT, VALUE, axis_headings, wide_headings
+from cvxtao.report.records import Summary
+
+
+def _pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise Error("to_frame needs pandas. Install it, or use to_csv or schedule[x].") from error
+    return pandas
+
+
+def _index(axis: Axis) -> Any:
+    labels = range(axis.length) if axis.labels is None else list(axis.labels)
+    return _pandas().Index(labels, name=axis.name)
+
+
+def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
+    """Return one row a slot, and one column an entry."""
+    pandas, naming = _pandas(), summary.details.namings[position]
+    if not any(axis.labels for axis in naming.axes):
+        columns = pandas.Index(wide_headings(naming))
+    elif len(naming.axes) == 1:
+        columns = _index(naming.axes[0])
+    else:
+        columns = pandas.MultiIndex.from_product(list(map(_index, naming.axes)))
+    index = pandas.RangeIndex(summary.window.start, summary.window.stop, name=SLOT)
+    return pandas.DataFrame(slots.reshape(len(slots), -1), index, columns, copy=True)
+
+
+def long_frame(summary: Summary, position: int) -> Any:
+    """Return one row for each nonzero entry. ``attrs["slots"]`` keeps the first and last slot."""
+    pandas, naming, window = _pandas(), summary.details.namings[position], summary.window
+    span = spans(decision.average.size for decision in summary.decisions)[position]
+    parts, slot = [], window.start
+    for block in summary.slots.blocks():
+        rows, entries = np.nonzero(block[:, span])
+        parts.append((slot + rows, entries, block[:, span][rows, entries]))
+        slot += len(block)
+    slots, entries, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    at = np.unravel_index(entries, naming.shape) if naming.axes else ()
+    axes = zip(axis_headings(naming), naming.axes, at, strict=True)
+    labels = {heading: _index(axis)[indices] for heading, axis, indices in axes}
+    frame = pandas.DataFrame({SLOT: slots, **labels, VALUE: values})
+    frame.attrs["slots"] = [window[0], window[-1]]
+    return frame
