@@ -78,7 +78,11 @@ def broadcast(array: Array, shape: Shape, what: str) -> Array:
     if len(shape) <= 1 and array.ndim > len(shape):
         array = array.squeeze()
     try:
-        return frozen(np.broadcast_to(array, shape).copy())
+        return (
+            np.broadcast_to(array, shape)
+            if array.shape == shape
+            else frozen(np.broadcast_to(array, shape).copy())
+        )
     except ValueError:
         raise ModelError(f"{what} has shape {array.shape}, which does not fit {shape}.") from None
 
@@ -134,6 +138,12 @@ def spans(sizes: Any) -> list[slice]:
 def join(parts: Any) -> Array:
     """Flatten arrays by rows and join them. No parts give an empty vector."""
     return np.concatenate([np.zeros(0), *(np.ravel(part) for part in parts)])
+
+
+def side_by_side(vectors: Any) -> Array:
+    """Join vectors that will not be written to. A lone one is not copied."""
+    some = [vector for vector in vectors if vector.size]
+    return some[0] if len(some) == 1 else join(some)
 
 
 def units_of(lower: Array, upper: Array) -> Array:

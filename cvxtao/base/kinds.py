@@ -25,6 +25,7 @@ def examples() -> dict[str, list[Any]]:
         **{name: getattr(cp, name)(v, u) for name in ("kl_div", "maximum", "minimum", "rel_entr")},
         "add": v + u,
         "broadcast_to": cp.broadcast_to(v, (2, 2)),
+        "concatenate": cp.concatenate([v, u]),
         "divide": v / 2,
         "hstack": cp.hstack([v, u]),
         "matmul": eye @ v,

@@ -38,7 +38,7 @@ def _shown(item: Any, depth: int) -> str:
     if isinstance(item, cp.Minimize | cp.Maximize):
         sense = "minimize" if isinstance(item, cp.Minimize) else "maximize"
         return f"{sense} {getattr(item, 'label', None) or _shown(item.args[0], depth)}"
-    if isinstance(item, cp.Expression) and item.label:
+    if isinstance(item, cp.Expression) and getattr(item, "label", None):
         return str(item.label)
     if isinstance(item, cp.Constant):
         return _data(item)

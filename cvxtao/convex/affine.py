@@ -32,6 +32,8 @@ class Affine:
     @staticmethod
     def stack(parts: Sequence["Affine"]) -> "Affine":
         """Join the rows of maps on the same vector."""
+        if len(some := [part for part in parts if len(part)]) <= 1:
+            return (some or parts)[0]
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
         return Affine(matrix, join(part.offset for part in parts))
 
@@ -43,41 +45,78 @@ class Affine:
         return image
 
     def __getitem__(self, rows: Any) -> "Affine":
+        numbers = np.arange(len(self))[rows]
+        if numbers.size == len(self) and (numbers == np.arange(len(self))).all():
+            return self
+        if not numbers.size:
+            return Affine.zero(0, self.matrix.shape[1])
         return Affine(self.matrix[rows], self.offset[rows])
 
     def __add__(self, other: "Affine") -> "Affine":
-        return Affine.of(self.matrix + other.matrix, self.offset + other.offset)
+        if not (self.matrix.nnz and other.matrix.nnz):
+            return Affine(
+                self.matrix if self.matrix.nnz else other.matrix, self.offset + other.offset
+            )
+        return Affine(self.matrix + other.matrix, self.offset + other.offset)
 
     def after(self, inner: "Affine") -> "Affine":
         """Return ``v -> self(inner(v))``."""
-        return Affine.of(self.matrix @ inner.matrix, self(inner.offset))
+        if not self.matrix.nnz:
+            return Affine(sp.csr_array((len(self), inner.matrix.shape[1])), self.offset)
+        return Affine(self.matrix @ inner.matrix, self(inner.offset))
 
     def times(self, factors: Any) -> "Affine":
         """Multiply each row by its factor."""
         factors = np.broadcast_to(factors, self.offset.shape)
+        if (factors == 1).all():
+            return self
+        if not (self.matrix.nnz and factors.any()):
+            return Affine(sp.csr_array(self.matrix.shape), self.offset * factors)
         matrix = self.matrix.copy()
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
         matrix.eliminate_zeros()
         return Affine(matrix, self.offset * factors)
 
+    def columns(self, start: int, stop: int) -> Sparse:
+        """Return the matrix of a run of entries. It may share its data with this map's."""
+        matrix = self.matrix
+        data, indices, starts = matrix.data, matrix.indices, matrix.indptr
+        if indices.size and not start <= indices.min() <= indices.max() < stop:
+            return matrix[:, start:stop]
+        return sp.csr_array(
+            (data, indices - start if start else indices, starts), (len(self), stop - start)
+        )
+
+    def sizes(self, sizes: Array) -> Array:
+        """Return the sum of the sizes of each row's varying terms, given the size of each entry."""
+        matrix, data = self.matrix, self.matrix.data
+        if not data.size:
+            return np.zeros(len(self))
+        if data.min() < 0 < data.max():
+            matrix = sp.csr_array((np.abs(data), matrix.indices, matrix.indptr), matrix.shape)
+        return np.asarray(np.abs(matrix @ sizes))
+
     def magnitude(self, sizes: Array) -> Array:
-        """Return the sum of the sizes of each row's terms, given the size of each entry."""
-        total: Array = abs(self.matrix) @ sizes + np.abs(self.offset)
-        return total
+        """Return that with the size of the constant."""
+        return self.sizes(sizes) + np.abs(self.offset)
 
     def touches(self, entries: Mask) -> Mask:
         """Say which rows depend on any of the marked entries."""
-        return np.asarray(abs(self.matrix) @ entries.astype(float) > 0)
+        return self.sizes(entries.astype(float)) > 0 if entries.any() else np.zeros(len(self), bool)
 
     def used(self) -> Mask:
         """Say which entries any row depends on."""
-        return np.bincount(self.matrix.indices, minlength=self.matrix.shape[1]) > 0
+        is_used = np.zeros(self.matrix.shape[1], bool)
+        is_used[self.matrix.indices] = True
+        return is_used
 
     def largest(self) -> Array:
         """Return the size of each row's largest coefficient."""
-        sizes = np.zeros(len(self))
-        rows = np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
-        np.maximum.at(sizes, rows, np.abs(self.matrix.data))
+        sizes, starts = np.zeros(len(self)), self.matrix.indptr
+        if (has_terms := np.diff(starts) > 0).any():
+            data, firsts = self.matrix.data, starts[:-1][has_terms]
+            ends = np.maximum.reduceat(data, firsts), -np.minimum.reduceat(data, firsts)
+            sizes[has_terms] = np.maximum(*ends)
         return sizes
 
 

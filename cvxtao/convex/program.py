@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Mask, spans
+from cvxtao.base.arrays import Array, Mask, side_by_side, spans
 from cvxtao.convex.affine import Affine, picking
 from cvxtao.convex.function import Function
+
+#: The fields of a program that are affine in its terms.
+MAPS = ("arguments", "objective", "rows", "cone_arguments")
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class Program:
         With ``doubt``, the possible error of each input, an atom outside its domain by more than
         that is infinite. Without, its arguments are moved into the domain.
         """
+        if not self.atoms:
+            return inputs
         terms = np.zeros(self.width)
         terms[: self.inputs] = inputs
         with np.errstate(all="ignore"):
@@ -122,15 +127,14 @@ class Program:
         """Give the leading inputs new bounds."""
         return replace(
             self,
-            lower=np.r_[lower, self.lower[lower.size :]],
-            upper=np.r_[upper, self.upper[upper.size :]],
+            lower=side_by_side([lower, self.lower[lower.size :]]),
+            upper=side_by_side([upper, self.upper[upper.size :]]),
         )
 
     def mapped(self, terms: Affine, **changes: Any) -> "Program":
         """Rewrite every map in new terms, given the old terms as a function of the new."""
-        maps = ("arguments", "objective", "rows", "cone_arguments")
         current = replace(self, **changes)
-        return replace(current, **{name: getattr(current, name).after(terms) for name in maps})
+        return replace(current, **{name: getattr(current, name).after(terms) for name in MAPS})
 
     def substituted(self, inputs: Affine, lower: Array, upper: Array) -> "Program":
         """Change to new inputs, given the old inputs as a function of the new."""

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Shape, dense, join, spans, stored
+from cvxtao.base.arrays import Array, Shape, dense, join, side_by_side, stored
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values
 from cvxtao.convex.affine import Affine
+from cvxtao.convex.coefficients import Coefficients, Rows
 from cvxtao.convex.function import Function, OpaqueFunction
 from cvxtao.convex.program import Program
 from cvxtao.errors import ModelError
@@ -69,6 +70,8 @@ def _structure(variable: cp.Variable) -> list[cp.Constraint]:
 def _bounds(variable: cp.Variable, values: Values) -> tuple[Array, Array]:
     """Return the flat bounds that the attributes of a variable set."""
     has = variable.attributes
+    if all(value is None or value is False for value in has.values()):
+        return np.broadcast_to(-np.inf, variable.size), np.broadcast_to(np.inf, variable.size)
     lower, upper = np.full(variable.shape, -np.inf), np.full(variable.shape, np.inf)
     if has["bounds"] is not None:
         for end, given in zip((lower, upper), variable.bounds, strict=True):
@@ -155,6 +158,8 @@ class _Reader:
             raise ModelError(f"{self._name} uses `indicator`. List its constraints as constraints.")
         if kind == "power" and internals.exponent(expression) == 0:
             return cp.Constant(np.ones(expression.shape)), 0
+        if isinstance(expression, cp.Constant) and expression.value.dtype == float:
+            return expression, 0
         if expression.is_constant():
             with np.errstate(all="ignore"):
                 value = expression.value
@@ -195,21 +200,23 @@ class _Reader:
         return self._holders[-1], atom.depth + 1
 
     def finish(self, places: list[slice | int]) -> Reading:
-        """Ask CVXPY for all coefficients at once, and assemble the program."""
+        """Work out the coefficients, and assemble the program."""
         maps = self._coefficients()
         left, right = maps.pop("left"), maps.pop("right")
         equal = join(self._equal) > 0
-        rows = Affine.of(left.matrix - right.matrix, left.offset - right.offset)
+        rows = Affine(left.matrix, left.offset - right.offset)
+        if right.matrix.nnz:
+            rows = Affine.of(left.matrix - right.matrix, rows.offset)
         # An infinite bound always holds or never does, and so does the row 0 <= 1 or 0 <= -1.
-        endless = np.isinf(rows.offset)
-        offset = np.where(endless, np.sign(rows.offset), rows.offset)
-        rows = replace(Affine(rows.matrix, offset).times(~endless), offset=offset)
+        if (endless := np.isinf(rows.offset)).any():
+            offset = np.where(endless, np.sign(rows.offset), rows.offset)
+            rows = replace(Affine(rows.matrix, offset).times(~endless), offset=offset)
         if not len(maps["objective"]):
             maps["objective"] = Affine.zero(1, rows.matrix.shape[1])
         lower, upper = zip(*(_bounds(v, self._values) for v in self._variables), strict=True)
         program = Program(
-            lower=join(lower),
-            upper=join(upper),
+            lower=side_by_side(lower),
+            upper=side_by_side(upper),
             atoms=tuple(self._atoms),
             rows=rows,
             equal=equal,
@@ -219,30 +226,19 @@ class _Reader:
         return Reading(program, self._variables, left, right, places)
 
     def _coefficients(self) -> dict[str, Affine]:
-        wanted = [(group, *part) for group, parts in self._parts.items() for part in parts]
-        varying = [e for _, _, e, shape in wanted if not e.is_constant() and 0 not in shape]
-        matrix, offset = internals.affine_coefficients(varying, self._holders)
-        # Every constant entry points at one extra row of zeros.
-        found = Affine.stack([Affine(matrix, offset), Affine.zero(1, matrix.shape[1])])
-        broken = ~np.isfinite(found.magnitude(np.ones(matrix.shape[1])))
-        blocks = iter(spans(expression.size for expression in varying))
-        entries: dict[str, list[Any]] = {group: [] for group in self._parts}
-        constants: dict[str, list[Any]] = {group: [] for group in self._parts}
-        for group, name, expression, shape in wanted:
-            if expression.is_constant() or not math.prod(shape):
-                value = expression.value if math.prod(shape) else 0.0
-                index, value = offset.size, dense(value)
-            else:
-                index, value = np.r_[next(blocks)].reshape(expression.shape), 0.0
-            is_side = group in ("left", "right")
-            if broken[index].any() or np.any(np.isnan(value) if is_side else ~np.isfinite(value)):
-                raise _not_finite(name)
-            entries[group].append(np.broadcast_to(index, shape))
-            constants[group].append(np.broadcast_to(value, shape))
-        maps = {group: found[join(index).astype(int)] for group, index in entries.items()}
-        return {
-            g: Affine(part.matrix, part.offset + join(constants[g])) for g, part in maps.items()
-        }
+        coefficients, maps = Coefficients(self._holders), {}
+        for group, parts in self._parts.items():
+            found = []
+            for name, expression, shape in parts:
+                found.append(rows := coefficients.of(expression, shape))
+                may_be_endless = group in ("left", "right") and expression.is_constant()
+                is_clean = (
+                    ~np.isnan(rows.constants) if may_be_endless else np.isfinite(rows.constants)
+                )
+                if not (is_clean.all() and (rows.values is None or np.isfinite(rows.values).all())):
+                    raise _not_finite(name)
+            maps[group] = coefficients.affine(Rows.stack(found))
+        return maps
 
 
 def _running_sum(argument: cp.Expression, axis: int | None) -> cp.Expression:

@@ -12,7 +12,7 @@ from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.base.checks import as_constraints, check_structure
 from cvxtao.base.parameters import Values
 from cvxtao.convex.affine import Affine, picking, placed
-from cvxtao.convex.program import Program
+from cvxtao.convex.program import MAPS, Program
 from cvxtao.convex.reader import read
 from cvxtao.model.decision import extension_of
 from cvxtao.model.model import Model
@@ -78,11 +78,12 @@ class Form:
 
     @cached_property
     def _transposed(self) -> Sparse:
-        return sp.csr_array(self.coupling.T)
+        return self.coupling.T
 
     def prices(self, multipliers: Array) -> Array:
         """Return the cost that the oracle is asked to minimise."""
-        prices: Array = self.cost + self._transposed @ multipliers
+        prices: Array = self._transposed @ multipliers
+        prices += self.cost
         return prices
 
     def subproblem(self, multipliers: Array) -> Program:
@@ -122,23 +123,23 @@ def lifted(model: Model) -> Form:
     hidden = Affine.stack(
         [program.arguments, program.rows.times(~model.priced), program.cone_arguments]
     )
-    on_x = hidden.matrix[:, :size]
+    on_x = hidden.columns(0, size)
     moved = np.flatnonzero(np.diff(on_x.indptr))
-    link, rest = on_x[moved], program.width - size
+    link, rest = on_x if moved.size == len(hidden) else on_x[moved], program.width - size
     lower, upper = model.actions.extent(link)
 
+    def without_x(rows: Affine) -> Affine:
+        matrix = rows.matrix[:, size:] if rest else sp.csr_array((len(rows), 0))
+        return Affine(placed(matrix, moved.size, moved.size + rest).matrix, rows.offset)
+
     # Drop x from every map, then add each y to the row that it was cut from.
-    without_x = Affine.stack(
-        [
-            Affine.zero(size, moved.size + rest),
-            placed(sp.eye_array(rest), moved.size, moved.size + rest),
-        ]
-    )
     unknown = np.full(program.inputs - size, np.inf)
-    convex = program.mapped(
-        without_x,
+    maps: dict[str, Any] = {name: without_x(getattr(program, name)) for name in MAPS}
+    convex = replace(
+        program,
         lower=np.r_[lower, program.lower[size:]],
         upper=np.r_[upper, program.upper[size:]],
+        **maps,
     )
     on_y = placed(picking(moved, len(hidden)).matrix.T, 0, convex.width)
     first, second = len(program.arguments), len(program.arguments) + len(program.rows)
@@ -148,8 +149,8 @@ def lifted(model: Model) -> Form:
         rows=convex.rows + on_y[first:second],
         cone_arguments=convex.cone_arguments + on_y[second:],
     )
-    cost = program.objective.matrix[:, :size].toarray()[0]
-    direct = program.rows.matrix[model.priced][:, :size]
+    cost = program.objective.columns(0, size).toarray()[0]
+    direct = program.rows[model.priced].columns(0, size)
     return _linked(
         model, convex, cost, direct, link, (np.r_[lower, -unknown], np.r_[upper, unknown]), moved
     )
@@ -171,9 +172,14 @@ def _linked(
     own, links = len(program.rows), link.shape[0]
     program = program.with_rows(placed(-sp.eye_array(links), 0, program.width), equal=True)
     priced = np.flatnonzero(model.priced)
-    order = np.r_[priced, own : own + links, np.setdiff1d(np.arange(own), priced)].astype(np.int64)
+    order = np.r_[
+        priced,
+        own : own + links,
+        np.flatnonzero(np.r_[~model.priced, np.ones(own - model.priced.size, bool)]),
+    ].astype(np.int64)
     origin = np.where(order < model.priced.size, order, -1)
-    coupling = sp.vstack([direct, link], format="csr")
+    some = [part for part in (direct, link) if part.shape[0]]
+    coupling = sp.csr_array(some[0]) if len(some) == 1 else sp.vstack([direct, link], format="csr")
     keys = np.r_[priced, -1 - (np.arange(links) if sources is None else sources)].astype(np.int64)
     return Form(
         model,

@@ -33,7 +33,7 @@ def corners(point: Array, lower: Array, upper: Array) -> Mixed:
     return np.where(middles[:, None] < shares, upper, lower), weights
 
 
-def side_by_side(parts: Sequence[Mixed]) -> Mixed:
+def joined(parts: Sequence[Mixed]) -> Mixed:
     """Join mixtures of several sets. It has one member for each change of member in a part."""
     ends = [np.cumsum(weights)[:-1] for _, weights in parts]
     middles, weights = _pieces(np.concatenate(ends), sum(part[0].shape[1] for part in parts))

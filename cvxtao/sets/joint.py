@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Sparse, as_shape, join, spans, units_of
-from cvxtao.oracles.mixtures import Mixed, side_by_side
+from cvxtao.base.arrays import Array, Sparse, as_shape, side_by_side, spans, units_of
+from cvxtao.oracles.mixtures import Mixed, joined
 from cvxtao.oracles.recipe import Recipe, RecipeWriter
 from cvxtao.sets.base import (
     DecisionSet,
@@ -33,7 +33,7 @@ class Joint:
     def bounds(self) -> tuple[Array, Array]:
         """Return the bounding box."""
         lower, upper = zip(*(flat_bounds(part) for part in self.sets), strict=True)
-        return join(lower), join(upper)
+        return side_by_side(lower), side_by_side(upper)
 
     def argmin(self, cost: Array, oracles: Sequence[FlatOracle] | None = None) -> Array:
         """Return a member of least cost, or the answer of other oracles in the sets' place."""
@@ -55,6 +55,11 @@ class Joint:
 
     def extent(self, matrix: Sparse) -> tuple[Array, Array]:
         """Return a box that holds ``matrix @ x`` for every member x."""
+        if not matrix.nnz:
+            return np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
+        if len(self.sets) == 1:
+            lower, upper = extent_of(self.sets[0], matrix)
+            return np.minimum(lower, upper), upper
         columns = sp.csc_array(matrix)
         parts = zip(self.sets, self.spans, strict=True)
         lower, upper = np.sum([extent_of(part, columns[:, span]) for part, span in parts], axis=0)
@@ -63,7 +68,7 @@ class Joint:
     def mixture(self, point: Array) -> Mixed:
         """Return at most dimension + 1 members, and weights whose mean is nearest to ``point``."""
         parts = zip(self.sets, self.spans, strict=True)
-        return side_by_side([mixture_of(part, point[span]) for part, span in parts])
+        return joined([mixture_of(part, point[span]) for part, span in parts])
 
     def sample(self, count: int, until: float = np.inf) -> Array:
         """Return the members that minimise some fixed costs, which vary like random ones.

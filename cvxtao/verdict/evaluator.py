@@ -69,25 +69,34 @@ class Evaluator:
         self.is_slow = model.has_ordinary or any(
             cone.kind not in ("SOC", "PSD") for cone in program.cones
         )
-        self._reach = np.maximum(np.abs(program.lower), np.abs(program.upper))[: model.size]
+        self._has_domain = any(atom.has_domain for atom in program.atoms)
+
+    @property
+    def _reach(self) -> Array:
+        program = self.model.program
+        return np.asarray(np.maximum(-program.lower, program.upper)[: self.model.size])
 
     def measure(self, average: Array) -> Measurement:
         """Measure an average, with the ordinary variables that suit it best."""
         program, size = self.model.program, self.model.size
         within = np.clip(average, program.lower[:size], program.upper[:size])
-        is_rounding = self._of_members or np.abs(within - average) <= 1e-12 * self._reach
-        average = np.where(is_rounding, within, average)
-        return self.at(average if self._complete is None else self._complete(average))
+        if not self._of_members:
+            within = np.where(np.abs(within - average) <= 1e-12 * self._reach, within, average)
+        return self.at(within if self._complete is None else self._complete(within))
 
     def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:
         """Measure a whole point, whose decisions may be off by this share of their bounds."""
         model, program = self.model, self.model.program
-        ordinary = np.abs(inputs[model.size :])
-        errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
+        ordinary, errors = np.abs(inputs[model.size :]), np.zeros(0)
+        if self._has_domain:
+            errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
         terms = program.terms(inputs, errors)
-        magnitudes = np.nan_to_num(np.abs(terms), posinf=0.0)
-        noise = ROUNDING * magnitudes
-        noise[model.ordinary_terms] *= SOLVED / ROUNDING
+        magnitudes = np.abs(terms)
+        np.nan_to_num(magnitudes[model.size :], copy=False, posinf=0.0)
+        row_terms = row_noise = program.rows.sizes(magnitudes)
+        if model.has_ordinary:
+            magnitudes[model.ordinary_terms] *= SOLVED / ROUNDING
+            row_noise = program.rows.sizes(magnitudes)
         with np.errstate(invalid="ignore"):
             left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
             value = float(program.objective(terms)[0])
@@ -96,15 +105,15 @@ class Evaluator:
         cone_left, cone_right, cone_sizes = (join(cone[k] for cone in cones) for k in range(3))
         excess = np.r_[np.where(program.equal, np.abs(rows), rows), cone_left - cone_right]
         sizes = np.r_[np.maximum(np.abs(left), np.abs(right)), cone_sizes]
-        value_noise = (abs(program.objective.matrix) @ noise)[0]
+        value_noise = ROUNDING * program.objective.sizes(magnitudes)[0]
         return Measurement(
             inputs=inputs,
             value=np.inf if np.isnan(value) else value,
             value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
-            terms=np.r_[program.rows.magnitude(magnitudes), cone_sizes],
+            terms=np.r_[row_terms + np.abs(program.rows.offset), cone_sizes],
             left=np.r_[left, cone_left],
             right=np.r_[right, cone_right],
             sizes=np.where(np.isfinite(sizes), sizes, 0.0),
             violations=np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0)),
-            noise=np.r_[abs(program.rows.matrix) @ noise, SOLVED * cone_sizes],
+            noise=np.r_[ROUNDING * row_noise, SOLVED * cone_sizes],
         )

@@ -60,14 +60,22 @@ class Tolerance:
         self._model = model = evaluator.model
         cone_rows = evaluator.row_count - len(model.program.rows)
         # In `g(x) <= 0` the larger side is the violation itself, which is no size to go by.
-        bare = [(side.largest() == 0) & (side.offset == 0) for side in (model.left, model.right)]
+        bare = [
+            (np.diff(side.matrix.indptr) == 0) & (side.offset == 0)
+            for side in (model.left, model.right)
+        ]
         self._one_sided = np.r_[bare[0] | bare[1], np.zeros(cone_rows, bool)]
-        program = model.program
-        has_constant = np.r_[program.rows.offset != 0, np.zeros(cone_rows, bool)]
-        reach = np.maximum(*np.abs(model.actions.bounds()))
-        on_x = np.r_[abs(program.rows.matrix[:, : model.size]) @ reach, np.zeros(cone_rows)]
-        #: What a solver leaves of a row that has no constant and whose terms are all zero.
-        self.solver_noise: Array = _ZERO * on_x * ~has_constant
+        self._cone_rows = cone_rows
+
+    @cached_property
+    def solver_noise(self) -> Array:
+        """What a solver leaves of a row that has no constant and whose terms are all zero."""
+        model, rows = self._model, self._model.program.rows
+        noise = np.zeros(len(rows) + self._cone_rows)
+        if (bare := np.flatnonzero(rows.offset == 0)).size:
+            reach = np.maximum(*np.abs(model.actions.bounds()))
+            noise[bare] = _ZERO * (abs(rows[bare].columns(0, model.size)) @ reach)
+        return noise
 
     def _terms(self, found: Measurement) -> Array:
         """Return the size of the objective's terms and each row's, at the optimum if known."""
@@ -82,8 +90,11 @@ class Tolerance:
 
     def row_sizes(self, found: Measurement) -> tuple[Array, Mask]:
         """Return each row's size, and where that is zero with all its terms."""
-        at, terms = found if self._optimum is None else self._optimum.at, self._terms(found)[1:]
+        at = found if self._optimum is None else self._optimum.at
         lacks_size = self._one_sided | (at.sizes <= np.maximum(_ZERO * at.terms, self.solver_noise))
+        if not lacks_size.any():
+            return found.sizes, lacks_size
+        terms = self._terms(found)[1:]
         return np.where(lacks_size, terms, found.sizes), lacks_size & (terms == 0)
 
     def rows(self, found: Measurement) -> Array:

@@ -96,7 +96,7 @@ def test_the_subproblem_is_canonicalized_once_however_long_the_run(monkeypatch):
     parametrized = [problem for problem in problems if problem.parameters()]
     assert len(parametrized) == 1
     assert parametrized[0].is_dcp(dpp=True)
-    assert len(problems) == 2  # The other reads the model's coefficients.
+    assert len(problems) == 1
 
 
 @pytest.mark.parametrize("engine", ["direct", "compiled"])
