@@ -1,5 +1,6 @@
 """The front door: a time-average problem and the calls on it."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,25 +12,27 @@ from cvxtao.algorithm.windows import read_average
 from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
 from cvxtao.base.monitor import Monitor, start_monitor
+from cvxtao.base.progress import Progress
 from cvxtao.control.controller import Controller
 from cvxtao.control.state import resumed, started
 from cvxtao.control.stepper import Options
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
-from cvxtao.errors import ModelError
+from cvxtao.errors import ModelError, SolverError
 from cvxtao.evaluation.judgement import evaluate
-from cvxtao.model.form import as_printed, lifted
-from cvxtao.model.model import Model, Statement
+from cvxtao.model.form import as_printed
+from cvxtao.model.model import Statement
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.planning.plan import make_plan, require_plannable
-from cvxtao.reference.optimum import REFERENCE_RTOL, find_reference
+from cvxtao.reference.instance import Instance
+from cvxtao.reference.limits import Limits, OutOfTimeError
+from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.report.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
 from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
-from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
 
@@ -58,6 +61,10 @@ class Problem:
 
     def __init__(self, objective: Any, constraints: Any = (), *, name: str | None = None) -> None:
         self._statement = Statement(objective, constraints, name)
+        self._latest: Instance | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
 
     @property
     def objective(self) -> Any:
@@ -73,7 +80,15 @@ class Problem:
         names = ", ".join(decision.name() for decision in self._statement.decisions)
         return f"<Problem on {names} with {len(self._statement.constraints)} constraints>"
 
-    def _model(self) -> Model:
+    def _instance(self) -> Instance:
+        """Read the parameters, and the problem again if they have changed."""
+        values = self._statement.values()
+        if (latest := self._latest) is None or not latest.has_values(values):
+            self._latest = None
+            self._latest = latest = Instance(self._statement, values)
+        return latest
+
+    def _with_odds(self) -> Instance:
         """Read the parameters, for a call that must know the odds of any scenarios."""
         for decision in self._statement.decisions:
             if isinstance(decision.set, Scenarios) and decision.set.probabilities is None:
@@ -81,9 +96,16 @@ class Problem:
                     f"The Scenarios of `{decision.name()}` have no probabilities, so there is no "
                     "optimum to find. Give them, or use controller(), which needs none."
                 )
-        return Model(self._statement)
+        return self._instance()
 
-    def reference(self, *, solver: str | None = None, rtol: float = REFERENCE_RTOL) -> Reference:
+    def reference(
+        self,
+        *,
+        solver: str | None = None,
+        rtol: float = REFERENCE_RTOL,
+        time_limit: float | None = None,
+        progress: bool | None = None,
+    ) -> Reference:
         """Find the best that any schedule can do: the optimum over the true convex hull.
 
         Parameters
@@ -92,14 +114,28 @@ class Problem:
             A CVXPY solver. It is never swapped for another.
         rtol : float
             The accuracy below which there is no `AccuracyWarning`.
+        time_limit : float, optional
+            In seconds. At the limit, as on Ctrl-C, the bracket so far is returned with that
+            warning. A solver's call is not cut short.
+        progress : bool, optional
+            As for `solve`.
 
         Raises
         ------
         InfeasibleError, UnboundedError, SolverError
         """
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
-        model = self._model()
-        return as_reference(find_reference(lifted(model), Evaluator(model, solver), solver, rtol))
+        monitor = start_monitor(progress, None, time_limit)
+        instance = self._with_odds()
+        with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
+            try:
+                limits = Limits(monitor.deadline, bar, keeps_partial=True)
+                return as_reference(instance.reference(solver, rtol, limits))
+            except OutOfTimeError:
+                raise SolverError(
+                    "No feasible point was found within the time limit, and no proof that there "
+                    "is none. Raise time_limit."
+                ) from None
 
     def run(
         self,
@@ -134,7 +170,9 @@ class Problem:
         first_slot, start = read_average(average, steps), _read_start(start)
         call, first = self._call(engine, solver, reference, seed, monitor), None
         if start is not None:
-            first = np.concatenate(read_multipliers(call.model, start.multipliers, start.prices))
+            first = np.concatenate(
+                read_multipliers(call.instance.model, start.multipliers, start.prices)
+            )
         return call.run(V, steps, first_slot, first)
 
     def solve(
@@ -184,7 +222,7 @@ class Problem:
     def _call(self, engine: Any, solver: Any, reference: Any, seed: Any, monitor: Monitor) -> Call:
         engine, solver = read_engine(engine), read_solver(solver)
         reference, seed = as_flag(reference, "reference"), as_count(seed, "seed", least=0)
-        return Call(self._model(), engine, solver, reference, seed, monitor)
+        return Call(self._with_odds(), engine, solver, reference, seed, monitor)
 
     def plan(
         self,
@@ -209,10 +247,9 @@ class Problem:
         """
         horizon = as_count(horizon, "horizon")
         start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
-        model = Model(self._statement)
-        require_plannable(horizon, model.actions)
-        evaluator = Evaluator(model, None)
-        reference = find_reference(lifted(model), evaluator, None, REFERENCE_RTOL)
+        instance = self._instance()
+        require_plannable(horizon, instance.model.actions)
+        reference, evaluator = instance.reference(), instance.evaluator()
         return make_plan(
             reference, evaluator, horizon, start_monitor(progress, callback, time_limit)
         )
@@ -241,9 +278,7 @@ class Problem:
         ('failed', 0.375, array([2]))
         """
         rtol, atol = _read_tolerances(rtol, atol)
-        return evaluate(
-            Model(self._statement), schedule, rtol, atol, as_flag(reference, "reference")
-        )
+        return evaluate(self._instance(), schedule, rtol, atol, as_flag(reference, "reference"))
 
     def controller(
         self,
@@ -306,8 +341,7 @@ class Problem:
         >>> diagnosis.shape.value, diagnosis.shape.kind
         ('polyhedral', 'exact')
         """
-        model = self._model()
-        return diagnose(find_reference(lifted(model), Evaluator(model, None), None, REFERENCE_RTOL))
+        return diagnose(self._with_odds().reference())
 
     def subproblem(self) -> cp.Problem:
         """Return the parametrized problem that picks y in `run`, for inspection.
@@ -315,7 +349,7 @@ class Problem:
         Its ``param_dict`` has ``"w"`` for the inequalities, ``"w_eq"`` for the equalities, and
         ``"z"``. Its ``var_dict`` has ``"y"``. Your own parameters are frozen at their values.
         """
-        return inspectable(as_printed(Model(self._statement)))
+        return inspectable(as_printed(self._instance().model))
 
 
 def statement_of(problem: Problem) -> Statement:

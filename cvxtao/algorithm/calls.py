@@ -10,32 +10,36 @@ from cvxtao.algorithm.cold_start import ColdStartLoop
 from cvxtao.algorithm.fixed_step import FixedStepLoop
 from cvxtao.algorithm.preparation import prepare
 from cvxtao.algorithm.step import Step
+from cvxtao.algorithm.tracking import track
 from cvxtao.algorithm.warm_start import WarmStartLoop
 from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.model.form import Form, as_printed, lifted
-from cvxtao.model.model import Model
-from cvxtao.reference.columns import Hulls, OutOfTimeError
+from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import loosened_or_refused, row_tolerance
 from cvxtao.reference.failures import ProvenInfeasibleError
+from cvxtao.reference.instance import Instance
+from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import (
     REFERENCE_RTOL,
     CertifiedOptimum,
-    find_reference,
-    find_reference_for,
 )
 from cvxtao.report.wording import verdict, way_on
 from cvxtao.results.context import Context
 from cvxtao.results.result import Result, summary_of
+from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
+
+# A subproblem with so many inputs, and ordinary variables among them, takes milliseconds a step.
+_MANY_INPUTS = 300
 
 
 @dataclass(frozen=True)
 class Call:
     """The checked arguments that `run` and `solve` share."""
 
-    model: Model
+    instance: Instance
     engine: str
     solver: str | None
     wants_reference: bool
@@ -44,9 +48,8 @@ class Call:
 
     def run(self, V: float, steps: int, first_slot: int | None, first: Array | None) -> Result:
         """Run Algorithm 1 as printed, from the multipliers ``first`` or from zero."""
-        evaluator, found = Evaluator(self.model, self.solver), None
-        if self.wants_reference:
-            found = find_reference(lifted(self.model), evaluator, self.solver, REFERENCE_RTOL)
+        evaluator = self.instance.evaluator(self.solver)
+        found = self.instance.reference(self.solver) if self.wants_reference else None
 
         def go(context: Context, step: Step) -> Result:
             floor = step.form.floor
@@ -54,28 +57,43 @@ class Call:
             loop = FixedStepLoop(context, step, start, self.monitor, V, first_slot)
             return loop.go(steps, "completed", split=first_slot)
 
-        form = as_printed(self.model if found is None else found.form.model)
+        form = as_printed(self.instance.model if found is None else found.form.model)
         return self._stepped("run", form, evaluator, found, REFERENCE_RTOL, go)
 
     def solve(self, rtol: float, atol: float, max_steps: int) -> Result:
         """Step until the average is within tolerance."""
-        form, evaluator, found = lifted(self.model), Evaluator(self.model, self.solver), None
+        form, evaluator, found = self.instance.form, self.instance.evaluator(self.solver), None
         if self.wants_reference:
             with contextlib.suppress(OutOfTimeError):
-                deadline = self.monitor.deadline
-                found = find_reference_for(form, evaluator, self.solver, rtol, atol, deadline)
+                limits = Limits(self.monitor.deadline)
+                found = self.instance.reference_for(self.solver, rtol, atol, limits)
 
         def go(context: Context, step: Step) -> Result:
             kind = ColdStartLoop if found is None else WarmStartLoop
             return kind(context, step, self.monitor, rtol, atol).go(max_steps, "step_limit")
 
         form = form if found is None else found.form
-        tolerance = row_tolerance(self.model, rtol, atol)
-        result = self._stepped("solve", form, evaluator, found, tolerance, go)
+        tolerance = row_tolerance(self.instance.model, rtol, atol)
+        if found is not None and self._tracks(found):
+            reason = "only the choices that are split at the optimum take turns"
+            context = Context("solve", form, evaluator, found, self.solver, "tracking", reason)
+            result = track(context, self.monitor, rtol, atol, max_steps)
+        else:
+            result = self._stepped("solve", form, evaluator, found, tolerance, go)
         if result.status in ("step_limit", "time_limit"):
             summary = summary_of(result)
             warn(ConvergenceWarning, f"{verdict(summary)} {way_on(summary)}")
         return result
+
+    def _tracks(self, found: CertifiedOptimum) -> bool:
+        """Say whether to follow the optimal point, since each step would be costly."""
+        model = self.instance.model
+        if self.engine != "auto" or any(isinstance(s, Scenarios) for s in model.actions.sets):
+            return False
+        is_costly = model.has_ordinary and found.form.program.inputs >= _MANY_INPUTS
+        return found.method == "decomposition" or (
+            is_costly and model.actions.choices() is not None
+        )
 
     def _stepped(
         self,
@@ -91,7 +109,7 @@ class Call:
         try:
             return go(*prepare(name, form, *options))
         except ProvenInfeasibleError as proof:
-            hulls = Hulls(self.model.actions, self.monitor.deadline)
+            hulls = Hulls(self.instance.model.actions, Limits(self.monitor.deadline))
             looser = loosened_or_refused(proof, evaluator, hulls, self.solver, tolerance)
         assert looser is not None
         model, share = looser

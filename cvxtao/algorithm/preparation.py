@@ -38,7 +38,7 @@ def prepare(
 
 def _find_the_cause(model: Model, solver: str | None) -> None:
     """Raise if the model is provably infeasible or unbounded."""
-    hulls = Hulls(model.actions, np.inf)
+    hulls = Hulls(model.actions)
     feasible = require_feasible(model, hulls, solver)
     if feasible is not None and model.has_ordinary:
         require_bounded(model, hulls, solver, feasible)

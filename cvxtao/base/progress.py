@@ -7,12 +7,18 @@ from typing import Any
 class Progress:
     """A tqdm bar: where asked for, or by default on a terminal and in a notebook."""
 
-    def __init__(self, wanted: bool | None, total: int | None) -> None:
+    def __init__(self, wanted: bool | None, total: int | None, unit: str = "slots") -> None:
         self._bar: Any = None
         if wanted or (wanted is None and _is_watched()):
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=total, unit=" slots", unit_scale=True, leave=bool(wanted))
+            self._bar = tqdm(
+                total=total,
+                unit=f" {unit}",
+                unit_scale=True,
+                leave=bool(wanted),
+                delay=0 if wanted else 0.2,
+            )
 
     def reach(self, steps: int) -> None:
         """Show that so many steps are done."""

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Shape, spans
+from cvxtao.base.arrays import Array, Indices, Shape, spans
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.printing import atom_name
 
@@ -79,6 +79,14 @@ class Function:
     def has_domain(self) -> bool:
         """Whether some arguments are outside the domain."""
         return bool(self.symmetric) or bool(np.isfinite(self.floor).any())
+
+    def pairs(self) -> tuple[Indices, Indices]:
+        """Pair each entry of the one varying argument with the entry of the value that it feeds."""
+        entries, outputs = np.arange(self.width).reshape(self.shapes[0]), np.arange(self.size)
+        if internals.is_elementwise(self.item):
+            return np.broadcast_to(entries, self.shape).ravel(), outputs
+        kept = entries.sum(axis=internals.reduced_axis(self.item), keepdims=True).shape
+        return entries.ravel(), np.broadcast_to(outputs.reshape(kept), entries.shape).ravel()
 
     def in_unit(self, unit: float) -> "Function":
         """Return the same function with its constant arguments divided by ``unit``."""

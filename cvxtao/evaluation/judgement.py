@@ -9,9 +9,7 @@ import numpy as np
 
 from cvxtao.evaluation.audit import Audit
 from cvxtao.evaluation.sources import blocks_of
-from cvxtao.model.form import lifted
-from cvxtao.model.model import Model
-from cvxtao.reference.optimum import find_reference_for
+from cvxtao.reference.instance import Instance
 from cvxtao.results.assembly import Outcome, as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
@@ -23,17 +21,18 @@ from cvxtao.verdict.tolerance import Tolerance
 
 
 def evaluate(
-    model: Model, schedule: Any, rtol: float, atol: float, wants_reference: bool
+    instance: Instance, schedule: Any, rtol: float, atol: float, wants_reference: bool
 ) -> Result:
     """Judge all the slots of a schedule, those that are not allowed among them."""
+    model, form = instance.model, instance.form
     began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model)
     count, seconds = audit.slots.count, {"reading": time.monotonic() - began}
-    form, evaluator = lifted(model), Evaluator(model, None, of_members=False)
+    evaluator = Evaluator(model, None, of_members=False)
     optimum, remark = None, ""
     if any(isinstance(s, Scenarios) and s.probabilities is None for s in model.actions.sets):
         remark = "no reference, as the scenarios have no probabilities"
     elif wants_reference:
-        optimum = find_reference_for(form, evaluator, None, rtol, atol)
+        optimum = instance.reference_for(None, rtol, atol)
         form, seconds["reference"] = optimum.form, optimum.seconds
     context = Context("evaluate", form, evaluator, optimum, None, "none", "a log", remark=remark)
     totals = running_totals(audit.slots, list(checkpoints(count, 1)))

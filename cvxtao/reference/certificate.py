@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.convex.minimize import minimize
+from cvxtao.convex.minimize import Solution, minimize
 from cvxtao.convex.solvers import candidates
 from cvxtao.model.form import Form
 from cvxtao.reference.columns import Hulls
@@ -21,8 +21,10 @@ _FEASIBLE = 1e-7
 _TRUSTED_REACH = 1e5
 
 
-def dual_value(form: Form, multipliers: Array, rescaling: Rescaling, solver: str | None) -> float:
-    """Return d(w, z), a lower bound on the optimum whatever the multipliers are."""
+def convex_side(
+    form: Form, multipliers: Array, rescaling: Rescaling, solver: str | None
+) -> Solution | None:
+    """Solve the subproblem, whose `floor` is the convex side's share of the dual function."""
     found = minimize(
         form.subproblem(multipliers),
         rescaling.box(form),
@@ -30,12 +32,14 @@ def dual_value(form: Form, multipliers: Array, rescaling: Rescaling, solver: str
         objective_size=rescaling.objective_size,
         order=rescaling.order,
     )
-    is_wild = (
-        found is not None
-        and form.model.has_ordinary
-        and found.reach > _TRUSTED_REACH / rescaling.share
-    )
-    return -np.inf if found is None or is_wild else found.floor + form.oracle_value(multipliers)
+    most = _TRUSTED_REACH / rescaling.share if form.model.has_ordinary else np.inf
+    return None if found is None or found.reach > most else found
+
+
+def dual_value(form: Form, multipliers: Array, rescaling: Rescaling, solver: str | None) -> float:
+    """Return d(w, z), a lower bound on the optimum whatever the multipliers are."""
+    found = convex_side(form, multipliers, rescaling, solver)
+    return -np.inf if found is None else found.floor + form.oracle_value(multipliers)
 
 
 class Feasibility:
@@ -56,17 +60,20 @@ class Feasibility:
         origin = self._form.origin
         own = origin >= 0
         prices = np.abs(found.solution.rows[: own.size])
-        point = replace(
-            point, value_noise=max(point.value_noise, self._rounding_error(point.inputs))
-        )
+        point = replace(point, value_noise=max(point.value_noise, self._rounding_error(point)))
         return point, float(prices[own] @ point.violations[origin[own]])
 
-    def _rounding_error(self, inputs: Array) -> float:
+    def _rounding_error(self, point: Measurement) -> float:
         """Return how far rounding moves the objective. In a norm near 0, no term shows that."""
-        program = self._evaluator.model.program
+        program, inputs = self._evaluator.model.program, point.inputs
+        if not program.atoms:
+            return 0.0
         shaken = inputs * (1 + 1e-15 * np.random.default_rng(0).uniform(-4, 4, inputs.size))
         change = program.objective(program.terms(shaken)) - program.objective(program.terms(inputs))
-        return min(abs(float(change[0])), 1e-14 * self._form.ranges.objective)
+        error = abs(float(change[0]))
+        return (
+            error if error <= point.value_noise else min(error, 1e-14 * self._form.ranges.objective)
+        )
 
 
 @dataclass(frozen=True)
@@ -84,6 +91,7 @@ class Certificate:
     worth: float = 0.0
     dual: Candidate | None = None
     bound: float = -np.inf
+    method: str = ""
 
     @property
     def optimum(self) -> Optimum | None:
@@ -106,6 +114,7 @@ class Certifier:
         self.best = Certificate()
         self.centre: Array | None = None
         self._closest = 1.0
+        self.has_objective = bool(form.program.objective.matrix.nnz or form.cost.any())
 
     @property
     def accuracy(self) -> float:
@@ -119,12 +128,21 @@ class Certifier:
         size = self._feasibility.tolerance.size_of_zero(optimum.at)
         return width / (size or self._form.ranges.objective)
 
+    @property
+    def is_accurate(self) -> bool:
+        """Whether the bracket is narrow enough. One around zero must be far narrower."""
+        optimum = self.best.optimum
+        return optimum is not None and self.accuracy <= self._rtol * (
+            1e-3 if optimum.is_zero else 1
+        )
+
     def refine(self) -> None:
         """Zoom in on the solution, and then turn to other solvers."""
         solvers = candidates(self._form.program, self._solver)
         for name in [None, *(name for name in solvers[1:] if name != cp.SCS or self.accuracy > 1)]:
             for share in (1.0, 1e-2, 1e-4, 1e-6):
-                if self._is_done() or self._hulls.is_spent:
+                is_late = self._hulls.limits.is_late and self.best.optimum is not None
+                if self._is_done() or self._hulls.is_spent or is_late:
                     return
                 if share == 1.0 and name is None and self.best.optimum is not None:
                     continue
@@ -147,13 +165,19 @@ class Certifier:
         found = self._hulls.solve(form, rescaling, self._solver, self._rtol)
         if found is None:
             return
-        if not (form.cost.any() or form.program.objective.matrix.nnz):
+        if not self.has_objective:
             found = replace(found, multipliers=np.zeros(form.count))
+        self.offer(
+            found, dual_value(form, found.multipliers, rescaling, self._solver), self._hulls.method
+        )
+
+    def offer(self, found: Candidate, bound: float, method: str) -> None:
+        """Check a point, and keep it or the bound at its multipliers wherever that is better."""
+        best = self.best
         if (checked := self._feasibility.check(found)) is not None:
             point, worth = checked
             if best.point is None or point.value + 2 * worth <= best.point.value + 2 * best.worth:
-                best = replace(best, point=point, primal=found, worth=worth)
-        bound = dual_value(form, found.multipliers, rescaling, self._solver)
+                best = replace(best, point=point, primal=found, worth=worth, method=method)
         if bound > best.bound:
             best = replace(best, dual=found, bound=bound)
         self.best = best

@@ -1,13 +1,14 @@
 """Reaches the true hull of each set: by its exact constraints, or by column generation."""
 
-import time
 from dataclasses import replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
+from cvxtao.reference.limits import Limits
 from cvxtao.reference.master import (
     Block,
     Candidate,
@@ -26,24 +27,24 @@ MAX_ROUNDS = 2000
 _SMOOTHING = (0.7, 0.0)
 
 
-class OutOfTimeError(Exception):
-    """The caller's time ran out before there was a feasible point."""
-
-
 class Hulls:
     """The hulls of a model's sets. It keeps the columns that it finds, for later attempts."""
 
-    def __init__(self, actions: Joint, deadline: float, *, trust_users: bool = True) -> None:
-        self._actions, self.deadline = actions, deadline
-        self._exact = [
-            hull_block(s) if trust_users or has_own_hull(s) else None for s in actions.sets
-        ]
-        self._pools = {
-            index: np.zeros((0, span.stop - span.start))
-            for index, span in enumerate(actions.spans)
-            if self._exact[index] is None
-        }
+    def __init__(
+        self, actions: Joint, limits: Limits | None = None, *, trust_users: bool = True
+    ) -> None:
+        self._actions, self.limits, self._trusts_users = actions, limits or Limits(), trust_users
         self.rounds = 0
+
+    @cached_property
+    def _exact(self) -> list[Block | None]:
+        sets = self._actions.sets
+        return [hull_block(s) if self._trusts_users or has_own_hull(s) else None for s in sets]
+
+    @cached_property
+    def _pools(self) -> dict[int, Array]:
+        pairs = enumerate(zip(self._actions.spans, self._exact, strict=True))
+        return {i: np.zeros((0, span.stop - span.start)) for i, (span, own) in pairs if own is None}
 
     @property
     def method(self) -> str:
@@ -53,18 +54,13 @@ class Hulls:
     @property
     def users_hulls(self) -> list[int]:
         """The sets whose hull constraints were written by the user."""
-        pairs = enumerate(zip(self._actions.sets, self._exact, strict=True))
-        return [index for index, (part, block) in pairs if block and not has_own_hull(part)]
+        sets = enumerate(self._actions.sets)
+        return [index for index, part in sets if not has_own_hull(part) and self._exact[index]]
 
     @property
     def is_spent(self) -> bool:
         """Whether column generation has used up its rounds or its time."""
-        return bool(self._pools) and (self.rounds >= MAX_ROUNDS or self.is_late)
-
-    @property
-    def is_late(self) -> bool:
-        """Whether the caller's time is up."""
-        return time.monotonic() > self.deadline
+        return self.rounds >= MAX_ROUNDS or (self.limits.is_late and bool(self.rounds))
 
     def solve(
         self, form: Form, rescaling: Rescaling, solver: str | None, rtol: float
@@ -93,6 +89,7 @@ class Hulls:
         while True:
             latest = solve_master(form, self._blocks(), rescaling, solver, limits)
             self.rounds += 1
+            self.limits.count_round()
             if latest is None:
                 return found
             found, value = replace(latest, columns=dict(self._pools)), latest.solution.value

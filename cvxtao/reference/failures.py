@@ -81,21 +81,28 @@ def require_no_ray(form: Form, direction: Array, solver: str | None, margin: flo
         return
     no_cost = Affine.zero(1, form.program.width)
     level = replace(form, program=replace(form.program, objective=no_cost), cost=0 * form.cost)
-    if (rise := dual_value(level, ray / weights.sum(), Rescaling(), solver)) > _PROVEN + margin:
-        model = form.model
-        names = _heaviest(model, model_rows(form, weights))
-        inside = [
-            model.describe(index)
-            for index, place in enumerate(model.places)
-            if isinstance(place, int) or not model.priced[place].all()
-        ]
-        # A row's constant is about its size wherever it nearly holds.
-        constants = np.abs(form.program.rows.offset[: form.priced])
-        sizes = np.where(constants > 0, constants, form.ranges.rows[: form.priced])
-        total = float(np.abs(ray[: form.priced]) @ sizes)
-        least = float(rise * weights.sum() / total) if total and not inside else 0.0
-        culprits = _named(model, names + inside, uses_domains=not names + inside)
-        raise ProvenInfeasibleError(culprits, least=least)
+    ray = ray / weights.sum()
+    require_no_rise(form, ray, dual_value(level, ray, Rescaling(), solver), margin)
+
+
+def require_no_rise(form: Form, ray: Array, rise: float, margin: float = 0.0) -> None:
+    """Raise if the dual function of the rows alone is positive at a ray of about unit length."""
+    if not rise > _PROVEN + margin:
+        return
+    model, weights = form.model, np.abs(ray[: form.priced])
+    # A row's constant is about its size wherever it nearly holds.
+    sizes = np.abs(form.program.rows.offset[: form.priced])
+    if not sizes.all():
+        sizes = np.where(sizes > 0, sizes, form.ranges.rows[: form.priced])
+    names = _heaviest(model, model_rows(form, weights * sizes))
+    inside = [
+        model.describe(index)
+        for index, place in enumerate(model.places)
+        if isinstance(place, int) or not model.priced[place].all()
+    ]
+    least = rise / total if (total := float(weights @ sizes)) and not inside else 0.0
+    culprits = _named(model, names + inside, uses_domains=not names + inside)
+    raise ProvenInfeasibleError(culprits, least=least)
 
 
 def _require_room(model: Model) -> None:

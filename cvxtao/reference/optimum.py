@@ -13,9 +13,11 @@ from cvxtao.model.model import Model
 from cvxtao.model.multipliers import model_rows
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.reference.certificate import Certifier
-from cvxtao.reference.columns import Hulls, OutOfTimeError
-from cvxtao.reference.conflict import loosened_or_refused, row_tolerance
+from cvxtao.reference.columns import Hulls
+from cvxtao.reference.conflict import loosened_or_refused
+from cvxtao.reference.decomposition.method import decompose, structure_of
 from cvxtao.reference.failures import ProvenInfeasibleError, require_bounded, require_feasible
+from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.sets.base import flat_bounds
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Optimum
@@ -61,7 +63,7 @@ def find_reference(
     evaluator: Evaluator,
     solver: str | None,
     rtol: float,
-    deadline: float = np.inf,
+    limits: Limits | None = None,
     *,
     tolerance: float | None = None,
 ) -> CertifiedOptimum:
@@ -69,7 +71,7 @@ def find_reference(
 
     ``tolerance`` is the call's own for the constraints, where that is not ``rtol``.
     """
-    hulls, limit = Hulls(form.model.actions, deadline), rtol if tolerance is None else tolerance
+    hulls, limit = Hulls(form.model.actions, limits), rtol if tolerance is None else tolerance
     try:
         return _solved(form, evaluator, hulls, solver, rtol)
     except ProvenInfeasibleError as proof:
@@ -89,39 +91,28 @@ def find_reference(
     return replace(found, loosened=share)
 
 
-def find_reference_for(
-    form: Form,
-    evaluator: Evaluator,
-    solver: str | None,
-    rtol: float,
-    atol: float,
-    deadline: float = np.inf,
-) -> CertifiedOptimum:
-    """Find a reference that is fine enough to hold a schedule to these tolerances."""
-    accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
-    tolerance = row_tolerance(form.model, rtol, atol)
-    return find_reference(form, evaluator, solver, accuracy, deadline, tolerance=tolerance)
-
-
 def _solved(
     form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
 ) -> CertifiedOptimum:
     started, model = time.perf_counter(), form.model
     certifier = _certified(form, evaluator, hulls, solver, rtol)
     if hulls.users_hulls and not _agrees_with_oracles(form, hulls, certifier, rtol):
-        hulls = Hulls(model.actions, hulls.deadline, trust_users=False)
+        hulls = Hulls(model.actions, hulls.limits, trust_users=False)
         certifier = _certified(form, evaluator, hulls, solver, rtol)
     best, optimum = certifier.best, certifier.best.optimum
     if optimum is None or best.primal is None or best.dual is None:
         raise _no_answer(model, hulls, solver)
     if certifier.accuracy > rtol:
-        why = "Column generation ran out of its budget. " if hulls.is_spent else ""
+        why, advice = "", "Try another solver, or leave the constraints a little more room."
+        if hulls.limits.is_late:
+            why, advice = "It was stopped early. ", "Give it more time, or raise rtol."
+        elif hulls.is_spent:
+            why, advice = "Column generation ran out of its budget. ", "Give the set a `hull`."
         low, high = sorted((model.sign * optimum.lower + 0.0, model.sign * optimum.upper))
         warn(
             AccuracyWarning,
             f"{why}The reference is accurate to {certifier.accuracy:.1e}, not the {rtol:.1e} "
-            f"asked: the optimum lies in [{low:.10g}, {high:.10g}]. Try another solver, or "
-            "leave the constraints a little more room.",
+            f"asked: the optimum lies in [{low:.10g}, {high:.10g}]. {advice}",
         )
     multipliers, solution = best.dual.multipliers, best.dual.solution
     rows = model_rows(form, np.r_[multipliers, solution.rows[form.count :]])
@@ -132,7 +123,7 @@ def _solved(
         model_multipliers=(rows, solution.cones),
         columns=best.primal.columns,
         accuracy=certifier.accuracy,
-        method=hulls.method,
+        method=best.method,
         solver=best.primal.solution.solver,
         seconds=time.perf_counter() - started,
     )
@@ -141,8 +132,22 @@ def _solved(
 def _certified(
     form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
 ) -> Certifier:
-    model = form.model
     certifier = Certifier(form, evaluator, hulls, solver, rtol)
+    try:
+        _search(certifier, form, hulls, solver)
+    except KeyboardInterrupt:
+        if not hulls.limits.keeps_partial or certifier.best.optimum is None:
+            raise
+        hulls.limits.deadline = -np.inf
+    return certifier
+
+
+def _search(certifier: Certifier, form: Form, hulls: Hulls, solver: str | None) -> None:
+    model = form.model
+    if solver is None and (structure := structure_of(form)) is not None:
+        decompose(structure, certifier, hulls.limits)
+        if certifier.is_accurate or hulls.limits.is_late:
+            return
     certifier.attempt()
     if certifier.best.point is None and not hulls.is_spent:
         feasible = require_feasible(model, hulls, solver)
@@ -152,7 +157,6 @@ def _certified(
     if certifier.best.optimum is None and model.has_ordinary and feasible is not None:
         require_bounded(model, hulls, solver, feasible)
     certifier.refine()
-    return certifier
 
 
 def _agrees_with_oracles(form: Form, hulls: Hulls, certifier: Certifier, rtol: float) -> bool:
@@ -172,7 +176,7 @@ def _agrees_with_oracles(form: Form, hulls: Hulls, certifier: Certifier, rtol: f
 
 
 def _no_answer(model: Model, hulls: Hulls, solver: str | None) -> Exception:
-    if hulls.is_spent and hulls.is_late:
+    if hulls.limits.is_late:
         return OutOfTimeError()
     if hulls.is_spent:
         return SolverError(

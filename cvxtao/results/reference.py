@@ -56,7 +56,7 @@ class Reference:
     multipliers, prices : mapping
         The paper's w by constraint, and z by decision.
     method : str
-        ``"exact hull"`` or ``"column generation"``.
+        ``"exact hull"``, ``"column generation"`` or ``"decomposition"``.
     solver : str
     """
 

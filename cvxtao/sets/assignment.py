@@ -10,12 +10,15 @@ from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from cvxtao.base.arrays import Array, Indices, Sparse, as_shape, as_vector, broadcast, frozen
 from cvxtao.base.labels import Axes, named_by
+from cvxtao.convex.affine import Affine, picking
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.cycles import improved
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.transportation import transport
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.selection import choice_extent
+from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.choices import Choices, Group
+from cvxtao.sets.selection import choice_extent, split_rows
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
 
 
@@ -137,6 +140,44 @@ class Assignment(ZeroOneSet):
                 [axes[0].text(e // columns) for e in chosen],
             )
         return counted(f"{name}[{line}]", total, limit, members)
+
+    def _choices(self) -> Choices | None:
+        """Let each line of the longer side choose, with the other side's capacities as limits."""
+        if (side := self._single_side) is None:
+            return None
+        entries, (rows, _) = np.arange(self.allowed.size).reshape(self.shape), self.shape
+        entries, allowed = (
+            (entries, self.allowed) if side == "rows" else (entries.T, self.allowed.T)
+        )
+        shared = slice(rows, None) if side == "rows" else slice(rows)
+        (count, lines), may_skip = entries.shape, not self._fills[side]
+        options = np.arange(count * (lines + 1)).reshape(count, lines + 1)[:, :lines]
+        by_entry = np.empty(entries.size, int)
+        by_entry[entries] = options
+        sums = np.ones(entries.size), options.T.ravel(), np.arange(lines + 1) * count
+        return Choices(
+            (Group(count, lines + 1, np.c_[allowed, np.full(count, may_skip)]),),
+            picking(by_entry, count * (lines + 1)),
+            Affine(sp.csr_array(sums, (lines, count * (lines + 1))), -self._capacity[shared]),
+            self._is_filled[shared],
+        )
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        table = point.reshape(self.shape)
+        split, free = split_rows(table)
+        if not split.size:
+            return free, None
+        left = self.column_capacity - np.delete(table, split, axis=0).sum(axis=0)
+        capacities: dict[str, Any] = {
+            "row_capacity": self.row_capacity[split],
+            "column_capacity": left,
+        }
+        try:
+            return free, Assignment(
+                table[split].shape, **capacities, exact=self.exact, allowed=table[split] > 0
+            )
+        except ModelError:  # The point is outside the hull by a solver's tolerance.
+            return super()._face(point)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = super()._extent(matrix)

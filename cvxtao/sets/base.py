@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import (
     Array,
+    Indices,
     Mask,
     Shape,
     Sparse,
@@ -29,6 +30,7 @@ from cvxtao.oracles.guard import GuardedOracle
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import RecipeWriter
+from cvxtao.sets.choices import Choices
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.membership import Membership, as_answer, each_distinct
 
@@ -149,6 +151,14 @@ class BuiltinSet(DecisionSet):
         """Say what a flat point that is no member breaks, if that can be put simply."""
         return None
 
+    def _choices(self) -> Choices | None:
+        """Return the hull as many small choices, if it is that."""
+        return None
+
+    def _face(self, point: Array) -> "tuple[Indices, DecisionSet | None]":
+        """Return the entries that vary among members whose mean is a point, and their set."""
+        return np.arange(point.size), self
+
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         """Write the oracle's instructions for the entries from ``at``, or return False."""
         return False
@@ -260,6 +270,26 @@ def fault_of(members: DecisionSet, point: Array, name: str, axes: Axes) -> str:
 
 def _has_own_contains(members: BuiltinSet) -> bool:
     return getattr(members.contains, "__func__", None) is BuiltinSet.contains
+
+
+def options_in(members: DecisionSet) -> int:
+    """Return about how many numbers describe a set: its own entries, or those of its parts."""
+    return max(math.prod(as_shape(members.shape)), sum(map(options_in, parts_of(members))))
+
+
+def choices_of(members: DecisionSet) -> Choices | None:
+    """Return a set's hull as many small choices, if it is that."""
+    return members._choices() if isinstance(members, BuiltinSet) and is_builtin(members) else None
+
+
+def face_of(members: DecisionSet, point: Array) -> tuple[Indices, DecisionSet | None]:
+    """Return the entries that vary among the members whose mean is a point, and their set.
+
+    The others keep the value that they have at the point. With none that vary there is no set.
+    """
+    if isinstance(members, BuiltinSet) and is_builtin(members):
+        return members._face(point)
+    return np.arange(point.size), members
 
 
 def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Shape, Sparse, as_array, as_shape, broadcast, stored
+from cvxtao.base.arrays import Array, Indices, Shape, Sparse, as_array, as_shape, broadcast, stored
 from cvxtao.base.labels import Axes, Axis, usable
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
@@ -28,6 +29,7 @@ from cvxtao.sets.base import (
     membership_of,
     require_set,
 )
+from cvxtao.sets.choices import Choices
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
@@ -114,6 +116,13 @@ class Product(BuiltinSet):
 
     def _mixture(self, point: Array) -> Mixed:
         return self._joint.mixture(point)
+
+    def _choices(self) -> Choices | None:
+        return self._joint.choices()
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        free, parts = self._joint.face(point)
+        return free, Product(parts) if parts else None
 
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
         pairs = zip(self._parts, self._joint.spans, strict=True)
@@ -284,6 +293,10 @@ class Image(BuiltinSet):
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = self._joint.extent(matrix @ self._matrix)
         return lower + matrix @ self._offset, upper + matrix @ self._offset
+
+    def _choices(self) -> Choices | None:
+        inner = self._joint.choices()
+        return inner and inner.mapped(Affine.of(self._matrix, self._offset))
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         inner = writer.reserve(self._joint.size)

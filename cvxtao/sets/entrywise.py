@@ -6,12 +6,13 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Mask, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, as_shape, as_vector, frozen
 from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed, corners
 from cvxtao.oracles.recipe import BOX, RecipeWriter
-from cvxtao.sets.base import SAME, BuiltinSet, read_bounds
+from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, read_bounds
+from cvxtao.sets.choices import Choices, between
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.membership import Membership, certain
 
@@ -34,6 +35,13 @@ class EntrywiseSet(BuiltinSet):
             return np.tile(np.clip(total.value / count, self._lower, self._upper), (count, 1))
 
         return Formulation(rules, split)
+
+    def _choices(self) -> Choices:
+        return between(self._lower, self._upper)
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        free = np.flatnonzero((self._lower < point) & (point < self._upper))
+        return free, Box(self._lower[free], self._upper[free]) if free.size else None
 
     def _mixture(self, point: Array) -> Mixed:
         return corners(point, self._lower, self._upper)

@@ -7,18 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Sparse, as_shape, side_by_side, spans, units_of
+from cvxtao.base.arrays import Array, Indices, Sparse, as_shape, side_by_side, spans, units_of
 from cvxtao.oracles.mixtures import Mixed, joined
 from cvxtao.oracles.recipe import Recipe, RecipeWriter
 from cvxtao.sets.base import (
     DecisionSet,
     FlatOracle,
+    choices_of,
     extent_of,
+    face_of,
     flat_bounds,
     mixture_of,
+    options_in,
     oracle_of,
     write_recipe,
 )
+from cvxtao.sets.choices import Choices, product_of
 
 
 class Joint:
@@ -28,6 +32,8 @@ class Joint:
         self.sets = tuple(sets)
         self.spans = spans(math.prod(as_shape(part.shape)) for part in self.sets)
         self.size = self.spans[-1].stop
+        #: About how many numbers describe the sets.
+        self.options = sum(map(options_in, self.sets))
         self.oracles = [oracle_of(part) for part in self.sets]
 
     def bounds(self) -> tuple[Array, Array]:
@@ -64,6 +70,17 @@ class Joint:
         parts = zip(self.sets, self.spans, strict=True)
         lower, upper = np.sum([extent_of(part, columns[:, span]) for part, span in parts], axis=0)
         return np.minimum(lower, upper), upper
+
+    def choices(self) -> Choices | None:
+        """Return the hull as many small choices, if every set's is that."""
+        return product_of([choices_of(part) for part in self.sets])
+
+    def face(self, point: Array) -> tuple[Indices, list[DecisionSet]]:
+        """Return the entries that vary among the members whose mean is a point, and their sets."""
+        pairs = zip(self.sets, self.spans, strict=True)
+        faces = [(span.start, *face_of(part, point[span])) for part, span in pairs]
+        free = np.concatenate([start + entries for start, entries, _ in faces])
+        return free, [part for _, _, part in faces if part is not None]
 
     def mixture(self, point: Array) -> Mixed:
         """Return at most dimension + 1 members, and weights whose mean is nearest to ``point``."""

@@ -6,10 +6,12 @@ from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Sparse, as_array
 from cvxtao.base.labels import named_by
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
 from cvxtao.sets.base import SAME, BuiltinSet
+from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.formulation import Formulation, Request, listed
 
 
@@ -59,6 +61,10 @@ class Points(BuiltinSet):
 
     def _argmin(self, cost: Array) -> Array:
         return cheapest(self._rows, cost)
+
+    def _choices(self) -> Choices:
+        first = self._rows[0]
+        return Choices((Group(1, len(self._rows)),), Affine.of((self._rows - first).T, first))
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         writer.add(POINTS, at, self._rows.shape[1], len(self._rows), self._rows)

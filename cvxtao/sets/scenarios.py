@@ -5,14 +5,17 @@ from collections.abc import Iterable
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, as_vector, frozen
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import PICK, RecipeWriter
 from cvxtao.sets.base import DecisionSet, flat_bounds, formulate, parts_of
+from cvxtao.sets.choices import Choices
 from cvxtao.sets.combinators import Alternatives
 from cvxtao.sets.formulation import Formulation, Request, Use
 
@@ -58,6 +61,10 @@ class Scenarios(Alternatives):
     def _argmin(self, cost: Array) -> Array:
         expected: Array = self._odds @ self._offers(cost)
         return expected
+
+    def _choices(self) -> Choices | None:
+        inner, eye = self._joint.choices(), sp.eye_array(math.prod(self.shape))
+        return inner and inner.mapped(Affine.of(sp.kron(self._odds[None, :], eye)))
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         inner = self._write_offers(writer, at)

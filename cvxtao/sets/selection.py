@@ -12,6 +12,8 @@ from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import ONE_HOT, ONE_OF, RecipeWriter
+from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
 
 
@@ -35,13 +37,13 @@ class OneHot(ZeroOneSet):
         self.shape = as_shape(shape)
         if not self.shape:
             raise ModelError("OneHot needs at least one axis. Write OneHot(n) for n choices.")
-        self._choices = self.shape[-1]
-        self._starts = np.arange(0, math.prod(self.shape), self._choices)
+        self._options = self.shape[-1]
+        self._starts = np.arange(0, math.prod(self.shape), self._options)
         self._axes = named_by(self.shape, allowed)
         self._allowed = (
             None
             if allowed is None
-            else read_allowed(allowed, self.shape).reshape(-1, self._choices)
+            else read_allowed(allowed, self.shape).reshape(-1, self._options)
         )
         if self._allowed is not None and not (has_one := self._allowed.any(axis=1)).all():
             where = entry_name("allowed", self._axes[:-1], int(has_one.argmin()))
@@ -50,7 +52,7 @@ class OneHot(ZeroOneSet):
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
         if self._allowed is None:
-            return np.full(self.shape, float(self._choices == 1)), np.ones(self.shape)
+            return np.full(self.shape, float(self._options == 1)), np.ones(self.shape)
         is_forced = self._allowed & (self._allowed.sum(axis=1, keepdims=True) == 1)
         return is_forced.reshape(self.shape).astype(float), self._allowed.reshape(
             self.shape
@@ -58,35 +60,45 @@ class OneHot(ZeroOneSet):
 
     def _describe(self) -> Polyhedron:
         ones, upper = np.ones(self._starts.size), self.bounds()[1].ravel()
-        sums = sp.kron(sp.eye_array(ones.size), np.ones((1, self._choices)), format="csr")
+        sums = sp.kron(sp.eye_array(ones.size), np.ones((1, self._options)), format="csr")
         return Polyhedron(sums, ones, ones, 0 * upper, upper)
 
     def _argmin(self, cost: Array) -> Array:
-        point, table = np.zeros(cost.size), cost.reshape(-1, self._choices)
+        point, table = np.zeros(cost.size), cost.reshape(-1, self._options)
         if self._allowed is not None:
             table = np.where(self._allowed, table, np.inf)
         point[self._starts + table.argmin(axis=1)] = 1.0
         return point
 
+    def _choices(self) -> Choices:
+        return Choices((Group(self._starts.size, self._options, self._allowed),))
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        table = point.reshape(-1, self._options)
+        split, free = split_rows(table)
+        return free, OneHot(
+            (split.size, self._options), allowed=table[split] > 0
+        ) if split.size else None
+
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         if self._allowed is None:
-            writer.add(ONE_HOT, at, math.prod(self.shape), self._choices)
+            writer.add(ONE_HOT, at, math.prod(self.shape), self._options)
         else:
-            writer.add(ONE_OF, at, math.prod(self.shape), self._choices, 1.0 * self._allowed)
+            writer.add(ONE_OF, at, math.prod(self.shape), self._options, 1.0 * self._allowed)
         return True
 
     def _row_fault(
         self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
     ) -> str:
-        members = [axes[-1].text(entry % self._choices) for entry in chosen]
+        members = [axes[-1].text(entry % self._options) for entry in chosen]
         return counted(entry_name(name, axes[:-1], row), total, limit, members)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         if self._allowed is not None:  # What is forbidden must not widen the box.
             matrix = sp.csr_array(matrix @ sp.diags_array(1.0 * self._allowed.ravel()))
             matrix.eliminate_zeros()
-            return choice_extent(matrix, self._choices, self._allowed.sum(axis=1))
-        return choice_extent(matrix, self._choices, self._choices)
+            return choice_extent(matrix, self._options, self._allowed.sum(axis=1))
+        return choice_extent(matrix, self._options, self._options)
 
 
 class Cardinality(ZeroOneSet):
@@ -130,6 +142,13 @@ class Cardinality(ZeroOneSet):
         self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
     ) -> str:
         return counted(name, total, limit, [axes[0].text(entry) for entry in chosen])
+
+
+def split_rows(table: Array) -> tuple[Indices, Indices]:
+    """Return the rows that hold a fraction, and all their flat entries."""
+    columns = table.shape[1]
+    rows = np.unique(np.flatnonzero((table > 0) & (table < 1)) // columns)
+    return rows, (rows[:, None] * columns + np.arange(columns)).ravel()
 
 
 def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class DualProbe:
 
     def __init__(self, form: Form, peak: Array, optimum: float) -> None:
         self._peak, self._optimum, self._plain = peak, optimum, form
-        self._hulls = Hulls(form.model.actions, np.inf)
+        self._hulls = Hulls(form.model.actions)
         self._units = form.ranges.rows / form.ranges.objective
         # The master problem drops Y's box, which here is part of the question.
         program = form.program

@@ -12,9 +12,10 @@ import scipy.sparse as sp
 import cvxtao as tao
 from examples import gpu_sharing, paper, routing, wireless
 
+DATA = Path(__file__).parents[3] / "shared" / "data"
 #: Throughputs measured by the Gavel project (Stanford Future Data Systems, MIT licence). The
 #: table is not part of this repository: a CSV file with the columns job, k80, p100 and v100.
-GPU_TABLE = Path(__file__).parents[3] / "shared" / "data" / "gpu_throughputs.csv"
+GPU_TABLE = DATA / "gpu_throughputs.csv"
 
 
 @cache
@@ -96,3 +97,61 @@ WORKLOADS = {
     "cover-1000": partial(cover, 1000),
     "brain-peak": partial(network, "brain"),
 }
+
+
+def ads_data(n: int):
+    """Return each impression's value and cost to each of 20 bidders, and their budgets."""
+    random = np.random.default_rng(0)
+    value = random.lognormal(0, 0.5, (n, 1)) * random.lognormal(0, 0.5, (n, 20))
+    value *= random.uniform(0.5, 2, 20)
+    cost = value * random.uniform(0.5, 1.5, (n, 20))
+    return value, cost, random.uniform(0.2, 1, 20) * cost.mean(axis=0) * n / 20
+
+
+def ads_model(x, value, cost, budget):
+    won = x[:, :-1]
+    spend = cp.sum(cp.multiply(cost, won), axis=0)
+    return cp.Maximize(cp.sum(cp.multiply(value, won))), [spend <= budget]
+
+
+def adx_data():
+    """Return 100,000 impressions' values to 6 advertisers, and their shares (Balseiro, 2014)."""
+    values = np.loadtxt(DATA / "adx_values.csv.gz", delimiter=",")
+    return values / values.max(), np.loadtxt(DATA / "adx_shares.txt")
+
+
+def adx_model(x, values, shares, entropy: float = 0.0):
+    total = cp.sum(cp.multiply(values, x[:, :-1]))
+    total = total + entropy * cp.sum(cp.entr(x)) if entropy else total
+    return cp.Maximize(total), [cp.sum(x[:, :-1], axis=0) <= shares * len(values)]
+
+
+def jobs_data(n: int):
+    """Return the speeds of n jobs on four kinds of machine, as in resalloc's benchmark."""
+    random, ends = np.random.RandomState(0), ((0.1, 0.3), (0.1, 0.5), (0.3, 0.8), (0.6, 1.0))
+    speeds = np.column_stack([random.uniform(*pair, n).astype(np.float32) for pair in ends])
+    return speeds, n * np.array([0.8, 0.1, 0.01, 0.001])
+
+
+def jobs_model(x, speeds, machines):
+    speed = cp.sum(cp.multiply(speeds, x[:, :-1]), axis=1)
+    return cp.Maximize(cp.sum(cp.log(speed))), [cp.sum(x[:, :-1], axis=0) <= machines]
+
+
+#: Each has its data, and its model on a matrix with one 1 in each row, of which the last is idle.
+MANY_CHOICES = {
+    "ads-1e4": (partial(ads_data, 10**4), ads_model),
+    "ads-1e5": (partial(ads_data, 10**5), ads_model),
+    "ads-1e6": (partial(ads_data, 10**6), ads_model),
+    "adx": (adx_data, adx_model),
+    "adx-entropy": (adx_data, partial(adx_model, entropy=0.1)),
+    "jobs-1e4": (partial(jobs_data, 10**4), jobs_model),
+    "jobs-1e5": (partial(jobs_data, 10**5), jobs_model),
+    "jobs-1e6": (partial(jobs_data, 10**6), jobs_model),
+}
+
+
+def many_choices(model, data):
+    rows, columns = data[0].shape
+    x = tao.Decision(tao.sets.OneHot((rows, columns + 1)), name="x")
+    return tao.Problem(*model(x, *data)), x

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import cvxtao as tao
-from cvxtao.algorithm import calls
+from cvxtao.reference import instance
 from examples import paper
 from examples.benchmarks.workloads import WORKLOADS, gpu, link_loads, network
 from tests.checks import ENGINES, assert_schedule_is_within, needs_gpu_table
@@ -69,7 +69,7 @@ def test_every_engine_solves(engine):
 
 
 def test_without_a_reference_nothing_solves_the_one_shot_problem(monkeypatch):
-    monkeypatch.setattr(calls, "find_reference_for", None)
+    monkeypatch.setattr(instance, "find_reference", None)
     result = paper.build()[0].solve(reference=False)
     assert (result.status, result.optimum, result.gap) == ("converged", None, None)
     assert result.bound <= 1.25

@@ -34,35 +34,25 @@ class Part:
 Rule = Callable[[Function], tuple[list[Part], Any] | None]
 
 
-def _pairs(atom: Function) -> tuple[Indices, Indices]:
-    """Pair each entry of the one varying argument with the entry of the value that it feeds."""
-    entries = np.arange(atom.width).reshape(atom.shapes[0])
-    outputs = np.arange(atom.size)
-    if internals.is_elementwise(atom.item):
-        return np.broadcast_to(entries, atom.shape).ravel(), outputs
-    kept = entries.sum(axis=internals.reduced_axis(atom.item), keepdims=True).shape
-    return entries.ravel(), np.broadcast_to(outputs.reshape(kept), entries.shape).ravel()
-
-
 def _plain(kind: int | None, factor: float = 1.0, signs: tuple[float, ...] = (1.0,)) -> Rule:
-    return lambda atom: ([Part(kind, *_pairs(atom), factor, sign) for sign in signs], 0.0)
+    return lambda atom: ([Part(kind, *atom.pairs(), factor, sign) for sign in signs], 0.0)
 
 
 def _power(atom: Function) -> tuple[list[Part], Any]:
     p = internals.exponent(atom.item)
     kind = tables.SQUARE if p == 2 else tables.POWER
-    return [Part(kind, *_pairs(atom), 1.0 if atom.convex else -1.0, p=p)], 0.0
+    return [Part(kind, *atom.pairs(), 1.0 if atom.convex else -1.0, p=p)], 0.0
 
 
 def _huber(atom: Function) -> tuple[list[Part], Any]:
-    return [Part(tables.HUBER, *_pairs(atom), p=internals.huber_width(atom.item))], 0.0
+    return [Part(tables.HUBER, *atom.pairs(), p=internals.huber_width(atom.item))], 0.0
 
 
 def _sum_squares(atom: Function) -> tuple[list[Part], Any] | None:
     divisor = atom.constants[1]
     if divisor is None or np.size(divisor) != 1 or not np.all(divisor > 0):
         return None
-    return [Part(tables.SQUARE, *_pairs(atom), 1 / np.ravel(divisor)[0])], 0.0
+    return [Part(tables.SQUARE, *atom.pairs(), 1 / np.ravel(divisor)[0])], 0.0
 
 
 def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
@@ -73,7 +63,7 @@ def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
     )
     if matrix.count_nonzero() > np.count_nonzero(matrix.diagonal()):
         return None
-    return [Part(tables.SQUARE, *_pairs(atom), matrix.diagonal())], 0.0
+    return [Part(tables.SQUARE, *atom.pairs(), matrix.diagonal())], 0.0
 
 
 def _clipped(extreme: np.ufunc, sign: float) -> Rule:
@@ -82,7 +72,7 @@ def _clipped(extreme: np.ufunc, sign: float) -> Rule:
     def rule(atom: Function) -> tuple[list[Part], Any]:
         constants = [dense(value) for value in atom.constants if value is not None]
         level = np.broadcast_to(reduce(extreme, constants), atom.shape).ravel()
-        return [Part(tables.HINGE, *_pairs(atom), sign, sign, level)], level
+        return [Part(tables.HINGE, *atom.pairs(), sign, sign, level)], level
 
     return rule
 

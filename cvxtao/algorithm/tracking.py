@@ -1,0 +1,144 @@
+"""`solve` from the optimal point itself, for models of so many choices that few steps are wanted.
+
+The choices that are whole at that point stay so. The others are Algorithm 1 with y held at the
+optimum: the oracle of their face gets the running sum of x - y as its cost.
+"""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, Indices, units_of
+from cvxtao.base.monitor import Monitor
+from cvxtao.base.progress import Progress
+from cvxtao.report.records import Checkpoint, Slots
+from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.context import Context
+from cvxtao.results.history import checkpoints
+from cvxtao.results.result import Result
+from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
+from cvxtao.sets.joint import Joint
+from cvxtao.verdict.evaluator import Measurement
+from cvxtao.verdict.tolerance import Tolerance, Verdict
+
+
+@dataclass(frozen=True, eq=False)
+class FaceSlots:
+    """Slots that differ from one point, stored as a single slot, only in the entries `free`."""
+
+    point: Slots
+    free: Indices
+    varying: Slots | None
+    count: int
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the slots."""
+        (point,) = self.point.blocks()
+        height = max(1, BLOCK // point.size)
+        for part in self.varying.blocks() if self.varying else [np.zeros((self.count, 0))]:
+            for start in range(0, len(part), height):
+                block = np.repeat(point, len(part[start : start + height]), axis=0)
+                block[:, self.free] = part[start : start + height]
+                yield block
+
+
+class Tracker:
+    """Makes slots whose running mean follows a point of the hull."""
+
+    def __init__(self, actions: Joint, point: Array) -> None:
+        self._point, self.steps = point, 0
+        self._free, parts = actions.face(point)
+        self._face, self._store = Joint(parts) if parts else None, SlotStore(self._free.size)
+        self._target, self._total = point[self._free], np.zeros(self._free.size)
+        if self._face is not None:
+            widths = units_of(*self._face.bounds())
+            self._weights = widths**-2.0
+            # Each entry turns at its own phase, so that roundings cancel in a sum over many.
+            self._phase = widths * (np.arange(widths.size) ** 2 * 0.6180339887498949 % 1 - 0.5)
+
+    def advance(self, most: int) -> None:
+        """Make at least one slot and at most ``most``."""
+        if self._face is None:
+            self.steps += most
+            return
+        middle = np.mean(self._face.bounds(), axis=0)
+        block, total = (
+            np.empty((max(1, min(most, BLOCK // self._free.size, 1024)), self._free.size)),
+            self._total,
+        )
+        for row in range(len(block)):
+            behind = (self.steps + row + 1) * self._target - total - middle + self._phase
+            block[row] = self._face.argmin(-behind * self._weights)
+            total = total + block[row]
+        self._store.write(block)
+        self._total, self.steps = total, self.steps + len(block)
+
+    def mean(self) -> Array:
+        """Return the mean of the slots so far."""
+        mean = self._point.copy()
+        mean[self._free] = self._total / self.steps
+        return mean
+
+    def slots(self) -> Slots:
+        """Return the slots so far."""
+        whole, point = SlotStore(self._point.size), self._point.copy()
+        point[self._free] = 0.0
+        whole.write(point[None, :])
+        varying = None if self._face is None else StoredSlots(self._store, self.steps)
+        return FaceSlots(StoredSlots(whole, 1), self._free, varying, self.steps)
+
+
+def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_steps: int) -> Result:
+    """Make slots until their mean is within tolerance."""
+    optimum, evaluator, began = context.reference, context.evaluator, time.monotonic()
+    assert optimum is not None
+    tolerance = Tolerance(evaluator, rtol, atol, optimum)
+    tracker = Tracker(evaluator.model.actions, optimum.at.inputs[: evaluator.model.size])
+    history: list[Checkpoint] = []
+
+    def measured() -> tuple[Measurement, Verdict]:
+        found = evaluator.measure(tracker.mean())
+        if not history or history[-1].step < tracker.steps:
+            averages = [context.snapshot(0, found)] * 3  # There is no transient phase to leave out.
+            history.append(context.checkpoint(tracker.steps, averages, optimum.lower, np.zeros(0)))
+        return found, tolerance.judge(found, optimum.lower, 0.0)
+
+    status = "step_limit"
+    try:
+        with contextlib.closing(Progress(monitor.progress, None)) as bar:
+            for stop in checkpoints(max_steps, 2):
+                is_late = False
+                while tracker.steps < stop and not is_late:
+                    tracker.advance(stop - tracker.steps)
+                    bar.reach(tracker.steps)
+                    is_late = time.monotonic() > monitor.deadline
+                found, verdict = measured()
+                is_stopped = monitor.wants_to_stop(history[-1])
+                if verdict.error <= 1 or is_stopped or is_late:
+                    short = "interrupted" if is_stopped else "time_limit"
+                    status = "converged" if verdict.error <= 1 else short
+                    break
+    except KeyboardInterrupt:
+        if not tracker.steps:
+            raise
+        status, (found, verdict) = "interrupted", measured()
+    seconds = {
+        "set-up": max(began - monitor.started - optimum.seconds, 0.0),
+        "reference": optimum.seconds,
+        "steps": time.monotonic() - began,
+    }
+    outcome = Outcome(
+        status,
+        range(tracker.steps),
+        tracker.slots(),
+        found,
+        None,
+        optimum.lower,
+        verdict,
+        history,
+        seconds,
+    )
+    return as_result(context, outcome)

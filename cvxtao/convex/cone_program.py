@@ -1,0 +1,29 @@
+"""Calls Clarabel on conic data that was put together without CVXPY."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Sparse
+from cvxtao.base.forking import clarabel_options
+
+
+def solved_by_clarabel(
+    quadratic: Sparse, cost: Array, matrix: Sparse, limits: Array, cones: list[Any]
+) -> tuple[Array, Array] | None:
+    """Return the primal and the dual point, as accurate as can be had. They are not checked."""
+    import clarabel
+
+    if not all(np.isfinite(part).all() for part in (cost, matrix.data, limits)):
+        return None
+    upper, statuses = sp.triu(quadratic, format="csc"), clarabel.SolverStatus
+    for tolerance in (1e-11, 1e-8):
+        settings = clarabel.DefaultSettings()
+        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        for name, value in ({"verbose": False} | tight | clarabel_options()).items():
+            setattr(settings, name, value)
+        answer = clarabel.DefaultSolver(upper, cost, matrix, limits, cones, settings).solve()
+        if answer.status in (statuses.Solved, statuses.AlmostSolved):
+            return np.array(answer.x), np.array(answer.z)
+    return None

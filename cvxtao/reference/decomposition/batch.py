@@ -1,0 +1,174 @@
+"""A few thousand choices, laid out to fit in a processor's cache, and their sums at some prices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Indices, Sparse
+from cvxtao.reference.decomposition.curves import Curve
+from cvxtao.reference.decomposition.response import Response, Terms, best_argument, centred, respond
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedTerms:
+    """Terms whose weights are ``terms.weight + rows @ λ``.
+
+    Attributes
+    ----------
+    sources : array of int
+        Each one's row among the model's arguments, or -1 where there is no term.
+    least : array
+        Times the smoothing, it is added to a weight that could else be 0.
+    """
+
+    terms: Terms
+    rows: Sparse | None
+    sources: Indices
+    least: Array
+
+    def at(self, prices: Array, smoothing: float) -> Terms:
+        """Return the terms at these prices."""
+        terms = self.terms
+        weight = terms.weight + smoothing * self.least
+        if self.rows is not None:
+            weight += np.maximum(self.rows @ prices, 0.0).reshape(weight.shape)
+        return Terms(terms.curve, weight, terms.slope, terms.offset)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The choices' share of the smoothed dual function, its gradient and minus its Hessian.
+
+    `doubtful` counts the choices that give over a thousandth of their share to a second option.
+    """
+
+    value: float
+    rows: Array
+    hessian: Array
+    doubtful: float
+
+    def plus(self, other: "Totals", weight: float) -> "Totals":
+        """Add a multiple of other totals."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Totals(*(own + weight * more for own, more in pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Arrays have a row for each option, and a column for each choice.
+
+    Attributes
+    ----------
+    firsts : array of int
+        Where each choice's first share lies among all the shares.
+    effects : sparse
+        For each option of the flattened arrays, what it adds to the shared rows.
+    barred : array or None
+        Infinity for an option that is not allowed, and else 0.
+    """
+
+    firsts: Indices
+    cost: Array
+    effects: Sparse
+    barred: Array | None
+    joint: CurvedTerms | None
+    own: CurvedTerms | None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has no curves."""
+        return self.joint is None and self.own is None
+
+    def priced(self, prices: Array) -> Array:
+        """Return each option's cost at the prices of the shared rows."""
+        cost: Array = (self.effects @ prices).reshape(self.cost.shape) + self.cost
+        return cost if self.barred is None else cost + self.barred
+
+    def respond(self, prices: Array, smoothing: float) -> Response:
+        """Solve each choice."""
+        joint, own = (
+            part.at(prices, smoothing) if part else None for part in (self.joint, self.own)
+        )
+        return respond(self.priced(prices), smoothing, joint, own)
+
+    def _curves(self, shares: Array) -> list[tuple[CurvedTerms, Curve, Array]]:
+        """Return each kind of term, with its arguments at these shares."""
+        found = []
+        for part in filter(None, (self.joint, self.own)):
+            moved = part.terms.slope * shares
+            argument = (moved.sum(axis=0) if part is self.joint else moved) + part.terms.offset
+            found.append((part, part.terms.curve, argument))
+        return found
+
+    def totals(self, prices: Array, smoothing: float, found: Response | None = None) -> Totals:
+        """Add up the choices' responses."""
+        found = found or self.respond(prices, smoothing)
+        shares, rows = found.shares, self.effects.T @ found.shares.ravel()
+        value = float(np.einsum("ij,ij", self.cost, shares) + prices @ rows)
+        for part, curve, argument in self._curves(shares):
+            levels = np.where(part.sources >= 0, curve.value(argument), 0.0)
+            value += float((part.at(prices, smoothing).weight * levels).sum())
+            rows += 0.0 if part.rows is None else part.rows.T @ levels.ravel()
+        plain = shares[(shares > 0) if self.own is None else (shares > 0) & (self.own.sources < 0)]
+        value += smoothing * float((plain * (np.log(plain) - 1)).sum())
+        doubtful = int(np.count_nonzero(shares.max(axis=0) < 0.999))
+        return Totals(value, rows, self._hessian(prices, smoothing, found), doubtful)
+
+    def _hessian(self, prices: Array, smoothing: float, found: Response) -> Array:
+        count, size = self.cost.shape[1], prices.size
+        give = np.where(found.shares > 1e-8, found.give, 0.0)
+        give *= np.count_nonzero(give, axis=0) > 1
+        entries = np.flatnonzero(give)
+        if not entries.size or not size:
+            return np.zeros((size, size))
+        choices, effects = entries % count, self.effects[entries]
+        for part, curve, argument in self._curves(found.shares):
+            if part.rows is not None:
+                at = choices if part is self.joint else entries
+                slopes = curve.slope(argument.ravel()[at]) * part.terms.slope.ravel()[entries]
+                effects = effects + sp.diags_array(slopes) @ part.rows[at]
+        moving, owners = np.unique(choices, return_inverse=True)
+
+        def gram(weights: Array, factors: Array) -> Array:
+            """Add the effects by choice with these weights, and sum their outer products."""
+            parts = weights.ravel()[entries], owners, np.arange(entries.size + 1)
+            sums = (effects.T @ sp.csr_array(parts, (entries.size, moving.size))).toarray()
+            return np.asarray((sums * factors[moving]) @ sums.T)
+
+        hessian = (effects.T @ (sp.diags_array(give.ravel()[entries]) @ effects)).toarray()
+        hessian -= gram(give, 1 / give.sum(axis=0))
+        if self.joint is not None and found.argument is not None:
+            terms = self.joint.at(prices, smoothing)
+            slopes, bend = (
+                centred(terms.slope, give),
+                terms.weight * terms.curve.curvature(found.argument),
+            )
+            hessian -= gram(give * slopes, 1 / (1 / bend + (give * slopes**2).sum(axis=0)))
+        return np.asarray(hessian)
+
+    def tangents(self, prices: Array, smoothing: float) -> list[tuple[Indices, Array, Array]]:
+        """Return each curved term's source, and the slope and intercept of its best tangent."""
+        arguments = []
+        if self.own is not None:
+            found = self.respond(prices, smoothing)
+            arguments = [
+                (self.own, self._curves(found.shares)[-1][2]),
+                (self.joint, found.argument),
+            ]
+        elif self.joint is not None:
+            arguments = [
+                (self.joint, best_argument(self.priced(prices), self.joint.at(prices, 0.0), 0.0))
+            ]
+        tangents = []
+        for part, argument in arguments:
+            if part is not None and argument is not None:
+                is_term = part.sources >= 0
+                curve, u, weight = (
+                    part.terms.curve,
+                    argument[is_term],
+                    part.at(prices, 0.0).weight[is_term],
+                )
+                slope = weight * curve.slope(u)
+                tangents.append((part.sources[is_term], slope, weight * curve.value(u) - slope * u))
+        return tangents

@@ -1,0 +1,160 @@
+"""Decides whether to decompose, shrinks the smoothing, and certifies what comes of it."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from cvxtao.base.arrays import Array
+from cvxtao.convex.affine import Affine
+from cvxtao.model.form import Form
+from cvxtao.reference.certificate import Certifier, convex_side
+from cvxtao.reference.decomposition.master import MasterSolution, StalledError
+from cvxtao.reference.decomposition.newton import Iterate, Newton
+from cvxtao.reference.decomposition.passes import each
+from cvxtao.reference.decomposition.recovery import Recovery
+from cvxtao.reference.decomposition.structure import Structure
+from cvxtao.reference.failures import require_no_rise
+from cvxtao.reference.limits import Limits
+from cvxtao.reference.master import Candidate, Rescaling
+
+#: Below so many entries, one call of a general solver is quicker.
+FEWEST_ENTRIES = 5000
+# The smoothing falls by this factor from one stage to the next, and the sample grows by it.
+_FACTOR, _MOST_STAGES, _MOST_FAILURES = 4, 40, 3
+
+
+def is_worthwhile(options: int, choices: int, shared: int, rest: int) -> bool:
+    """Say whether the choices are many and small, and the shared rows and the convex side few."""
+    return (
+        options <= 1000 * choices and choices >= 200 and shared**3 <= 40 * options and rest <= 5000
+    )
+
+
+def structure_of(form: Form) -> Structure | None:
+    """Return a form's structure, if decomposing it is likely to be the quicker way."""
+    model = form.model
+    if model.actions.options < FEWEST_ENTRIES or (choices := model.actions.choices()) is None:
+        return None
+    counts = choices.size, sum(group.count for group in choices.groups)
+    if not is_worthwhile(*counts, form.priced + choices.equal.size, 0):
+        return None
+    structure = Structure(form, choices)
+    return structure if is_worthwhile(*counts, structure.count, structure.rest) else None
+
+
+def decompose(structure: Structure, certifier: Certifier, limits: Limits) -> None:
+    """Give the certifier points and bounds until it is content, time is up, or this stalls."""
+    with contextlib.suppress(StalledError), np.errstate(all="ignore"):
+        structure.build()
+        _Stages(structure, certifier, limits).run()
+
+
+class _Stages:
+    """Each stage converges at one smoothing, on one sample."""
+
+    def __init__(self, structure: Structure, certifier: Certifier, limits: Limits) -> None:
+        self._structure, self._certifier, self._limits = structure, certifier, limits
+        self._newton = Newton(structure, limits.count_round)
+        count = sum(batch.firsts.size for batch in structure.batches)
+        self._first = self._newton.unit / count
+        self._free = int(10 * math.sqrt(count)) + 10 * structure.count
+
+    def run(self) -> None:
+        structure, newton = self._structure, self._newton
+        point, smoothing = Iterate(np.zeros(structure.count)), self._first / _FACTOR
+        sample, whole, failures, before = 1, max(map(len, structure.groups)), 0, np.inf
+        is_linear = all(batch.is_linear for batch in structure.batches)
+        for _ in range(_MOST_STAGES):
+            found, totals, steps = newton.ascend(point, smoothing, sample)
+            if steps is None:  # The sample has no answer, or the smoothing is too fine to find it.
+                self._require_no_ray(found.prices - point.prices)
+                failures += sample == whole
+                if failures > _MOST_FAILURES or self._limits.is_late:
+                    return
+                smoothing, sample = (
+                    smoothing * (10 if sample == whole else 1),
+                    min(_FACTOR * sample, whole),
+                )
+                continue
+            point, is_tied, before = found, totals.doubtful > before / 1.5, totals.doubtful
+            is_fine = smoothing <= (1e-2 if is_linear else 3e-4) * self._first
+            is_ready = (is_linear and totals.doubtful <= 3 * self._free) or (is_tied and is_fine)
+            if (is_ready and sample == whole) or self._limits.is_late:
+                self._recover(point.prices, smoothing, totals.hessian)
+                is_last = self._limits.is_late or smoothing < 1e-9 * self._first
+                if self._certifier.is_accurate or is_last:
+                    return
+            # A sample gives the prices only as finely as it has choices in doubt.
+            is_sparse = totals.doubtful * sample / whole <= max(2000, 80 * structure.count)
+            if sample < whole and (is_sparse or is_ready):
+                sample, smoothing = min(_FACTOR * sample, whole), smoothing / (1 if is_ready else 2)
+                before = before if is_tied else np.inf
+            else:
+                smoothing /= _FACTOR if steps > 1 or not is_tied else _FACTOR**2
+
+    def _recover(self, prices: Array, smoothing: float, hessian: Array) -> None:
+        """Free more and more choices, for as long as that narrows the bracket fast."""
+        recovery = Recovery(self._structure, self._newton, prices, smoothing, hessian)
+        has_linear = any(batch.is_linear for batch in self._structure.batches)
+        for doublings in range(3 if has_linear else 1):
+            try:
+                shares, found = recovery.improve(self._free << doublings)
+            except StalledError:
+                return
+            self._limits.count_round()
+            self._certify(shares, found, smoothing)
+            if self._certifier.is_accurate or self._limits.is_late:
+                return
+
+    def _certify(self, shares: Array, found: MasterSolution, smoothing: float) -> None:
+        structure, form = self._structure, self._structure.form
+        prices = found.prices * self._certifier.has_objective
+        multipliers, separable = structure.multipliers(prices, 1e-3 * smoothing)
+        # The sets' own oracles keep their limits, so those need no price.
+        own = np.r_[prices[: structure.shared.size], np.zeros(structure.choices.equal.size)]
+        solution = convex_side(structure.small, own, Rescaling(), None)
+        if solution is None:
+            raise StalledError
+        slack, limits = 0.0, structure.choices.limits
+        if limits is not None:
+            excess = limits(shares) / np.maximum(np.abs(limits.offset), 1.0)
+            slack = float(np.where(structure.choices.equal, np.abs(excess), excess).max())
+        x, ordinary = structure.point(shares), found.inputs[structure.shared.size - form.priced :]
+        np.clip(x, *form.model.actions.bounds(), out=x)
+        rows = np.r_[multipliers, solution.rows[structure.count :]]
+        candidate = Candidate(
+            np.r_[x, ordinary] if ordinary.size else x,
+            multipliers,
+            [],
+            slack,
+            replace(solution, rows=rows, solver="CLARABEL"),
+        )
+        bound = (
+            solution.floor - structure.constant(own) + separable + form.oracle_value(multipliers)
+        )
+        self._certifier.offer(candidate, bound, "decomposition")
+
+    def _require_no_ray(self, direction: Array) -> None:
+        """Raise if the dual function of the rows alone rises for ever in this direction."""
+        structure, small = self._structure, self._structure.small
+        ray = np.maximum(direction, small.floor)
+        ray /= np.abs(ray) @ self._newton.sizes
+        if not np.isfinite(ray).all() or any(
+            part and part.rows is not None for b in structure.batches for part in (b.joint, b.own)
+        ):
+            return
+        level = replace(
+            small, program=replace(small.program, objective=Affine.zero(1, small.program.width))
+        )
+        if (solution := convex_side(level, ray, Rescaling(), None)) is not None:
+            least = each(
+                lambda batch: float(
+                    replace(batch, cost=0 * batch.cost).priced(ray).min(axis=0).sum()
+                ),
+                structure.batches,
+            )
+            full = np.zeros(structure.form.count)
+            full[structure.shared] = ray[: structure.shared.size]
+            require_no_rise(structure.form, full, solution.floor + sum(least))

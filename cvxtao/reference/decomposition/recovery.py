@@ -1,0 +1,210 @@
+"""Turns prices into a point: fixes the linear choices that are clear, and frees the near ties.
+
+The curved choices follow the prices. At the optimum no more linear choices need be split than
+there are shared rows, and the point that this gives has no more.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.oracles.linear import EXACT, Polyhedron
+from cvxtao.reference.decomposition.batch import Batch, Totals
+from cvxtao.reference.decomposition.master import FreeOptions, MasterSolution
+from cvxtao.reference.decomposition.newton import Newton
+from cvxtao.reference.decomposition.passes import each
+from cvxtao.reference.decomposition.structure import Structure
+
+_MOST_CORRECTIONS = 8
+
+
+class _Picks:
+    """One linear batch's shares: an option for each choice, but for a few that are split."""
+
+    def __init__(self, batch: Batch, prices: Array, smoothing: float, sizes: Array) -> None:
+        self.batch, self._each = batch, np.arange(batch.firsts.size)
+        random = np.random.default_rng(int(batch.firsts[0]))
+        lots, self._noise = random.random((2, self._each.size))
+        # Drawn from the smoothed shares, so that a mass of ties keeps the rows near their limits.
+        below = batch.respond(prices, smoothing).shares.cumsum(axis=0)
+        self.options = np.count_nonzero(below <= lots * below[-1], axis=0)
+        self.split, self.shares = np.zeros(0, np.int64), np.zeros(0)
+        self._units, self._pattern = 1 / sizes, random.uniform(1, 2, sizes.size) / sizes
+
+    def distances(self, prices: Array, blur: float, is_first: bool) -> tuple[Array, Array]:
+        """Return each option's cost over the pick's, and how far prices are from favouring it."""
+        batch, shape = self.batch, self.batch.cost.shape
+        cost = batch.priced(prices)
+        cost -= cost[self.options, self._each]
+        lengths, marks = (
+            (abs(batch.effects) @ self._units).reshape(shape),
+            (batch.effects @ self._pattern).reshape(shape),
+        )
+        lengths += lengths[self.options, self._each] + 1e-300
+        distance = (np.maximum(cost, 0.0) + blur * self._noise) / lengths
+        distance[marks == marks[self.options, self._each]] = np.inf  # It would change no row.
+        distance[cost < (-4 if is_first else -1e-3) * blur] = -1.0
+        distance.ravel()[self.split] = -2.0
+        return cost, distance
+
+    def entries(self) -> tuple[Indices, Array]:
+        """Return the options that have a share, in the flattened arrays, and those shares."""
+        count, is_whole = self._each.size, np.ones(self._each.size, bool)
+        is_whole[self.split % count] = False
+        whole = (self.options * count + self._each)[is_whole]
+        return np.r_[whole, self.split], np.r_[np.ones(whole.size), self.shares]
+
+    def free(self, prices: Array, blur: float, is_first: bool, reach: float) -> "_Freed":
+        """Free the choices that have another option within reach."""
+        (cost, distance), count = self.distances(prices, blur, is_first), self._each.size
+        is_free = distance.min(axis=0) <= reach
+        is_open = (distance <= 2 * max(reach, 0.0)) & is_free & np.isfinite(cost)
+        is_open[self.options[is_free], self._each[is_free]] = True
+        entries, effects = np.flatnonzero(is_open), self.batch.effects
+        fixed = effects[(self.options * count + self._each)[~is_free]].sum(axis=0)
+        return _Freed(entries, cost.ravel()[entries], fixed)
+
+    def take(self, entries: Indices, shares: Array) -> None:
+        """Accept the shares of the freed options."""
+        count = self._each.size
+        order = np.argsort(shares, kind="stable")
+        self.options[entries[order] % count] = entries[order] // count
+        is_split = (shares > 0) & (shares < 1)
+        self.split, self.shares = entries[is_split], shares[is_split]
+
+
+@dataclass(frozen=True, eq=False)
+class _Freed:
+    """A batch's freed options, their costs, and what its other choices add to the rows."""
+
+    entries: Indices
+    cost: Array
+    fixed: Array
+
+
+class Recovery:
+    """Improves one point, from the prices of a converged smoothing."""
+
+    def __init__(
+        self, structure: Structure, newton: Newton, prices: Array, smoothing: float, hessian: Array
+    ) -> None:
+        self._structure, self._newton, self._smoothing = structure, newton, smoothing
+        self.prices, self._is_first = prices, True
+        # The rows give a little for a great change of the prices, so there is always an answer.
+        self._give = 1e-7 * (hessian + 1e-6 * newton.ridge(smoothing))
+        self._curved = [batch for batch in structure.batches if not batch.is_linear]
+        linear = [batch for batch in structure.batches if batch.is_linear]
+        self._picks = each(lambda batch: _Picks(batch, prices, smoothing, newton.sizes), linear)
+
+    def improve(self, most: int) -> tuple[Array, MasterSolution]:
+        """Free about so many choices, and return all shares and the master's solution."""
+        shares, start = np.zeros(self._structure.choices.size), self.prices
+        freed, free = self._freed(most)
+        fixed = sum((part.fixed for part in freed), np.zeros(start.size))
+        prices, totals = start, self._curved_totals(start, shares)
+        for _ in range(_MOST_CORRECTIONS):
+            priced = FreeOptions(
+                free.cost + free.effects @ (prices - start), free.effects, free.owners
+            )
+            found = self._newton.master.solve(
+                prices, fixed + totals.rows, totals.hessian + self._give, priced
+            )
+            if not self._curved:
+                break
+            prices = prices + found.step
+            totals = self._curved_totals(prices, shares)
+            error = fixed + totals.rows + free.effects.T @ found.shares - found.rows
+            if (np.abs(error) <= 1e-9 * self._newton.sizes).all():
+                break
+        self.prices, self._is_first = found.prices, False
+        priced = FreeOptions(
+            free.cost + free.effects @ (self.prices - start), free.effects, free.owners
+        )
+        chosen = np.split(
+            _purified(priced, found.shares), np.cumsum([part.entries.size for part in freed])
+        )
+        for picks, part, own in zip(self._picks, freed, chosen, strict=False):
+            picks.take(part.entries, own)
+            entries, values = picks.entries()
+            options, choices = np.divmod(entries, picks.batch.firsts.size)
+            shares[picks.batch.firsts[choices] + options] = values
+        return shares, found
+
+    def _freed(self, most: int) -> tuple[list[_Freed], FreeOptions]:
+        state, size = (self.prices, 4 * self._smoothing, self._is_first), self.prices.size
+        nearest = np.concatenate(
+            [np.zeros(0), *each(lambda p: p.distances(*state)[1].min(axis=0), self._picks)]
+        )
+        nearest = nearest[np.isfinite(nearest)]
+        reach = (
+            np.partition(nearest, most)[most] if most < nearest.size else np.finfo(float).max / 4
+        )
+        freed = each(lambda picks: picks.free(*state, float(reach)), self._picks)
+        pairs = list(zip((picks.batch for picks in self._picks), freed, strict=True))
+        firsts = [batch.firsts[part.entries % batch.firsts.size] for batch, part in pairs]
+        effects = [batch.effects[part.entries] for batch, part in pairs]
+        return freed, FreeOptions(
+            np.concatenate([np.zeros(0), *(part.cost for part in freed)]),
+            sp.vstack([sp.csr_array((0, size)), *effects], format="csr"),
+            np.unique(np.concatenate([np.zeros(0, np.int64), *firsts]), return_inverse=True)[1],
+        )
+
+    def _curved_totals(self, prices: Array, shares: Array) -> Totals:
+        """Add up the curved choices, and write down their shares."""
+
+        def solved(batch: Batch) -> Totals:
+            found = batch.respond(prices, self._smoothing)
+            shares[batch.firsts + np.arange(len(batch.cost))[:, None]] = found.shares
+            return batch.totals(prices, self._smoothing, found)
+
+        total = Totals(0.0, np.zeros(prices.size), np.zeros((prices.size,) * 2), 0.0)
+        for part in each(solved, self._curved):
+            total = total.plus(part, 1.0)
+        return total
+
+
+def _purified(free: FreeOptions, shares: Array) -> Array:
+    """Return shares with the same effects at no more cost, of which as few as can be are split."""
+    if not shares.size:
+        return shares
+    sums = free.sums
+    shares = shares / (sums @ shares)[free.owners]
+    # With each choice's largest share left out, the rest are all 0 near the answer.
+    order = np.argsort(shares, kind="stable")
+    largest = np.zeros(sums.shape[0], np.int64)
+    largest[free.owners[order]] = order
+    others = np.flatnonzero((largest[free.owners] != np.arange(shares.size)) & (shares > 1e-12))
+    bases, pure = largest[free.owners[others]], np.zeros(shares.size)
+    if others.size:
+        changes = sp.csr_array((free.effects[others] - free.effects[bases]).T)
+        units = (
+            np.maximum(abs(changes).max(axis=1).toarray(), 1e-300)
+            if changes.shape[0]
+            else np.ones(0)
+        )
+        changes, own = sp.diags_array(1 / units) @ changes, sp.csr_array(sums[:, others])
+        own, reached = own[np.diff(own.indptr) > 1], changes @ shares[others]
+        room = np.ones(own.shape[0])
+        region = Polyhedron(
+            sp.vstack([changes, own]),
+            np.r_[reached, 0 * room],
+            np.r_[reached, room],
+            np.zeros(others.size),
+            np.ones(others.size),
+        )
+        highs, cost = region.load(**EXACT, presolve="off"), free.cost[others] - free.cost[bases]
+        highs.changeColsCost(
+            others.size, np.arange(others.size), cost / (np.abs(cost).max() or 1.0)
+        )
+        highs.run()
+        found = np.array(highs.getSolution().col_value)
+        is_good = (
+            np.abs(changes @ found - reached).max(initial=0.0) <= 1e-7
+            and (own @ found <= 1 + 1e-8).all()
+        )
+        pure[others] = np.where(found > 1e-10, found, 0.0) if is_good else shares[others]
+    rest = 1 - sums @ pure
+    pure[largest] = np.where(rest > 1e-10, rest, 0.0)
+    return np.asarray(pure / (sums @ pure)[free.owners])

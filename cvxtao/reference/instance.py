@@ -1,0 +1,65 @@
+"""Keeps a problem's reading and its reference, for as long as no parameter changes."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxtao.base.arrays import dense
+from cvxtao.model.form import Form, lifted
+from cvxtao.model.model import Model, Statement
+from cvxtao.reference.conflict import row_tolerance
+from cvxtao.reference.limits import Limits
+from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.verdict.evaluator import Evaluator
+
+
+class Instance:
+    """A statement at given values of its parameters, with what has been worked out of it."""
+
+    def __init__(self, statement: Statement, values: dict[int, Any]) -> None:
+        self.model = Model(statement, values)
+        self._evaluators: dict[str | None, Evaluator] = {}
+        self._references: dict[Hashable, CertifiedOptimum] = {}
+
+    def has_values(self, values: dict[int, Any]) -> bool:
+        """Say whether it is of these values."""
+        own = self.model.values
+        return all(np.array_equal(dense(value), dense(own[key])) for key, value in values.items())
+
+    @cached_property
+    def form(self) -> Form:
+        """The lifted form."""
+        return lifted(self.model)
+
+    def evaluator(self, solver: str | None = None) -> Evaluator:
+        """Return what measures averages."""
+        if solver not in self._evaluators:
+            self._evaluators[solver] = Evaluator(self.model, solver)
+        return self._evaluators[solver]
+
+    def reference(
+        self,
+        solver: str | None = None,
+        rtol: float = REFERENCE_RTOL,
+        limits: Limits | None = None,
+        tolerance: float | None = None,
+    ) -> CertifiedOptimum:
+        """Return the optimum. One that came with a warning is not kept, so that it warns again."""
+        if (known := self._references.get((solver, rtol))) is not None:
+            return replace(known, seconds=0.0)
+        found = find_reference(
+            self.form, self.evaluator(solver), solver, rtol, limits, tolerance=tolerance
+        )
+        if found.accuracy <= rtol and not found.loosened:
+            self._references = {(solver, rtol): found}
+        return found
+
+    def reference_for(
+        self, solver: str | None, rtol: float, atol: float, limits: Limits | None = None
+    ) -> CertifiedOptimum:
+        """Return an optimum that is fine enough to hold a schedule to these tolerances."""
+        accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
+        return self.reference(solver, accuracy, limits, row_tolerance(self.model, rtol, atol))

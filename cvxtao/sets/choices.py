@@ -1,0 +1,90 @@
+"""A set's hull as many small independent choices, perhaps under a few shared limits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Mask, Sparse, join, spans
+from cvxtao.convex.affine import Affine
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Choices with the same number of options. `allowed` has a row for each, unless all are."""
+
+    count: int
+    options: int
+    allowed: Mask | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of options in all."""
+        return self.count * self.options
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The hull is all ``entries(p)``, where each choice's shares p are at least 0 and sum to 1.
+
+    Attributes
+    ----------
+    groups : tuple of Group
+        Their shares lie end to end in p, choice by choice.
+    entries : Affine or None
+        None if the entries are the shares themselves.
+    limits : Affine or None
+        Rows in p that must be at most 0, or 0 where `equal`.
+    """
+
+    groups: tuple[Group, ...]
+    entries: Affine | None = None
+    limits: Affine | None = None
+    equal: Mask = field(default_factory=lambda: np.zeros(0, bool))
+
+    @property
+    def size(self) -> int:
+        """The length of p."""
+        return sum(group.size for group in self.groups)
+
+    def pulled(self, rows: Affine) -> Affine:
+        """Return a map of the entries as a map of the shares."""
+        return rows if self.entries is None else rows.after(self.entries)
+
+    def mapped(self, image: Affine) -> "Choices":
+        """Return the choices of an affine image of the set."""
+        return replace(self, entries=self.pulled(image))
+
+
+def between(lower: Array, upper: Array) -> Choices:
+    """Return the choices of a box: each entry at its lower end or at its upper."""
+    count = lower.size
+    parts = upper - lower, 2 * np.arange(count) + 1, np.arange(count + 1)
+    return Choices((Group(count, 2),), Affine.of(sp.csr_array(parts, (count, 2 * count)), lower))
+
+
+def product_of(parts: Sequence[Choices | None]) -> Choices | None:
+    """Return the choices of a product of sets, with groups that are alike made one."""
+    known = [part for part in parts if part is not None]
+    if len(known) < len(parts) or len(known) == 1:
+        return known[0] if len(parts) == len(known) else None
+    groups = [group for part in known for group in part.groups]
+    places, merged, order = spans(group.size for group in groups), [], []
+    for options in sorted({group.options for group in groups}):
+        alike = [(g, p) for g, p in zip(groups, places, strict=True) if g.options == options]
+        masks = [
+            np.ones((g.count, options), bool) if g.allowed is None else g.allowed for g, _ in alike
+        ]
+        allowed = np.vstack(masks)
+        merged.append(Group(len(allowed), options, None if allowed.all() else allowed))
+        order += [np.arange(place.start, place.stop) for _, place in alike]
+
+    def joined(maps: list[Affine]) -> Affine:
+        matrix: Sparse = sp.block_diag([each.matrix for each in maps], format="csc")
+        return Affine.of(matrix[:, np.concatenate(order)], join(each.offset for each in maps))
+
+    entries = [Affine.of(sp.eye_array(p.size)) if p.entries is None else p.entries for p in known]
+    limits = [Affine.zero(0, p.size) if p.limits is None else p.limits for p in known]
+    equal = np.concatenate([part.equal for part in known])
+    return Choices(tuple(merged), joined(entries), joined(limits) if equal.size else None, equal)
