@@ -81,6 +81,8 @@ class ScalarRows:
         The rows, the worst first.
     tolerances : array or None
         None where the call has no tolerance.
+    noise, multiplier_noise : array
+        Up to this size, a row's sides and violation, or its multiplier, cannot be told from zero.
     """
 
     constraints: tuple[ConstraintRecord, ...]
@@ -92,6 +94,8 @@ class ScalarRows:
     multipliers: Array
     tolerances: Array | None
     order: Indices
+    noise: Array
+    multiplier_noise: Array
 
     def label(self, row: int) -> str:
         """Name a row."""
@@ -183,6 +187,16 @@ class SlotNames:
         return bytes(self.encoded[position]).decode(errors="replace")
 
 
+@dataclass(frozen=True)
+class Noise:
+    """Up to what size each figure is rounding, or a solver's error, in that figure's own units."""
+
+    value: float
+    optimum: float
+    gap: float
+    violation: float
+
+
 @dataclass(frozen=True, eq=False)
 class Details:
     """What a report shows beyond the fields of a result.
@@ -191,6 +205,10 @@ class Details:
     ----------
     is_within : bool or None
         Whether the schedule meets the call's tolerance, if it has one.
+    is_gap_within : bool or None
+        The same for the gap alone.
+    real_violation : float
+        The worst violation that is more than its own row's noise.
     has_stand_in : bool
         Whether a tolerance is relative to what stands in for a size of zero.
     loosened : float
@@ -212,6 +230,10 @@ class Details:
     rows: Deferred[ScalarRows]
     gap_tolerance: float
     is_within: bool | None
+    is_gap_within: bool | None
+    maximizes: bool
+    noise: Noise
+    real_violation: float
     has_stand_in: bool
     loosened: float
     relative_gap: float | None

@@ -15,6 +15,7 @@ from cvxtao.report.records import Checkpoint, Details, SlotNames, Slots, Validit
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
+from cvxtao.results.noise import multiplier_noise, noise_of, real_violation, with_inner_noise
 from cvxtao.results.regret import LeastCosts, regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
@@ -63,6 +64,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     """Build the result, and leave its average in the variables."""
     form, reference, found = context.form, context.reference, outcome.found
     model, evaluator, verdict = form.model, context.evaluator, outcome.verdict
+    found = with_inner_noise(model.program, found, verdict)
     snapshot = context.snapshot(outcome.window.start, found)
     if (duals := outcome.duals) is None:
         assert reference is not None
@@ -82,9 +84,17 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         title=model.statement.title,
         namings=tuple(model.namings),
         objective=quoted(model.statement.objective),
-        rows=Deferred(lambda: scalar_rows_of(evaluator, found, verdict, *multipliers())),
+        rows=Deferred(
+            lambda: scalar_rows_of(
+                evaluator, found, verdict, multiplier_noise(context, found), *multipliers()
+            )
+        ),
         gap_tolerance=np.inf if verdict is None else verdict.gap_tolerance,
         is_within=None if verdict is None else verdict.error <= 1,
+        is_gap_within=None if verdict is None else verdict.gap_error <= 1,
+        maximizes=model.sign < 0,
+        noise=noise_of(found, reference),
+        real_violation=real_violation(found),
         has_stand_in=verdict is not None and verdict.has_stand_in,
         loosened=context.loosened if reference is None else reference.loosened,
         relative_gap=relative_gap,

@@ -38,7 +38,12 @@ def row_layout(evaluator: Evaluator) -> Layout:
 
 
 def scalar_rows_of(
-    evaluator: Evaluator, found: Measurement, verdict: Verdict | None, rows: Array, cones: list[Any]
+    evaluator: Evaluator,
+    found: Measurement,
+    verdict: Verdict | None,
+    multiplier_noise: Array,
+    rows: Array,
+    cones: list[Any],
 ) -> ScalarRows:
     """Return the scalar rows of the user's constraints, given the model's multipliers."""
     model = evaluator.model
@@ -79,4 +84,6 @@ def scalar_rows_of(
         multipliers=multipliers[own],
         tolerances=tolerances,
         order=np.argsort(-badness, kind="stable"),
+        noise=found.noise[own],
+        multiplier_noise=multiplier_noise[own],
     )
