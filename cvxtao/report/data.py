@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.report.records import Summary
-from cvxtao.report.wording import verdict, versions
+from cvxtao.report.figures import versions
+from cvxtao.report.records import Comparison, Summary
+from cvxtao.report.standings import standings
+from cvxtao.report.wording import verdict
 
 #: Raise it for any change but a new key.
 FORMAT_VERSION = 1
@@ -29,8 +31,49 @@ def _strict(item: Any) -> Any:
 
 def as_json(summary: Summary) -> str:
     """Return everything but the schedule."""
+    return _dumped(_document(summary))
+
+
+def comparison_as_json(comparison: Comparison) -> str:
+    """Return the ranking, with each result as its own report has it."""
+    ranked = standings(comparison)
+    results = [
+        {"name": entry.name, "rank": entry.rank, **_document(comparison.summaries[entry.name])}
+        for entry in ranked.entries
+    ]
+    return _dumped(
+        {
+            "format_version": FORMAT_VERSION,
+            "call": "compare",
+            "title": ranked.entries[0].summary.details.title,
+            "verdict": " ".join(ranked.sentences),
+            "results": results,
+        }
+    )
+
+
+def _dumped(document: dict[str, Any]) -> str:
+    return json.dumps(_strict(document), indent=1, allow_nan=False) + "\n"
+
+
+def _validity(summary: Summary) -> dict[str, Any]:
+    validity, names = summary.details.validity, summary.details.slot_names
+    if validity is None:
+        return {"invalid": [], "faults": [], "unchecked": {}}
+    return {
+        "invalid": validity.invalid,
+        "faults": [
+            {"slot": slot, "name": None if names is None else names[slot], "fault": fault}
+            for slot, fault in validity.faults
+        ],
+        "unchecked": dict(validity.unchecked),
+    }
+
+
+def _document(summary: Summary) -> dict[str, Any]:
     details, rows = summary.details, summary.details.rows()
-    document = {
+    split = None if details.regret is None else details.regret.split()
+    return {
         "format_version": FORMAT_VERSION,
         **{name: getattr(summary, name) for name in _SCALARS},
         "window": {"start": summary.window.start, "stop": summary.window.stop},
@@ -38,6 +81,13 @@ def as_json(summary: Summary) -> str:
         "verdict": verdict(summary),
         "objective": details.objective,
         "gap_tolerance": details.gap_tolerance,
+        "title": details.title,
+        **_validity(summary),
+        "gap_split": None if split is None else asdict(split),
+        "labels": {
+            naming.name: [None if axis.labels is None else axis.texts for axis in naming.axes]
+            for naming in details.namings
+        },
         "average": {decision.naming.name: decision.average for decision in summary.decisions},
         "prices": {decision.naming.name: decision.prices for decision in summary.decisions},
         "constraints": [
@@ -58,4 +108,3 @@ def as_json(summary: Summary) -> str:
         "seconds": dict(details.seconds),
         "versions": versions(),
     }
-    return json.dumps(_strict(document), indent=1, allow_nan=False) + "\n"

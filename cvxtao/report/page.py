@@ -1,34 +1,51 @@
 """The report as one HTML page, which needs no network."""
 
 import base64
+import itertools
+from functools import partial
 from importlib import resources
 
+import numpy as np
+
+from cvxtao.base.arrays import Array
 from cvxtao.report.plots import PANELS, canvas
-from cvxtao.report.records import Summary
-from cvxtao.report.wording import constraint_table, figures, provenance, verdict
+from cvxtao.report.records import Comparison, Summary
+from cvxtao.report.sections import PAGE, document_of
+from cvxtao.report.side_by_side import comparison_document
+from cvxtao.report.wording import number
 
-_ROWS = 50
+_SHADES = 25
 
 
-def as_html(summary: Summary) -> str:
+def as_html(subject: Summary | Comparison) -> str:
     """Fill in the template. Jinja escapes every value."""
     import jinja2
 
-    pictures = {}
-    for name, (draw, words) in PANELS.items():
-        figure = canvas(4.8, 3.3)
-        draw(figure.subplots(), summary)
-        pictures[name] = {"data": base64.b64encode(figure.svg()).decode(), "words": words}
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    table, note = constraint_table(summary, _ROWS)
-    tone = "good" if summary.status == "converged" else "plain"
-    return environment.from_string(source).render(
-        verdict=verdict(summary),
-        tone="short" if summary.details.is_within is False else tone,
-        figures=figures(summary),
-        pictures=pictures,
-        table=table,
-        note=note,
-        provenance=provenance(summary),
+    render = partial(
+        environment.from_string(source).render,
+        kind=lambda item: type(item).__name__,
+        number=number,
+        runs=_runs,
     )
+    if isinstance(subject, Comparison):
+        return render(document=comparison_document(subject))
+    return render(document=document_of(subject, PAGE), picture=partial(_picture, subject))
+
+
+def _picture(summary: Summary, name: str) -> dict[str, str]:
+    (draw, words), figure = PANELS[name], canvas(4.8, 3.3)
+    draw(figure.subplots(), summary)
+    return {"data": base64.b64encode(figure.svg()).decode(), "words": words}
+
+
+def _runs(levels: Array) -> list[tuple[int, int, float]]:
+    """Return the start, length and shade of each stretch of a strip that is not blank."""
+    runs, start = [], 0
+    for shade, group in itertools.groupby(np.ceil(levels * _SHADES - 1e-9).tolist()):
+        length = len(list(group))
+        if shade > 0:
+            runs.append((start, length, shade / _SHADES))
+        start += length
+    return runs

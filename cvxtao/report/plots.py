@@ -1,14 +1,15 @@
 """The pictures of a result. Each panel draws on the axes that it is given."""
 
-import itertools
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cvxtao.base.text import printable
 from cvxtao.errors import Error
 from cvxtao.report.records import Summary
-from cvxtao.report.wording import entry_names
+from cvxtao.report.timeline import timeline_of
 
 if TYPE_CHECKING:
     from cvxtao.report.canvas import Canvas
@@ -18,7 +19,7 @@ BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#555555"
 #: Keeps a user's words from being read as mathematics.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-_SLOTS_SHOWN, _ENTRIES_SHOWN, _MULTIPLIERS_SHOWN = 96, 18, 8
+_ENTRIES_SHOWN, _MULTIPLIERS_SHOWN = 18, 8
 
 
 def canvas(width: float, height: float) -> "Canvas":
@@ -40,13 +41,16 @@ def against_steps(axes: Any, title: str) -> None:
     axes.grid(alpha=0.25)
 
 
-def _errors(axes: Any, summary: Summary, title: str, measure: Callable[[Any, Any], float]) -> None:
+def _errors(
+    axes: Any, summary: Summary, title: str, noise: float, measure: Callable[[Any, Any], float]
+) -> None:
     against_steps(axes, title)
     steps = np.array([entry.step for entry in summary.history])
     series = {
         name: np.array([measure(entry, getattr(entry, name)) for entry in summary.history])
         for name in ("full", "staggered")
     }
+    series = {name: np.where(values <= noise, 0.0, values) for name, values in series.items()}
     seen = np.concatenate(list(series.values()))
     seen = seen[np.isfinite(seen) & (seen > 0)]
     if not seen.size:
@@ -72,15 +76,19 @@ def _errors(axes: Any, summary: Summary, title: str, measure: Callable[[Any, Any
 
 def gap_panel(axes: Any, summary: Summary) -> None:
     """The size of the gap against steps."""
+    noise = summary.details.noise.gap
     if summary.optimum is None:
-        _errors(axes, summary, "Distance to the dual bound", lambda e, a: abs(a.value - e.bound))
+        _errors(
+            axes, summary, "Distance to the dual bound", noise, lambda e, a: abs(a.value - e.bound)
+        )
     else:
-        _errors(axes, summary, "Size of the gap", lambda _, average: abs(average.gap))
+        _errors(axes, summary, "Size of the gap", noise, lambda _, average: abs(average.gap))
 
 
 def violation_panel(axes: Any, summary: Summary) -> None:
     """The worst violation against steps."""
-    _errors(axes, summary, "Worst violation", lambda _, average: average.violation)
+    noise = summary.details.noise.violation
+    _errors(axes, summary, "Worst violation", noise, lambda _, average: average.violation)
 
 
 def closing_panel(axes: Any, summary: Summary) -> None:
@@ -128,17 +136,12 @@ def multiplier_panel(axes: Any, summary: Summary) -> None:
 
 
 def schedule_panel(axes: Any, summary: Summary) -> None:
-    """The first slots of the window, for the entries that change most."""
-    every = itertools.chain.from_iterable(summary.slots.blocks())
-    slots = np.array(list(itertools.islice(every, _SLOTS_SHOWN)))
-    table = slots.T
-    least, spans = table.min(axis=1, keepdims=True), np.ptp(table, axis=1, keepdims=True)
-    levels = np.where(spans > 0, (table - least) / np.where(spans > 0, spans, 1.0), table != 0)
-    rows = np.sort(np.argsort(-levels.std(axis=1), kind="stable")[:_ENTRIES_SHOWN])
-    start = summary.window.start
-    extent = (start - 0.5, start + len(slots) - 0.5, len(rows) - 0.5, -0.5)
+    """The timeline of the schedule."""
+    timeline = timeline_of(summary, _ENTRIES_SHOWN)
+    rows, slots = range(len(timeline.names)), timeline.slots
+    extent = (slots.start - 0.5, slots.stop - 0.5, len(rows) - 0.5, -0.5)
     axes.imshow(
-        levels[rows],
+        timeline.levels,
         cmap="Blues",
         vmin=-0.08,
         vmax=1.15,
@@ -146,14 +149,12 @@ def schedule_panel(axes: Any, summary: Summary) -> None:
         extent=extent,
         interpolation="nearest",
     )
-    names = entry_names(summary, most=18)
-    axes.set_yticks(range(len(rows)), [names[row] for row in rows], fontsize=8, **AS_TEXT)
+    axes.set_yticks(rows, [printable(name, 32) for name in timeline.names], fontsize=8, **AS_TEXT)
     axes.hlines(np.arange(len(rows) - 1) + 0.5, *extent[:2], color="white", linewidth=1.5)
     axes.locator_params(axis="x", integer=True, nbins=4)
     axes.ticklabel_format(axis="x", style="plain", useOffset=False)
-    axes.set_xlabel("slot (darker is higher)")
-    part = f": {len(rows)} of {len(table):,} entries" if len(rows) < len(table) else ""
-    axes.set_title(f"The first slots{part}", loc="left", fontsize=11)
+    axes.set_xlabel(textwrap.fill(timeline.note, 120), fontsize=8)
+    axes.set_title("Schedule, by slot", loc="left", fontsize=11)
 
 
 #: Each panel by name, with words for those who cannot see it.
@@ -162,7 +163,7 @@ PANELS = {
     "violation": (violation_panel, "The worst violation against steps"),
     "closing": (closing_panel, "The value and the dual bound against steps"),
     "multipliers": (multiplier_panel, "The multipliers against steps"),
-    "schedule": (schedule_panel, "The first slots of the schedule"),
+    "schedule": (schedule_panel, "The timeline of the schedule"),
 }
 
 

@@ -5,21 +5,30 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cvxtao.base.files import FilePath, replacing
-from cvxtao.report.data import as_json
+from cvxtao.report.data import as_json, comparison_as_json
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
-from cvxtao.report.records import Summary
-from cvxtao.report.text import as_text
+from cvxtao.report.records import Comparison, Summary
+from cvxtao.report.text import as_text, comparison_as_text
 
-_FORMATS: dict[str, Callable[[Summary], str]] = {
-    ".txt": lambda summary: as_text(summary) + "\n",
+
+def _as_text(subject: Summary | Comparison) -> str:
+    return as_text(subject) if isinstance(subject, Summary) else comparison_as_text(subject)
+
+
+def _as_json(subject: Summary | Comparison) -> str:
+    return as_json(subject) if isinstance(subject, Summary) else comparison_as_json(subject)
+
+
+_FORMATS: dict[str, Callable[[Summary | Comparison], str]] = {
+    ".txt": lambda subject: _as_text(subject) + "\n",
     ".md": as_markdown,
-    ".json": as_json,
+    ".json": _as_json,
     ".html": as_html,
 }
 
 
-def format_of(path: FilePath) -> Callable[[Summary], str]:
+def format_of(path: FilePath) -> Callable[[Summary | Comparison], str]:
     """Return what writes the format that a file's suffix names."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
@@ -28,9 +37,9 @@ def format_of(path: FilePath) -> Callable[[Summary], str]:
 
 
 class Report:
-    """The gap report of a result. It prints as text, and shows as a page in a notebook."""
+    """The report on a result, or on several. It prints as text, and is a page in a notebook."""
 
-    def __init__(self, summary: Summary) -> None:
+    def __init__(self, summary: Summary | Comparison) -> None:
         self._summary = summary
 
     def write(self, path: FilePath) -> None:
@@ -40,13 +49,13 @@ class Report:
             file.write(text)
 
     def __repr__(self) -> str:
-        return as_text(self._summary)
+        return _as_text(self._summary)
 
     def _repr_html_(self) -> str:
         return as_framed_page(self._summary)
 
 
-def as_framed_page(summary: Summary) -> str:
+def as_framed_page(summary: Summary | Comparison) -> str:
     """Return the page for a notebook. A frame keeps its styles to itself."""
     page = html.escape(as_html(summary))
     return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'

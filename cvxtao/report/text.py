@@ -2,14 +2,18 @@
 
 import textwrap
 
-from cvxtao.report.records import Summary
-from cvxtao.report.wording import constraint_table, figures, verdict
+from cvxtao.report.denoising import denoised
+from cvxtao.report.figures import constraint_table, figures
+from cvxtao.report.records import Comparison, Summary
+from cvxtao.report.standings import standings
+from cvxtao.report.wording import verdict
 
 _WIDTH, _ROWS = 100, 8
 
 
 def as_text(summary: Summary) -> str:
     """Return the verdict, the main figures and the worst constraints."""
+    summary = denoised(summary)
     parts = [textwrap.fill(verdict(summary), _WIDTH), ""]
     for name, text in figures(summary):
         parts.append(textwrap.fill(f"  {name:<10} {text}", _WIDTH, subsequent_indent=" " * 13))
@@ -17,6 +21,17 @@ def as_text(summary: Summary) -> str:
     if len(table) > 1:
         parts += ["", *aligned(table)]
     return "\n".join([*parts, f"  {note}"] if note else parts)
+
+
+def comparison_as_text(comparison: Comparison) -> str:
+    """Return the verdict, the ranking, and what is wrong with any result."""
+    ranked = standings(comparison)
+    parts = [textwrap.fill(" ".join(ranked.sentences), _WIDTH), ""]
+    parts += [f"  {name:<10} {text}" for name, text in ranked.figures]
+    parts += ["", *aligned(ranked.table), *[""] * bool(ranked.remarks)]
+    for remark in ranked.remarks:
+        parts.append(textwrap.fill(f"  {remark}", _WIDTH, subsequent_indent=" " * 4))
+    return "\n".join(parts)
 
 
 def aligned(table: list[list[str]]) -> list[str]:

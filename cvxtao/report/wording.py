@@ -1,16 +1,10 @@
-"""The sentences and figures that every kind of report shares."""
-
-import contextlib
-import platform
-from functools import cache
-from importlib import metadata
+"""The sentences that every kind of report shares."""
 
 import numpy as np
 
-from cvxtao.base.text import printable
+from cvxtao.base.text import percent, printable
+from cvxtao.report.denoising import broken_rows, denoised
 from cvxtao.report.records import Summary
-
-_PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
@@ -18,9 +12,10 @@ _STOPS = {
     "interrupted": "Interrupted",
     "completed": "Completed",
     "converged": "Converged",
-    "passed": "Passed",
-    "failed": "Failed",
 }
+
+#: A headline tells of so many invalid slots.
+FAULTS_TOLD = 3
 
 
 def number(value: float | None, digits: int = 7) -> str:
@@ -28,42 +23,131 @@ def number(value: float | None, digits: int = 7) -> str:
     return "-" if value is None or np.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
+def counted(count: int, noun: str) -> str:
+    """Put a count before a noun."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def slot_name(summary: Summary, slot: int) -> str:
+    """Give a slot's number, and its own name if it has one."""
+    if (names := summary.details.slot_names) is None:
+        return f"{slot:,}"
+    return f"{slot:,} ({printable(names[slot - summary.window.start], 40)})"
+
+
+def invalid_count(summary: Summary) -> int:
+    """Count the slots that are not allowed."""
+    return 0 if (validity := summary.details.validity) is None else validity.invalid.size
+
+
+def gap_size(summary: Summary) -> str:
+    """Show the size of the gap, in percent unless the optimum is zero."""
+    relative = summary.details.relative_gap
+    return number(abs(summary.gap or 0.0), 2) if relative is None else percent(abs(relative))
+
+
 def verdict(summary: Summary) -> str:
-    """Say in one sentence how the call ended and how good the schedule is."""
-    details = summary.details
+    """Say how the call ended and how good the schedule is."""
+    return " ".join(sentences(summary))
+
+
+def sentences(summary: Summary) -> list[str]:
+    """Return the verdict in sentences, the one that matters most first."""
+    summary = denoised(summary)
+    if summary.details.call == "evaluate":
+        return [*_of_a_log(summary), *_past_the_optimum(summary), *caveats(summary)]
+    lead = f"This plan of {counted(summary.steps, 'slot')}"
+    if summary.details.call != "plan":
+        lead = f"{_STOPS[summary.status]} after {counted(summary.steps, 'step')}: the schedule"
+    first = f"{lead} {_quality(summary)}{_keeping(summary)}."
+    return [first, *_past_the_optimum(summary), *caveats(summary)]
+
+
+def _quality(summary: Summary) -> str:
     if not np.isfinite(summary.value):
-        quality = "has no finite value, as its average is outside an atom's domain"
-    elif summary.gap is None and not np.isfinite(summary.bound):
-        quality = f"has the value {number(summary.value, 4)}"
-    elif summary.gap is None:
-        quality = f"is {number(abs(summary.value - summary.bound), 2)} from the dual bound"
-    elif details.relative_gap is None:
-        quality = f"is {number(abs(summary.gap), 2)} from the optimum"
-    else:
-        quality = f"is {abs(details.relative_gap) * 100:.3g}% from the optimum"
-    kept = ""
+        return "has no finite value, as its average is outside an atom's domain"
+    if summary.gap is None and not np.isfinite(summary.bound):
+        return f"has the value {number(summary.value, 4)}"
+    if summary.gap is None:
+        return f"is {number(abs(summary.value - summary.bound), 2)} from the dual bound"
+    return f"is {gap_size(summary)} from the optimum" if summary.gap else "is at the optimum"
+
+
+def _keeping(summary: Summary) -> str:
     if summary.violation > 0:
-        within = " (within tolerance)" if details.is_within else ""
-        kept = f" and misses a constraint by {number(summary.violation, 2)}{within}"
-    elif summary.has_constraints:
-        kept = " and keeps every constraint"
-    kept += "." + "".join(f" {caveat}" for caveat in _caveats(summary))
-    if details.call == "plan":
-        return f"This plan of {summary.steps:,} slot{'s' * (summary.steps != 1)} {quality}{kept}"
-    steps = f"{summary.steps:,} step{'s' * (summary.steps != 1)}"
-    return f"{_STOPS[summary.status]} after {steps}: the schedule {quality}{kept}"
+        within = " (within tolerance)" if summary.details.is_within else ""
+        return f" and misses a constraint by {number(summary.violation, 2)}{within}"
+    return " and keeps every constraint" if summary.has_constraints else ""
 
 
-def _caveats(summary: Summary) -> list[str]:
-    details, caveats = summary.details, []
+def _of_a_log(summary: Summary) -> list[str]:
+    details, slots = summary.details, counted(len(summary.window), "slot")
+    quality = _quality(summary)
+    if summary.gap and np.isfinite(summary.gap + details.gap_tolerance):
+        allowed = number(details.gap_tolerance, 2)
+        if details.relative_gap is not None:
+            allowed = percent(abs(details.gap_tolerance * details.relative_gap / summary.gap))
+        quality += f" ({'within' if details.is_gap_within else 'over'} the tolerance of {allowed})"
+    elif summary.gap == 0 and not details.is_gap_within:
+        quality = "cannot be shown to be within tolerance of the optimum"
+    rows = details.rows()
+    if (broken := broken_rows(rows)).size:
+        worst = int(broken[0])
+        breach = f"breaks {printable(rows.label(worst), 80)} by {number(rows.violations[worst], 3)}"
+        if broken.size > 1:
+            breach += f" (the worst of {broken.size:,} broken rows)"
+        finding = f"{breach} and {quality}"
+    elif summary.violation > 0:
+        finding = f"{quality} and keeps every constraint within tolerance"
+    else:
+        finding = quality + _keeping(summary)
+    if details.validity is None or not (count := invalid_count(summary)):
+        return [f"{summary.status.capitalize()}: the log of {slots} {finding}."]
+    faults = details.validity.faults[:FAULTS_TOLD]
+    rest = count - len(faults)
+    return [
+        f"Failed: {count:,} of {slots} {'is' if count == 1 else 'are'} invalid.",
+        *(f"Slot {slot_name(summary, slot)}: {printable(why, 400)}." for slot, why in faults),
+        *([f"result.invalid lists these and {rest:,} more."] if rest else []),
+        f"With the invalid slots counted in, the log {finding}.",
+    ]
+
+
+def _past_the_optimum(summary: Summary) -> list[str]:
+    """A value that no allowed schedule can have is a symptom, and must not read as a success."""
+    details = summary.details
+    if (
+        summary.gap is None
+        or summary.gap >= 0
+        or (details.is_within and summary.status != "failed")
+    ):
+        return []
+    causes = ["invalid slots"] * bool(invalid_count(summary))
+    causes += ["missed constraints"] * (summary.violation > 0)
+    if not causes:
+        return ["Its value is past the optimum, which no schedule can keep up on average."]
+    return [f"Its value is past the optimum, which is no gain: it has {' and '.join(causes)}."]
+
+
+def caveats(summary: Summary) -> list[str]:
+    """Say what was not checked, and what was assumed."""
+    details, notes = summary.details, []
+    if details.validity is not None:
+        notes += [
+            f"In {counted(count, 'slot')}, {printable(name, 60)} was not checked, as its set "
+            "cannot tell whether they are allowed."
+            for name, count in details.validity.unchecked.items()
+        ]
+    if details.call == "evaluate" and summary.gap is None:
+        notes.append("The gap was not checked, as there is no reference.")
     if details.has_stand_in:
-        caveats.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
+        notes.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
     if details.loosened:
-        caveats.append(
+        notes.append(
             f"The constraints conflict by {details.loosened:.1e} of their size, which was taken "
             "for rounding, and they were loosened by that much."
         )
-    return caveats
+    return notes
 
 
 def way_on(summary: Summary) -> str:
@@ -74,89 +158,3 @@ def way_on(summary: Summary) -> str:
     if summary.optimum is None and least <= 0 <= greatest and np.isfinite(greatest - least):
         advice += " The optimum may be zero, and then only atol can be met without a reference."
     return advice
-
-
-def figures(summary: Summary) -> list[tuple[str, str]]:
-    """Return the main figures, each with its name."""
-    details, window = summary.details, summary.window
-    gap = [] if details.relative_gap is None else [f"{number(details.relative_gap, 2)} relative"]
-    if np.isfinite(details.gap_tolerance):
-        gap.append(f"tolerance {number(details.gap_tolerance, 3)}")
-    solver = f" with {details.solver}" if details.solver else ""
-    return [
-        ("status", summary.status),
-        ("objective", details.objective),
-        ("value", number(summary.value)),
-        ("optimum", _remarked(number(summary.optimum), [details.reference])),
-        ("bound", number(summary.bound)),
-        ("gap", _remarked(number(summary.gap, 3), gap)),
-        ("violation", number(summary.violation, 3)),
-        ("schedule", f"slots {window.start:,} to {window.stop - 1:,} ({len(window):,} in all)"),
-        *_all_slots(summary),
-        ("engine", _remarked(summary.engine + solver, [details.engine_reason])),
-    ]
-
-
-def _all_slots(summary: Summary) -> list[tuple[str, str]]:
-    """A live system has really taken the actions before the window too."""
-    if summary.details.call != "controller" or not summary.window.start:
-        return []
-    full = summary.history[-1].full
-    return [("all slots", f"value {number(full.value)}, violation {number(full.violation, 3)}")]
-
-
-def _remarked(text: str, remarks: list[str]) -> str:
-    return f"{text} ({', '.join(remarks)})" if remarks else text
-
-
-def constraint_table(summary: Summary, most: int) -> tuple[list[list[str]], str]:
-    """Return a heading and a line for each row, or for the worst ones, and a note on the rest."""
-    rows = summary.details.rows()
-    count = rows.order.size
-    table = [["constraint", "left", "", "right", "violation", "multiplier"]]
-    for row in map(int, range(count) if count <= most else rows.order[:most]):
-        table.append(
-            [
-                rows.label(row),
-                number(rows.left[row], 6),
-                "==" if rows.equal[row] else "<=",
-                number(rows.right[row], 6),
-                number(rows.violations[row], 3),
-                number(rows.multipliers[row], 4),
-            ]
-        )
-    if count <= most:
-        return table, ""
-    violated = np.count_nonzero(rows.violations)
-    return table, f"The worst {most} of {count:,} rows are shown; {violated:,} have a violation."
-
-
-def entry_names(summary: Summary, most: int | None = None) -> list[str]:
-    """Name each flat entry of the decisions, with their own names cut to a length."""
-    names = []
-    for decision in summary.decisions:
-        name = decision.naming.name if most is None else printable(decision.naming.name, most)
-        names += [
-            name + (f"[{','.join(map(str, at))}]" if at else "")
-            for at in np.ndindex(decision.average.shape)
-        ]
-    return names
-
-
-def provenance(summary: Summary) -> list[tuple[str, str]]:
-    """Return the timings, and the versions of what took part."""
-    seconds = summary.details.seconds
-    return [
-        ("seconds", ", ".join(f"{name} {value:.3g}" for name, value in seconds.items())),
-        ("versions", ", ".join(f"{name} {version}" for name, version in versions().items())),
-    ]
-
-
-@cache
-def versions() -> dict[str, str]:
-    """Return the versions of Python and of the installed packages that matter."""
-    found = {"python": platform.python_version()}
-    for name in _PACKAGES.split():
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found

@@ -57,7 +57,7 @@ def test_the_page_leads_with_the_verdict_needs_no_network_and_keeps_names_as_tex
     parser = HTMLParser()
     parser.handle_starttag, parser.handle_data = lambda tag, _: tags.append(tag), text.append
     parser.feed(page)
-    assert re.search(r"<body>\s*<h1[^>]*>Completed after 64 steps", page)
+    assert re.search(r"<body>\s*<h1>Gap report</h1>\s*<div[^>]*><p>Completed after 64 steps", page)
     assert not {"b", "script", "link"} & set(tags)
     assert "http" not in page.replace("http-equiv", "").split("base64")[0]
     assert any("=1+<b>*a*|" in part for part in text)
@@ -65,8 +65,7 @@ def test_the_page_leads_with_the_verdict_needs_no_network_and_keeps_names_as_tex
         ElementTree.fromstring(base64.b64decode(data))
         for data in re.findall('base64,([^"]+)', page)
     ]
-    assert len(pictures) == 5
-    assert "<b>" in "".join(pictures[-1].itertext())
+    assert len(pictures) == 4
     assert awkward[0].report()._repr_html_().startswith("<iframe sandbox")
 
 
@@ -100,13 +99,28 @@ def test_ten_thousand_constraints_leave_a_short_page(tmp_path):
     x = tao.Decision(tao.sets.Binary(10_000))
     result = tao.Problem(cp.Minimize(cp.sum(x)), [x >= np.linspace(0, 1, 10_000)]).run(10, 20)
     page = written(result, tmp_path / "r.html")
-    assert page.count("<tr>") == 51
+    assert page.count("at least") == 50
+    assert len(page) < 300_000
     assert "The worst 50 of 10,000 rows" in page
 
 
-@pytest.mark.parametrize("make", [lambda p: p.plan(5), lambda p: p.solve(reference=False)])
-def test_every_kind_of_result_has_a_page(make, tmp_path):
-    assert written(make(paper.build()[0]), tmp_path / "r.HTML").count("<img") == 5
+@pytest.mark.parametrize(
+    ("make", "pictures"),
+    [
+        (lambda p: p.plan(5), 0),
+        (lambda p: p.evaluate([[1, 1], [9, 0]]), 0),
+        (lambda p: p.evaluate([[1, 1]], reference=False), 0),
+        (lambda p: p.solve(reference=False), 4),
+    ],
+)
+def test_every_kind_of_result_has_a_plot_and_a_page_with_convergence_if_it_iterated(
+    make, pictures, tmp_path
+):
+    result = make(paper.build()[0])
+    page = written(result, tmp_path / "r.HTML")
+    assert page.count("<img") == pictures
+    assert (re.findall("<h2>(.*)</h2>", page)[-1] == "Convergence") == bool(pictures)
+    assert result.plot()._repr_png_().startswith(b"\x89PNG")
 
 
 def test_a_full_disk_leaves_the_earlier_file_and_no_litter(awkward, tmp_path, monkeypatch):
