@@ -15,6 +15,7 @@ from cvxtao.errors import (
 from cvxtao.model.decision import Decision
 from cvxtao.problem import Problem
 from cvxtao.report.report import Report
+from cvxtao.results.comparison import compare
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
 from cvxtao.sweeps import sweep
@@ -36,6 +37,7 @@ __all__ = [
     "Result",
     "SolverError",
     "UnboundedError",
+    "compare",
     "sets",
     "sweep",
 ]
