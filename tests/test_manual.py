@@ -32,6 +32,18 @@ def test_the_python_on_a_page_runs_in_order(page, tmp_path, monkeypatch):
     assert names["tao"] is tao
 
 
+def test_the_readme_shows_the_report_that_its_code_prints(capsys):
+    exec(blocks(PAGES[0], "python")[0], names := {})
+    capsys.readouterr()
+    exec(blocks(PAGES[0], "python")[1], names)
+    # Which solver answers, and how accurately, depends on what is installed.
+    printed, shown = (
+        re.sub(r"exact hull, .*", "", text)
+        for text in (capsys.readouterr().out, blocks(PAGES[0], "text")[0])
+    )
+    assert printed == shown
+
+
 def test_the_commands_of_the_manual_succeed(tmp_path, monkeypatch):
     """The README's two install commands are left to `.ci/run`."""
     monkeypatch.chdir(tmp_path)
@@ -71,7 +83,7 @@ def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.match("Converged|Completed|This plan|Steps to stay", capsys.readouterr().out)
+    assert re.match("Converged|Completed|This plan|Steps to stay|Best of", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("way", ["plain_loop", "hand_loop", "direct"])
