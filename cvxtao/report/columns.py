@@ -28,6 +28,11 @@ def wide_headings(naming: Naming, *, by_label: bool | None = None) -> list[str]:
     return [naming.name + (f"[{','.join(at)}]" if at else "") for at in itertools.product(*parts)]
 
 
+def entry_heading(name: str, labels: Sequence[str]) -> str:
+    """Name one entry by its labels, as `wide_headings` does."""
+    return f"{name}[{','.join(map(_delimited, labels))}]"
+
+
 def _delimited(label: str) -> str:
     """Quote a label that could be taken for two."""
     is_plain = "," not in label and not label.startswith('"')
@@ -52,7 +57,11 @@ def long_headings(namings: Sequence[Naming]) -> list[str]:
 
 
 def as_cell(label: Any) -> str:
-    """Keep a spreadsheet from running text as a formula, by a leading apostrophe."""
+    """Keep a spreadsheet from running text as a formula, by a leading apostrophe.
+
+    Text that looks as if it had been given one gets another, so that no two labels come out alike.
+    """
     text = str(label)
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text[:1].isspace()
+    bare = text.lstrip("'")
+    is_formula = bare.startswith(("=", "+", "-", "@")) or bare[:1].isspace()
     return f"'{text}" if is_formula and not isinstance(label, numbers.Real) else text
