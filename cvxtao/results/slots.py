@@ -22,10 +22,14 @@ _HEADER, _IN_MEMORY = 8, 4 << 20
 
 
 class SlotStore:
-    """Compressed blocks, in memory while they are few and then in a temporary file."""
+    """Compressed blocks, in memory while they are few and then in a temporary file.
 
-    def __init__(self, width: int) -> None:
-        self._width, self._end = width, 0
+    One that `is_hurried` leaves dense decimals as they are, which take longer to compress than to
+    read from a text file, and shrink little.
+    """
+
+    def __init__(self, width: int, *, is_hurried: bool = False) -> None:
+        self._width, self._end, self._is_hurried = width, 0, is_hurried
         self._file = tempfile.SpooledTemporaryFile(max_size=_IN_MEMORY)  # noqa: SIM115
         self._lock = forking.Lock()
         weakref.finalize(self, _discard, self._file)
@@ -35,7 +39,9 @@ class SlotStore:
         with np.errstate(invalid="ignore"):
             narrow = block.astype(np.int8)  # Most actions are small whole numbers.
         numbers = narrow if (narrow == block).all() else block
-        packed = numbers.dtype.char.encode() + zlib.compress(numbers.tobytes(), level=1)
+        is_kept = self._is_hurried and numbers is block and np.count_nonzero(block) > block.size / 4
+        level = 0 if is_kept else 1
+        packed = numbers.dtype.char.encode() + zlib.compress(numbers.tobytes(), level=level)
         self._append(len(packed).to_bytes(_HEADER) + packed)
 
     def _append(self, data: bytes) -> None:

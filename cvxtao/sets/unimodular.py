@@ -38,10 +38,14 @@ class ZeroOneSet(BuiltinSet):
         return self._describe()
 
     def _contains_each(self, points: Array) -> Membership:
-        region, rounded = self._region, points.round()
+        region, rounded = self._region, points
+        # A log is nearly always exact, which spares the rounding and the slow test by rows.
+        if not (fits := (points == 0) | (points == 1)).all():
+            rounded, fits = points.round(), are_binary(points)
+        fits &= rounded <= region.upper
         rows = rounded @ region.matrix.T
         within = ((region.row_lower <= rows) & (rows <= region.row_upper)).all(axis=1)
-        return certain(within & (are_binary(points) & (rounded <= region.upper)).all(axis=1))
+        return certain(within if fits.all() else within & fits.all(axis=1))
 
     def _fault(self, point: Array, name: str, axes: Axes) -> str:
         region, rounded = self._region, point.round()
