@@ -4,9 +4,11 @@ from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
 from cvxtao.report.records import SlotNames, Validity
 from cvxtao.results.regret import least_costs
@@ -29,18 +31,21 @@ class Audit:
     """
 
     def __init__(self, blocks: Iterable[LogBlock], model: Model) -> None:
-        self._model, store, count = model, SlotStore(model.size), 0
+        self._model, store, count = model, SlotStore(model.size, is_hurried=True), 0
         self._by_chance = [i for i, s in enumerate(model.actions.sets) if isinstance(s, Scenarios)]
         self._faults: list[tuple[int, str]] = []
         self._unchecked: Counter[str] = Counter()
-        invalid, draws, names, heading = [], [], [], ""
+        invalid, draws, names, heading = [], [], list[NDArray[np.bytes_]](), ""
         for block in blocks:
             store.write(block.actions)
             unknown = np.full((len(block.actions), len(self._by_chance)), -1)
             draws.append(unknown if block.draws is None else block.draws)
             invalid.append(count + self._invalid(block.actions, draws[-1], count))
-            if block.names is not None:
-                names.append(block.names)
+            if block.names is not None and not names and count:
+                names.append(numbered(0, count))
+            if block.names is not None or names:
+                stop = count + len(block.actions)
+                names.append(numbered(count, stop) if block.names is None else block.names)
             count, heading = count + len(block.actions), block.heading
         if not count:
             raise ValueError("The schedule has no slots.")

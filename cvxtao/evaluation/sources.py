@@ -1,7 +1,9 @@
-"""Reads a schedule that is given as arrays or as a `Result`."""
+"""Reads a schedule that is given as arrays, as tables or as a `Result`."""
 
 import math
+import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,13 @@ import numpy as np
 from cvxtao.base.arrays import Array, as_array
 from cvxtao.base.labels import Naming
 from cvxtao.errors import ModelError
+from cvxtao.evaluation.csv_table import CsvTable
+from cvxtao.evaluation.frames import MemoryTable, is_pandas, table_of_frame
+from cvxtao.evaluation.headings import Target, recogniser_of, schemes_of
+from cvxtao.evaluation.layouts import blocks_of_table
 from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.names import numbered
+from cvxtao.evaluation.table import Table
 from cvxtao.model.model import Model
 from cvxtao.results.result import Result
 from cvxtao.results.schedule import contents_of
@@ -21,6 +29,9 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
     """Yield the slots of any kind of schedule that `Problem.evaluate` takes."""
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
+    targets = [Target(*pair) for pair in zip(model.namings, model.actions.sets, strict=True)]
+    if isinstance(schedule, str | os.PathLike) or (is_pandas(schedule) and schedule.ndim == 2):
+        return blocks_of_table(_as_table(schedule, targets), targets)
     if not isinstance(schedule, Mapping):
         if len(model.namings) > 1:
             raise TypeError(
@@ -28,7 +39,94 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
                 f"to its slots: {', '.join(model.decisions.keys.names)}."
             )
         schedule = {model.namings[0].name: schedule}
-    return _of_arrays(_by_position(schedule, model), model)
+    given = _by_position(schedule, model)
+    tables = [_table_of(slots, t, model) for slots, t in zip(given, targets, strict=True)]
+    if len(tables) == 1 and tables[0] is not None:
+        return blocks_of_table(tables[0], targets)
+    return _side_by_side(given, tables, targets, model)
+
+
+def _as_table(source: Any, targets: list[Target]) -> Table:
+    if is_pandas(source):
+        return table_of_frame(source, [target.naming for target in targets])
+    return CsvTable(os.fsdecode(source), recogniser_of(targets))
+
+
+def _table_of(slots: Any, target: Target, model: Model) -> Table | None:
+    """Return one decision's slots as a table, unless they are an array of its entries."""
+    naming = target.naming
+    if is_pandas(slots) and slots.ndim == 1:
+        if slots.name != naming.name and any(slots.name == n.name for n in model.namings):
+            raise ValueError(f"The Series for `{naming.name}` is named `{slots.name}`. Rename it.")
+        if math.prod(naming.shape) > 1 and not (target.choice_axes and len(naming.axes) == 1):
+            return None
+    if isinstance(slots, str | os.PathLike) or is_pandas(slots):
+        return _as_table(slots, [target])
+    if target.choice_axes and hasattr(slots, "to_numpy"):  # Such as a pandas Index.
+        slots = np.asarray(slots)
+    if not target.choice_axes or not isinstance(slots, list | tuple | np.ndarray):
+        return None
+    if not getattr(slots, "ndim", 1) or not len(slots):
+        return None
+    first = slots[0]
+    if len(naming.axes) == 1:
+        is_flat = isinstance(first, str | tuple) or not np.iterable(first)
+        has_labels = naming.axes[0].labels and (naming.shape[0] > 1 or isinstance(first, str))
+        if not (is_flat and has_labels) or _is_a_row(first, naming):
+            return None
+        headings, columns = [naming.name], [np.fromiter(slots, object)]
+    elif isinstance(first, list | tuple | np.ndarray) and any(isinstance(c, str) for c in first):
+        # Nothing here names the columns, so they are the rows of the decision, in order.
+        headings = next(s for s in schemes_of(target, False) if s.axis is not None).headings
+        cells = np.array(slots, dtype=object)
+        if cells.shape[1:] != (len(headings),):
+            raise ValueError(
+                f"Each slot of `{naming.name}` needs {len(headings)} labels, one for each row."
+            )
+        columns = list(cells.T)
+    else:
+        return None
+    return MemoryTable(f"The schedule of `{naming.name}`", headings, columns)
+
+
+def _is_a_row(first: Any, naming: Naming) -> bool:
+    """Tell a tuple of entries from a tuple that is a label, such as an edge."""
+    return isinstance(first, tuple) and "-".join(map(str, first)) not in naming.axes[0].texts
+
+
+def _side_by_side(
+    given: list[Any], tables: list[Table | None], targets: list[Target], model: Model
+) -> Iterator[LogBlock]:
+    """Join the decisions. Tables that name their slots must name the same ones."""
+    names, heading, owner = None, "slot", None
+    for position, (table, target) in enumerate(zip(tables, targets, strict=True)):
+        if table is None:
+            continue
+        blocks, parts, done = list(blocks_of_table(table, [target])), [], 0
+        if not blocks:
+            raise ValueError(f"The schedule of `{target.naming.name}` has no slots.")
+        for block in blocks:
+            done, start = done + len(block.actions), done
+            parts.append(numbered(start, done) if block.names is None else block.names)
+        is_listed = not (table.is_file or is_pandas(given[position]))
+        given[position] = np.vstack([block.actions for block in blocks])
+        if is_listed:
+            continue
+        own = np.concatenate(parts)
+        if owner is None:
+            owner = target.naming.name, own
+        elif own.size == owner[1].size:
+            for slot in np.flatnonzero(own != owner[1])[:1]:
+                raise ValueError(
+                    f"Slot {slot} is {owner[1][slot].decode()!r} for `{owner[0]}`, but "
+                    f"{own[slot].decode()!r} for `{target.naming.name}`. Give both the same slots."
+                )
+        if any(block.names is not None for block in blocks):
+            names, heading = own, blocks[0].heading
+    done = 0
+    for block in _of_arrays(given, model):
+        done, start = done + len(block.actions), done
+        yield block if names is None else replace(block, names=names[start:done], heading=heading)
 
 
 def _by_position(schedule: Mapping[Any, Any], model: Model) -> list[Any]:

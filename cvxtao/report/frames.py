@@ -52,4 +52,6 @@ def long_frame(summary: Summary, position: int) -> Any:
     labels = {heading: _index(axis)[indices] for heading, axis, indices in axes}
     frame = pandas.DataFrame({SLOT: slots, **labels, VALUE: values})
     frame.attrs["slots"] = [window[0], window[-1]]
+    # pandas keeps attrs when rows are filtered out. This tells a reader that they were.
+    frame.attrs["made"] = [window[0], window[-1], len(frame)]
     return frame

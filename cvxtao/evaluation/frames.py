@@ -1,0 +1,117 @@
+"""A pandas object, or a list of labels, as a table."""
+
+import numbers
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxtao.base.labels import Naming, axis_of
+from cvxtao.evaluation.cells import NumberReader
+from cvxtao.evaluation.table import Rows, Table
+from cvxtao.report.columns import entry_heading
+from cvxtao.results.slots import BLOCK
+
+
+class MemoryTable(Table):
+    """Columns of equal length, in which None stands for an empty cell."""
+
+    def __init__(self, title: str, headings: list[str], columns: list[Any]) -> None:
+        self._title, self.headings, self._columns = title, headings, columns
+
+    def where(self, place: int | None = None) -> str:
+        """Name a row by its position."""
+        return self._title + ("" if place is None else f", row {place}")
+
+    def sample(self, column: int) -> list[str]:
+        """Return those of a column's first cells that are not empty."""
+        return [cell for cell in _texts(self._columns[column][:200]) if cell.strip()]
+
+    def rows(self, numeric: Sequence[int], textual: Sequence[int]) -> Iterator[Rows]:
+        """Yield the rows, a block at a time."""
+        reader, count = NumberReader(self, "."), len(self._columns[0])
+        height = max(64, BLOCK // len(self._columns))
+        for start in range(0, count, height):
+            places, part = range(count)[start : start + height], slice(start, start + height)
+            values = np.empty((len(places), len(numeric)))
+            for position, column in enumerate(numeric):
+                cells = self._columns[column][part]
+                if cells.dtype.kind not in "biuf" or not np.isfinite(cells).all():
+                    cells = reader.column(_texts(cells), places, column)
+                values[:, position] = cells
+            yield Rows(values, [_texts(self._columns[column][part]) for column in textual], places)
+        reader.finish()
+
+
+def _texts(cells: Any) -> list[str]:
+    if cells.dtype.kind in "biuU":
+        return list(map(str, cells.tolist()))
+    return list(map(_text, cells.tolist()))
+
+
+def _text(cell: Any) -> str:
+    if cell is None or (isinstance(cell, float) and np.isnan(cell)):
+        return ""
+    return "-".join(map(str, cell)) if isinstance(cell, tuple) else str(cell)
+
+
+def is_pandas(value: Any) -> bool:
+    """Say whether this is a DataFrame or a Series, without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def table_of_frame(frame: Any, namings: Sequence[Naming]) -> MemoryTable:
+    """Return the table of some decisions. The index, if it says anything, leads the columns."""
+    title = f"The {type(frame).__name__}" + f" of `{namings[0].name}`" * (len(namings) == 1)
+    if frame.ndim == 1:
+        frame = frame.to_frame(namings[0].name)
+    depth = 0 if _is_default(frame.index) else frame.index.nlevels
+    levels = [frame.index.get_level_values(level) for level in range(depth)]
+    headings = [_text(level.name) for level in levels] + _headings(frame.columns, namings[0])
+    columns = [*levels, *(column for _, column in frame.items())]
+    table = MemoryTable(title, headings, list(map(_values, columns)))
+    table.index, table.is_unnamed, table.ends = depth, _is_default(frame.columns), _ends(frame)
+    return table
+
+
+def _is_default(index: Any) -> bool:
+    counts = getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+    return counts and index.name is None
+
+
+def _values(column: Any) -> Any:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    cells = np.array(column.astype(str) if column.dtype.kind == "M" else column, dtype=object)
+    cells[np.asarray(column.isna())] = None
+    return cells
+
+
+def _headings(columns: Any, naming: Naming) -> list[str]:
+    """Write each tuple of a MultiIndex as ``[a,b]``, in the order of the axes if they are named."""
+    if columns.nlevels == 1 or len(naming.axes) == 1:
+        return axis_of(columns).texts
+    names = [axis.name for axis in naming.axes]
+    given = [None if name is None else str(name) for name in columns.names]
+    order = list(range(len(given)))
+    if len(set(names)) == len(given) and set(names) == set(given):
+        order = [given.index(name) for name in names]
+    return [
+        entry_heading("", [_text(labels[level]) for level in order])
+        if any(map(_text, labels[1:]))
+        else _text(labels[0])
+        for labels in columns
+    ]
+
+
+def _ends(frame: Any) -> tuple[int, int] | None:
+    """Return ``attrs["slots"]``, unless it is ours and rows have been dropped or added since."""
+    ends, made = frame.attrs.get("slots"), frame.attrs.get("made")
+    if not isinstance(ends, list | tuple) or len(ends) != 2:
+        return None
+    if not all(isinstance(end, numbers.Integral) for end in ends) or ends[0] > ends[1]:
+        return None
+    is_stale = isinstance(made, list) and made[:2] == list(ends) and made[2:] != [len(frame)]
+    return None if is_stale else (int(ends[0]), int(ends[1]))

@@ -1,0 +1,104 @@
+"""Tells a table's layout from its headings, and sees that no column is dropped unnoticed."""
+
+from collections.abc import Iterator, Sequence
+
+from cvxtao.errors import warn
+from cvxtao.evaluation.cells import is_number
+from cvxtao.evaluation.headings import Target, names_a_time
+from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.long import LongReader
+from cvxtao.evaluation.long_columns import long_columns
+from cvxtao.evaluation.matching import MISSING, Lookup, folded
+from cvxtao.evaluation.table import Table, listed
+from cvxtao.evaluation.wide import wide_blocks
+from cvxtao.evaluation.wide_columns import (
+    label_column,
+    matches_of,
+    missing_columns,
+    placement_of,
+    slot_column,
+)
+from cvxtao.report.columns import DECISION, VALUE, axis_headings, long_headings
+
+
+def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
+    """Yield the slots of some decisions."""
+    namings, is_alone = [target.naming for target in targets], len(targets) == 1
+    words, ours = set(map(folded, table.headings)), set(map(folded, long_headings(namings)))
+    if words in (ours, ours - {VALUE}) and len(words) > 1:
+        return _long(table, targets)
+    matches = [matches_of(table, target, is_alone) for target in targets]
+    found = [placement_of(table, *pair) for pair in zip(targets, matches, strict=True)]
+    if is_alone and VALUE in words and found[0] is not None and found[0].axis is not None:
+        taken = {folded(table.headings[column]) for column in found[0].columns}
+        if len(namings[0].axes) == 1 and VALUE not in taken:
+            return _long(table, targets)
+    if None in found:
+        begun = any(match.columns for own in matches for match in own)
+        if words & {VALUE, DECISION} and not (begun and is_alone and _has_entries(table, targets)):
+            return _long(table, targets)
+        if is_alone and not begun:
+            found = [label_column(table, targets[0])]
+            if found[0] is None and _holds_labels(table, targets[0]):
+                return _long(table, targets)
+        elif is_alone and _has_axes(words, targets[0]):
+            return _long(table, targets)
+    placements = []
+    for target, own, placement in zip(targets, matches, found, strict=True):
+        if placement is None:
+            raise missing_columns(table, target, own)
+        placements.append(placement)
+    used = [column for placement in placements for column in placement.columns]
+    if len(set(used)) < len(used):
+        twice = next(column for column in used if used.count(column) > 1)
+        raise table.error("it fits two decisions. Give each its own column.", column=twice)
+    free = sorted(set(range(len(table.headings))) - set(used))
+    for column in free:
+        if any(folded(table.headings[column]).startswith(f"{folded(n.name)}[") for n in namings):
+            cause = "the decision has no such entry, or another column holds it."
+            raise table.error(cause, column=column)
+    slot = slot_column(table, free)
+    _warn_of_numbers(table, [column for column in free if column != slot])
+    return wide_blocks(table, placements, slot)
+
+
+def _has_entries(table: Table, targets: Sequence[Target]) -> bool:
+    return any(f"{folded(targets[0].naming.name)}[" in folded(text) for text in table.headings)
+
+
+def _has_axes(words: set[str], target: Target) -> bool:
+    headings = set(map(folded, axis_headings(target.naming)))
+    return bool(headings) and headings <= words
+
+
+def _holds_labels(table: Table, target: Target) -> bool:
+    """Say whether this is a long table without values, and not one that lacks its header."""
+    lookups = [Lookup(axis.texts, table.is_file) for axis in target.naming.axes if axis.labels]
+    if any(lookup.find(text) != MISSING for lookup in lookups for text in table.headings):
+        return False
+    samples = map(table.sample, range(len(table.headings)))
+    return _has_axes(set(map(folded, table.headings)), target) or any(
+        lookup.fits(cells) for cells in samples for lookup in lookups
+    )
+
+
+def _long(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
+    columns, free = long_columns(table, targets)
+    _warn_of_numbers(table, free)
+    return LongReader(table, [target.naming for target in targets], columns).blocks()
+
+
+def _warn_of_numbers(table: Table, unused: Sequence[int]) -> None:
+    """Text is taken for notes, but numbers may be an entry that the model lacks."""
+    headings = [
+        table.headings[column]
+        for column in unused
+        if column >= table.index
+        and (column or table.headings[column].strip())
+        and not names_a_time(table.headings[column])
+        and (cells := table.sample(column))
+        and all(map(is_number, cells))
+    ]
+    if headings:
+        cause = f"the numbers under {listed(headings)} belong to no decision, and are left out."
+        warn(UserWarning, f"{table.where()}: {cause}")

@@ -1,0 +1,88 @@
+"""Reads a table with one row a slot, whose cells hold numbers or labels."""
+
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.base.arrays import Indices, spans
+from cvxtao.evaluation.headings import Target
+from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.matching import Lookup, folded
+from cvxtao.evaluation.names import counts_from, encoded, readable
+from cvxtao.evaluation.table import Rows, Table, quoted
+from cvxtao.report.columns import SLOT
+from cvxtao.results.slots import BLOCK
+
+_NOBODY = "-"
+_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A decision's columns: one for each entry, or for each line of entries along `axis`."""
+
+    target: Target
+    columns: list[int]
+    axis: int | None
+
+
+def wide_blocks(
+    table: Table, placements: Sequence[Placement], slot: int | None
+) -> Iterator[LogBlock]:
+    """Yield the slots in the order of the rows. The column ``slot`` names them."""
+    places = spans(math.prod(placement.target.naming.shape) for placement in placements)
+    numeric, entries, width = list[int](), list[int](), places[-1].stop
+    choices: list[tuple[int, Lookup, Indices]] = []
+    for placement, span in zip(placements, places, strict=True):
+        if placement.axis is None:
+            numeric += placement.columns
+            entries += range(span.start, span.stop)
+            continue
+        naming = placement.target.naming
+        labels = naming.axes[placement.axis].texts
+        lookup = Lookup(labels + [_NOBODY] * (_NOBODY not in labels), table.is_file)
+        grid = np.arange(span.start, span.stop).reshape(naming.shape)
+        lines = np.moveaxis(grid, placement.axis, -1).reshape(-1, len(labels))
+        choices += [(c, lookup, line) for c, line in zip(placement.columns, lines, strict=True)]
+    textual = [column for column, _, _ in choices] + ([] if slot is None else [slot])
+    heading = SLOT if slot is None else readable(table.headings[slot]).strip() or SLOT
+    done, height, before = 0, max(1, BLOCK // width), ""
+    for rows in table.rows(numeric, textual):
+        picks = [
+            lookup.positions(cells, table, rows.places, column)
+            for (column, lookup, _), cells in zip(choices, rows.texts, strict=False)
+        ]
+        is_named = False
+        if slot is not None:
+            if is_named := rows.texts[-1][0] == before or not counts_from(rows.texts[-1], done):
+                _check_names(table, rows, slot, before)
+            before = rows.texts[-1][-1]
+        for start in range(0, len(rows.places), height):
+            part = slice(start, start + height)
+            actions = rows.numbers[part]
+            if choices:
+                actions = np.zeros((len(actions), width))
+                actions[:, entries] = rows.numbers[part]
+            for (_, _, line), pick in zip(choices, picks, strict=True):
+                chosen = np.flatnonzero(pick[part] < line.size)
+                actions[chosen, line[pick[part][chosen]]] = 1
+            names = encoded(rows.texts[-1][part], done) if is_named else None
+            yield LogBlock(actions, names, heading)
+            done += len(actions)
+
+
+def _check_names(table: Table, rows: Rows, slot: int, before: str) -> None:
+    """Refuse rows that are plainly not one slot each."""
+    names = rows.texts[-1]
+    if folded(names[-1]) in _SUMMARIES:
+        cause = f"{quoted(names[-1])} sums up other rows, and is no slot. Remove the row."
+        raise table.error(cause, rows.places[-1], slot)
+    if folded(table.headings[slot]) == SLOT:
+        repeats = list(map(operator.eq, names, [before or None, *names]))
+        if True in repeats:
+            row = repeats.index(True)
+            cause = f"slot {quoted(names[row])} has two rows, but a wide table has one a slot."
+            raise table.error(cause, rows.places[row], slot)
