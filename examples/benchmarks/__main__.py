@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from examples.benchmarks import cases, workloads
+from examples.benchmarks.logs import logs
 
 HAS_GPU_TABLE = workloads.GPU_TABLE.exists()
 
@@ -181,6 +182,7 @@ def start() -> None:
 
 
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, online, start)}
+PARTS["logs"] = lambda: logs(measured, table, row)
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):
