@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from cvxtao.algorithm.frame import Frame, RunningSums, StoredFrame
+from cvxtao.algorithm.kernel import advance
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.base.columns import columns_of
 from cvxtao.engines.compiled.engine import CompiledEngine
-from cvxtao.engines.compiled.tables import SQUARE
 from cvxtao.errors import Error
 from cvxtao.oracles.recipe import Recipe
+from cvxtao.oracles.wide import defeats_tolerances
 from cvxtao.report.records import Slots
 from cvxtao.results.slots import BLOCK
 
@@ -24,7 +25,7 @@ _OPERATIONS_A_CALL = 30_000_000
 def frame_maker(step: Step) -> Callable[[int, Array, Array], Frame]:
     """Return what makes a frame from its first slot, its multipliers and its V."""
     if isinstance(step.engine, CompiledEngine):
-        recipe = step.form.model.actions.recipe()
+        recipe = step.form.model.actions.recipe(is_wide=defeats_tolerances(step.form.cost))
         if recipe is not None:
             return partial(ReplayedFrame, step, CompiledLoop(step, step.engine, recipe))
     return partial(StoredFrame, step)
@@ -37,23 +38,18 @@ class CompiledLoop:
         form = step.form
         self._sampler, self._limits = step.sampler, (form.floor, step.cap)
         self._oracle = recipe, form.cost.copy(), columns_of(form.coupling)
-        self._tables = tables = engine.tables
+        self._tables = engine.tables
         self._sizes = recipe.room, recipe.room, form.program.width, form.program.width, form.count
-        is_slow = tables.pieces["kind"] != SQUARE
-        searched = tables.members.size * (not tables.blocks["is_linear"].all())
-        operations = 2 * (form.coupling.nnz + tables.rows.values.size) + 3 * sum(self._sizes)
-        operations += recipe.data.size + 300 * int(is_slow.sum()) + 1000 * searched
-        self.steps_a_call = max(1, _OPERATIONS_A_CALL // operations)
+        self._operations = engine.operations + 2 * form.coupling.nnz + 6 * recipe.room + recipe.work
+        self.steps_a_call = max(1, _OPERATIONS_A_CALL // self._operations)
 
     def __call__(
         self, sums: RunningSums, V: Array, start: int, steps: int, record: Array | None = None
     ) -> RunningSums:
         """Return the sums, of a frame that began at ``start``, after some more steps."""
-        from cvxtao.algorithm.kernel import advance
-
         multipliers = np.array(sums.multipliers)
         actions, (total, jitter) = np.zeros_like(sums.action_sum), np.zeros((2, V.size))
-        advance(
+        advance.for_work(steps * self._operations)(
             self._sampler.draws(start + sums.count, steps),
             self._oracle,
             self._tables,

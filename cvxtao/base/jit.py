@@ -1,37 +1,104 @@
-"""Compiles kernels with Numba. Importing this module imports Numba, so only kernels do."""
+"""Compiles kernels with Numba, once the work repays importing it.
+
+Until then Python runs the very same functions, with the same arithmetic in the same order.
+"""
 
 import hashlib
+import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
-import numba
+import numpy as np
 
-from cvxtao.base.numba_internals import WITHOUT_RUNTIME, cache_on_disk
+from cvxtao.base import forking
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Kernels allocate nothing. Without Numba's runtime they also skip counting references to each
-# array that they pass on, which would cost more than the arithmetic of a small step.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", **WITHOUT_RUNTIME}
+# Python runs kernels for about as long as Numba takes to start, at about this speed.
+_PATIENCE, _SECONDS_AN_OPERATION = 0.3, 1e-6
+_HELPERS: list[tuple[Callable[..., Any], dict[str, bool]]] = []
+_COMPILING = forking.Lock()
 
 
 def inlined(function: F) -> F:
     """Compile a function into the kernels that call it."""
-    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    _HELPERS.append((function, {"forceinline": True}))
+    return function
 
 
 def called(function: F) -> F:
     """Compile a function that kernels call, but that is too rare or too large to inline."""
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    _HELPERS.append((function, {}))
+    return function
 
 
-def kernel(function: F) -> F:
-    """Compile a function that Python calls. It is cached on disk wherever that works."""
+class Kernel(Generic[F]):
+    """A function that Python calls. Compiled, it is cached on disk wherever that works."""
+
+    def __init__(self, function: F) -> None:
+        self._function, self._spent = function, 0.0
+        self._compiled: F | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled()(*arguments)
+
+    def for_work(self, operations: float) -> F:
+        """Return the quicker way to do about so many operations."""
+        is_little = self._spent + operations * _SECONDS_AN_OPERATION < _PATIENCE
+        return (
+            cast(F, self._interpreted) if self._compiled is None and is_little else self.compiled()
+        )
+
+    def compiled(self) -> F:
+        """Return the compiled function, or the plain one if Numba cannot be imported."""
+        if self._compiled is None:
+            with _COMPILING:
+                self._compiled = self._compiled or _compiled(self._function)
+        return self._compiled
+
+    def _interpreted(self, *arguments: Any) -> Any:
+        began, outputs = time.monotonic(), [(array, array.copy()) for array in _outputs(arguments)]
+        try:
+            with np.errstate(all="ignore"):
+                return self._function(*arguments)
+        except (ArithmeticError, ValueError):  # Where compiled code goes on with an infinity.
+            for array, before in outputs:
+                array[...] = before
+            return self.compiled()(*arguments)
+        finally:
+            self._spent += time.monotonic() - began
+
+
+def kernel(function: F) -> Kernel[F]:
+    """Make a function one that Python can call compiled."""
+    return Kernel(function)
+
+
+def _outputs(arguments: tuple[Any, ...]) -> list[Any]:
+    """Return the arrays that a kernel may write to. Named tuples hold its tables."""
+    nested = (_outputs(part) if type(part) is tuple else [part] for part in arguments)
+    return [a for part in nested for a in part if isinstance(a, np.ndarray) and a.flags.writeable]
+
+
+def _compiled(function: F) -> F:
+    try:
+        import numba
+        from numba.extending import register_jitable
+
+        from cvxtao.base.numba_internals import WITHOUT_RUNTIME, cache_on_disk
+    except ImportError:
+        return np.errstate(all="ignore")(function)
+    # Kernels allocate nothing. Without Numba's runtime they also skip counting references to each
+    # array that they pass on, which would cost more than the arithmetic of a small step.
+    options: dict[str, Any] = {"error_model": "numpy", **WITHOUT_RUNTIME}
+    while _HELPERS:
+        helper, own = _HELPERS.pop()
+        register_jitable(**options, **own)(helper)
     # Numba notices a change to the kernel's own file only, not to the functions that it calls.
     function.__qualname__ += f"_{_source_digest()}"
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **options)(function)
     cache_on_disk(compiled)
     return cast(F, compiled)
 

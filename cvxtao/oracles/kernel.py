@@ -6,7 +6,19 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import called, inlined
-from cvxtao.oracles.recipe import BOX, ONE_HOT, ONE_OF, PICK, POINTS, PULL, PUSH, Recipe
+from cvxtao.oracles.recipe import (
+    ASSIGN,
+    BOX,
+    CHEAPEST,
+    ONE_HOT,
+    ONE_OF,
+    PICK,
+    POINTS,
+    PULL,
+    PUSH,
+    Recipe,
+)
+from cvxtao.oracles.selection_kernel import assign, take_cheapest
 from cvxtao.oracles.wide import HUGE
 from cvxtao.oracles.wide_kernel import corrected
 
@@ -50,6 +62,20 @@ def _combine(step: Any, data: Array, cost: Array, point: Array) -> None:
             point[at + int(data[k])] += data[k + 2] * point[part + int(data[k + 1])]
         for entry in range(size):
             point[at + entry] += data[3 * count + entry]
+    elif step["operation"] == CHEAPEST:
+        take_cheapest(
+            cost[at : at + size], int(data[0]), int(data[1]), point[part:], point[at : at + size]
+        )
+    elif step["operation"] == ASSIGN:
+        table = data[2 : 2 + int(data[1])]
+        assign(
+            cost[at : at + size],
+            table,
+            int(count),
+            data[0] != 0,
+            point[part:],
+            point[at : at + size],
+        )
     elif step["operation"] == ONE_OF:
         for first in range(at, at + size, count):
             best = -1

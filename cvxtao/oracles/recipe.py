@@ -11,8 +11,9 @@ from cvxtao.base.arrays import Array, Sparse, join
 #: PULL instead carries that cost through a matrix to the entries from ``part``, where other
 #: instructions answer it. PUSH carries their point back, and CHOOSE takes the best of several.
 #: PICK takes the one that the slot's draw number ``count`` names.
-#: ONE_OF is ONE_HOT among the entries whose data is not zero.
-BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE, PICK, ONE_OF = range(8)
+#: ONE_OF is ONE_HOT among the entries whose data is not zero. CHEAPEST takes a number of
+#: entries, and ASSIGN matches ``count`` rows to columns; both use the room from ``part``.
+BOX, ONE_HOT, POINTS, PULL, PUSH, CHOOSE, PICK, ONE_OF, CHEAPEST, ASSIGN = range(10)
 
 _INSTRUCTION = np.dtype(
     [(name, np.uint32) for name in ("operation", "at", "size", "count", "data", "part")]
@@ -25,12 +26,16 @@ class Recipe(NamedTuple):
     instructions: Any
     data: Array
     room: int
+    #: About how many operations it takes.
+    work: int
 
 
 class RecipeWriter:
     """Collects the instructions of sets that lie side by side in a vector of this size."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, *, is_wide: bool = False) -> None:
+        #: Whether one cost may round the others away.
+        self.is_wide, self.work = is_wide, 0
         self._room, self._stored, self._draws = size, 0, 0
         self._instructions: list[tuple[int, ...]] = []
         self._data: list[Array] = []
@@ -64,4 +69,9 @@ class RecipeWriter:
 
     def finish(self) -> Recipe:
         """Return what was written."""
-        return Recipe(np.array(self._instructions, _INSTRUCTION), join(self._data), self._room)
+        return Recipe(
+            np.array(self._instructions, _INSTRUCTION),
+            join(self._data),
+            self._room,
+            self.work + self._stored,
+        )

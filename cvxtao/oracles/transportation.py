@@ -15,17 +15,28 @@ def transport(cost: Array, capacity: Array, exact: bool) -> Array:
     With ``exact``, every row gets a column or every column is full, whichever takes fewer.
     """
     rows, columns = cost.shape
-    is_worth_it = rows * capacity.sum() > _SMALL and capacity.sum() >= 4 * columns
-    is_worth_it &= not exact or capacity.sum() >= rows
-    chosen = (_near_the_margin if is_worth_it else _at_once)(cost, capacity, exact)
+    chosen = (_near_the_margin if is_large(rows, capacity, exact) else _at_once)(
+        cost, capacity, exact
+    )
     point = np.zeros((rows, columns + 1))
     point[np.arange(rows), chosen] = 1.0
     return point[:, :columns]
 
 
+def is_large(rows: int, capacity: Array, exact: bool) -> bool:
+    """Say whether it pays to solve only for the rows that are near the margin."""
+    total = capacity.sum()
+    return bool(rows * total > _SMALL and total >= max(4 * capacity.size, rows * exact))
+
+
+def units_of_capacity(rows: int, capacity: Array) -> Indices:
+    """Return each column as often as it can be taken."""
+    return np.repeat(np.arange(capacity.size), np.minimum(capacity, rows).astype(int))
+
+
 def _at_once(cost: Array, capacity: Array, exact: bool) -> Indices:
     """Return each row's column, or the number of columns for none."""
-    units = np.repeat(np.arange(cost.shape[1]), np.minimum(capacity, len(cost)).astype(int))
+    units = units_of_capacity(len(cost), capacity)
     rows, taken = linear_sum_assignment((cost if exact else np.minimum(cost, 0.0))[:, units])
     chosen = np.full(len(cost), cost.shape[1])
     wanted = exact | (cost[rows, units[taken]] < 0)

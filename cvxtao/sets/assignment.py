@@ -14,7 +14,8 @@ from cvxtao.convex.affine import Affine, picking
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.cycles import improved
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
-from cvxtao.oracles.transportation import transport
+from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
+from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.choices import Choices, Group
@@ -140,6 +141,30 @@ class Assignment(ZeroOneSet):
                 [axes[0].text(e // columns) for e in chosen],
             )
         return counted(f"{name}[{line}]", total, limit, members)
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        if self._single_side is None or writer.is_wide:
+            return False
+        entries = np.where(self.allowed, np.arange(self.allowed.size).reshape(self.shape), -1)
+        by_rows = self._single_side == "rows"
+        entries, capacity = (
+            (entries, self.column_capacity) if by_rows else (entries.T, self.row_capacity)
+        )
+        units = units_of_capacity(len(entries), capacity)
+        if (
+            is_large(len(entries), capacity, bool(self.exact))
+            or not 0 < len(entries) * units.size <= 1 << 20
+        ):
+            return False
+        table = entries[:, units].T if len(entries) > units.size else entries[:, units]
+        rows, columns = table.shape
+        data, room = (
+            np.r_[bool(self.exact), table.size, table.ravel()],
+            writer.reserve(5 * columns + 2 * rows),
+        )
+        writer.add(ASSIGN, at, entries.size, rows, data, room)
+        writer.work += 3 * table.size * rows
+        return True
 
     def _choices(self) -> Choices | None:
         """Let each line of the longer side choose, with the other side's capacities as limits."""

@@ -11,7 +11,7 @@ from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape
 from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
-from cvxtao.oracles.recipe import ONE_HOT, ONE_OF, RecipeWriter
+from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
@@ -137,6 +137,11 @@ class Cardinality(ZeroOneSet):
         point = np.zeros(cost.size)
         point[np.argsort(cost, kind="stable")[:count]] = 1.0
         return point
+
+    def _write(self, writer: RecipeWriter, at: int) -> bool:
+        limits = self.at_least, self.at_most
+        writer.add(CHEAPEST, at, self.shape[0], data=limits, part=writer.reserve(self.at_most))
+        return True
 
     def _row_fault(
         self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes

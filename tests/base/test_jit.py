@@ -19,18 +19,23 @@ def python(code):
     return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
 
 
-def test_numba_is_imported_on_first_use_and_other_models_reuse_the_cached_kernel():
-    paper.build()[0].run(1, 1)
+def test_numba_waits_for_work_that_repays_it_and_changes_no_decision():
+    paper.build()[0].run(1, 10**6)
     code = """
         import sys, cvxpy as cp, cvxtao as tao
+        x = tao.Decision(tao.sets.OneHot(4))
+        problem = tao.Problem(cp.Maximize(cp.sum(cp.log(x) + cp.entr(x))), [cp.max(x) <= 0.5])
+        short = problem.run(7.3, 12, average="full", reference=False)
+        slots = short.schedule[x].tolist()
         print("numba" in sys.modules)
         from numba.core import event
         with event.install_recorder("numba:compile") as compiles:
-            x = tao.Decision(tao.sets.OneHot(4))
-            tao.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.max(x) <= 0.5]).solve()
-        print(len(compiles.buffer))
+            problem.run(1, 10**4, reference=False)
+        again = problem.run(7.3, 12, average="full", reference=False)
+        print(again.schedule[x].tolist() == slots, (again.prices[x] == short.prices[x]).all())
+        print(sum("advance" in str(entry[1].data["dispatcher"]) for entry in compiles.buffer))
     """
-    assert python(code).communicate()[0].split() == ["False", "0"]
+    assert python(code).communicate()[0].split() == ["False", "True", "True", "0"]
 
 
 @pytest.mark.parametrize(

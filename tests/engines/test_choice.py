@@ -4,6 +4,8 @@ import pytest
 
 import cvxtao as tao
 from cvxtao.algorithm.frame import StoredFrame
+from cvxtao.oracles.kernel import argmin
+from cvxtao.sets.joint import Joint
 from examples.benchmarks.workloads import WORKLOADS, cover
 
 
@@ -56,6 +58,11 @@ def test_a_solver_without_a_direct_interface_goes_through_cvxpy():
         tao.sets.Grid([-1, 0, 2], (2, 3)),
         tao.sets.Box(-1, np.arange(6).reshape(2, 3)),
         tao.sets.OneHot((2, 3)),
+        tao.sets.OneHot((2, 3), allowed=[[0, 1, 1], [1, 0, 1]]),
+        tao.sets.Assignment((2, 3)),
+        tao.sets.Assignment((2, 3), row_capacity=[2, 1], allowed=[[1, 1, 0], [1, 1, 1]]),
+        tao.sets.Assignment((2, 3), exact="rows", column_capacity=2),
+        tao.sets.Product([tao.sets.Cardinality(3, at_least=1, at_most=2)] * 2),
     ],
 )
 def test_the_compiled_loop_makes_the_decisions_of_the_python_loop(members, monkeypatch):
@@ -76,3 +83,21 @@ def test_a_subclass_that_replaces_argmin_is_not_compiled_away():
 
     x = tao.Decision(AlwaysOn())
     assert tao.Problem(cp.Minimize(x)).run(1, 8, reference=False).value == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_compiled_oracles_break_ties_as_the_sets_do(seed):
+    random = np.random.default_rng(seed)
+    shape, exact = (
+        [(9, 4), (4, 9), (7, 7)][seed % 3],
+        ["columns", "rows", True][seed % 3] if seed > 2 else False,
+    )
+    assignment = tao.sets.Assignment(shape, exact=exact, column_capacity=1 + (seed == 0))
+    for members in (assignment, tao.sets.Cardinality(30, at_least=seed, at_most=5 * seed + 1)):
+        recipe, size = Joint([members]).recipe(), np.prod(members.shape)
+        for cost in random.integers(-3, 3, (20, size)).astype(float):
+            room, point = np.resize(cost, recipe.room), np.zeros(recipe.room)
+            argmin(recipe, room, point, np.zeros((1, 0), int), 0)
+            np.testing.assert_array_equal(
+                point[:size], members.argmin(cost.reshape(members.shape)).ravel()
+            )

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.engines.compiled.kernel import minimize_once
 from cvxtao.engines.compiled.structure import read_tables
-from cvxtao.engines.protocol import CannotServeError
+from cvxtao.engines.compiled.tables import SQUARE, Tables
 from cvxtao.model.form import Form
 
 
@@ -17,17 +18,14 @@ class CompiledEngine:
     def __init__(self, form: Form, named: str | None) -> None:
         self.tables = read_tables(form)
         self._constant = float(form.program.objective.offset[0])
-        try:
-            from cvxtao.engines.compiled.kernel import minimize_once
-        except ImportError as error:
-            raise CannotServeError(f"Numba cannot be imported ({error})") from error
-        self._kernel = minimize_once
+        self.operations = _operations(self.tables)
         self._costs, self._terms = np.empty((2, form.program.width))
 
     def minimize(self, multipliers: Array) -> Array:
         """Return the rows (g(y), -y) at a minimiser y."""
         rows = np.empty(multipliers.size)
-        self._kernel(self.tables, multipliers, self._costs, self._terms, rows)
+        minimize = minimize_once.for_work(self.operations)
+        minimize(self.tables, multipliers, self._costs, self._terms, rows)
         return rows
 
     def least_value(self, multipliers: Array) -> float:
@@ -35,3 +33,11 @@ class CompiledEngine:
         self.minimize(multipliers)
         parts = np.r_[self._costs * self._terms, multipliers * self.tables.offsets]
         return float(parts.sum() - 1e-15 * np.abs(parts).sum()) + self._constant
+
+
+def _operations(tables: Tables) -> int:
+    """Return about how much arithmetic one minimisation takes."""
+    is_slow = tables.pieces["kind"] != SQUARE
+    searched = tables.members.size * (not tables.blocks["is_linear"].all())
+    plain = 2 * tables.rows.values.size + 6 * tables.bases.size + 3 * tables.offsets.size
+    return int(plain + 300 * is_slow.sum() + 1000 * searched)
