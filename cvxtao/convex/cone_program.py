@@ -26,4 +26,6 @@ def solved_by_clarabel(
         answer = clarabel.DefaultSolver(upper, cost, matrix, limits, cones, settings).solve()
         if answer.status in (statuses.Solved, statuses.AlmostSolved):
             return np.array(answer.x), np.array(answer.z)
+        if answer.status in (statuses.PrimalInfeasible, statuses.DualInfeasible):
+            break
     return None

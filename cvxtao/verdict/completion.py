@@ -1,14 +1,18 @@
 """Chooses the ordinary variables that go best with a given average."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.convex.magnitudes import completed_box
+from cvxtao.convex.held import HeldProgram
+from cvxtao.convex.magnitudes import Box, completed_box
 from cvxtao.convex.minimize import minimize
 from cvxtao.convex.relaxation import relax
 from cvxtao.model.model import Model
+
+_FEW = 4
 
 
 class Completion:
@@ -16,7 +20,7 @@ class Completion:
 
     def __init__(self, model: Model, solver: str | None) -> None:
         whole = model.program
-        self._solver = solver
+        self._solver, self._size, self._calls = solver, model.size, 0
         self._program = whole.keeping(~model.priced, whole.cones_touching(model.ordinary_terms))
         on_decisions = whole.dependents(np.ones(model.size, bool))
         self._relaxed = relax(
@@ -26,6 +30,44 @@ class Completion:
 
     def __call__(self, average: Array) -> Array:
         """Return all inputs. Where no u is feasible, take the best of those that violate least."""
+        self._calls += 1
+        # A solver that the user named must serve every solve, and a few calls repay no set-up.
+        if (
+            self._solver is None
+            and self._calls > _FEW
+            and (found := self._resolved(average)) is not None
+        ):
+            return found
+        return self._afresh(average)
+
+    @cached_property
+    def _held(self) -> tuple[HeldProgram, HeldProgram, HeldProgram]:
+        """The program, the one of least violation, and the best under given violations."""
+        soft, size = self._relaxed.program, self._size
+        return (
+            HeldProgram(self._program, self._typical, size),
+            HeldProgram(soft, self._soft_typical, size),
+            HeldProgram(replace(soft, objective=self._relaxed.objective), self._soft_typical, size),
+        )
+
+    @cached_property
+    def _soft_typical(self) -> Box:
+        ends, inputs = zip(self._typical, self._relaxed.typical, strict=True), self._program.inputs
+        least, greatest = (np.r_[own, slack[inputs:]] for own, slack in ends)
+        return least, greatest
+
+    def _resolved(self, average: Array) -> Array | None:
+        """Use programs that are canonicalized once. Their units may not suit every average."""
+        (plain, soft, best), inputs = self._held, self._program.inputs
+        if (found := plain.solve(average)) is not None:
+            return found
+        nearest = soft.solve(average)
+        if nearest is None or not nearest[inputs:].max(initial=0.0) > 1e-7:
+            return None
+        found = best.solve(average, nearest[inputs:] * (1 + 1e-6) + 1e-9)
+        return None if found is None else found[:inputs]
+
+    def _afresh(self, average: Array) -> Array:
         inputs = self._program.inputs
         unknown, held = np.full(inputs, np.inf), self._program.bounded(average, average)
         for typical in ((-unknown, unknown), self._typical):
@@ -33,11 +75,9 @@ class Completion:
             if found is not None:
                 return found.point
         soft = self._relaxed.program.bounded(average, average)
-        ends = zip(self._typical, self._relaxed.typical, strict=True)
-        least, greatest = (np.r_[own, slack[inputs:]] for own, slack in ends)
-        nearest = minimize(soft, (least, greatest), self._solver)
+        nearest = minimize(soft, self._soft_typical, self._solver)
         if nearest is None:
             return np.asarray(np.clip(0.0, held.lower, held.upper))
         room = np.r_[held.upper, nearest.point[inputs:] * (1 + 1e-6) + 1e-9]
         best = replace(soft, upper=room, objective=self._relaxed.objective)
-        return (minimize(best, (least, greatest), self._solver) or nearest).point[:inputs]
+        return (minimize(best, self._soft_typical, self._solver) or nearest).point[:inputs]
