@@ -10,6 +10,7 @@ from cvxtao.base.arrays import Array
 from cvxtao.convex.affine import Affine
 from cvxtao.model.form import Form
 from cvxtao.reference.certificate import Certifier, convex_side
+from cvxtao.reference.decomposition.batch import Totals
 from cvxtao.reference.decomposition.master import MasterSolution, StalledError
 from cvxtao.reference.decomposition.newton import Iterate, Newton
 from cvxtao.reference.decomposition.passes import each
@@ -80,9 +81,9 @@ class _Stages:
                 continue
             point, is_tied, before = found, totals.doubtful > before / 1.5, totals.doubtful
             is_fine = smoothing <= (1e-2 if is_linear else 3e-4) * self._first
-            is_ready = (is_linear and totals.doubtful <= 3 * self._free) or (is_tied and is_fine)
+            is_ready = (is_linear and totals.doubtful <= 2 * self._free) or (is_tied and is_fine)
             if (is_ready and sample == whole) or self._limits.is_late:
-                self._recover(point.prices, smoothing, totals.hessian)
+                self._recover(point.prices, smoothing, totals)
                 is_last = self._limits.is_late or smoothing < 1e-9 * self._first
                 if self._certifier.is_accurate or is_last:
                     return
@@ -94,9 +95,16 @@ class _Stages:
             else:
                 smoothing /= _FACTOR if steps > 1 or not is_tied else _FACTOR**2
 
-    def _recover(self, prices: Array, smoothing: float, hessian: Array) -> None:
+    def _recover(self, prices: Array, smoothing: float, totals: Totals) -> None:
         """Free more and more choices, for as long as that narrows the bracket fast."""
-        recovery = Recovery(self._structure, self._newton, prices, smoothing, hessian)
+        recovery = Recovery(
+            self._structure,
+            self._newton,
+            prices,
+            smoothing,
+            totals.hessian,
+            are_tied=totals.doubtful > 2 * self._free,
+        )
         has_linear = any(batch.is_linear for batch in self._structure.batches)
         for doublings in range(3 if has_linear else 1):
             try:

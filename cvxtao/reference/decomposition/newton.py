@@ -44,6 +44,8 @@ class Newton:
         if small.program.objective.matrix.nnz:
             unit += small.program.objective.sizes(term_ranges(small.program, small.typical))[0]
         self.unit = float(unit) or 1.0
+        #: About how much one option adds to each row, where it adds anything.
+        self.effects: Array = np.where(sizes > 0, self._squares / sizes, 1.0)
         limits = np.abs(small.program.rows.offset[: small.count])
         sizes = np.where((1e-4 * sizes < limits) & (limits < sizes), limits, sizes)
         self.sizes: Array = np.where(sizes > 0, sizes, np.where(limits > 0, limits, 1.0))

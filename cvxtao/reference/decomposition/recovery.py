@@ -23,15 +23,19 @@ _MOST_CORRECTIONS = 8
 class _Picks:
     """One linear batch's shares: an option for each choice, but for a few that are split."""
 
-    def __init__(self, batch: Batch, prices: Array, smoothing: float, sizes: Array) -> None:
+    def __init__(
+        self, batch: Batch, prices: Array, smoothing: float, effects: Array, *, are_tied: bool
+    ) -> None:
         self.batch, self._each = batch, np.arange(batch.firsts.size)
         random = np.random.default_rng(int(batch.firsts[0]))
         lots, self._noise = random.random((2, self._each.size))
-        # Drawn from the smoothed shares, so that a mass of ties keeps the rows near their limits.
-        below = batch.respond(prices, smoothing).shares.cumsum(axis=0)
-        self.options = np.count_nonzero(below <= lots * below[-1], axis=0)
+        if are_tied:  # Drawing from the smoothed shares keeps the rows near their limits.
+            below = batch.respond(prices, smoothing).shares.cumsum(axis=0)
+            self.options = np.count_nonzero(below <= lots * below[-1], axis=0)
+        else:
+            self.options, self._noise = batch.priced(prices).argmin(axis=0), 1e-3 * self._noise
         self.split, self.shares = np.zeros(0, np.int64), np.zeros(0)
-        self._units, self._pattern = 1 / sizes, random.uniform(1, 2, sizes.size) / sizes
+        self._units, self._pattern = 1 / effects, random.uniform(1, 2, effects.size) / effects
 
     def distances(self, prices: Array, blur: float, is_first: bool) -> tuple[Array, Array]:
         """Return each option's cost over the pick's, and how far prices are from favouring it."""
@@ -88,7 +92,14 @@ class Recovery:
     """Improves one point, from the prices of a converged smoothing."""
 
     def __init__(
-        self, structure: Structure, newton: Newton, prices: Array, smoothing: float, hessian: Array
+        self,
+        structure: Structure,
+        newton: Newton,
+        prices: Array,
+        smoothing: float,
+        hessian: Array,
+        *,
+        are_tied: bool,
     ) -> None:
         self._structure, self._newton, self._smoothing = structure, newton, smoothing
         self.prices, self._is_first = prices, True
@@ -96,7 +107,10 @@ class Recovery:
         self._give = 1e-7 * (hessian + 1e-6 * newton.ridge(smoothing))
         self._curved = [batch for batch in structure.batches if not batch.is_linear]
         linear = [batch for batch in structure.batches if batch.is_linear]
-        self._picks = each(lambda batch: _Picks(batch, prices, smoothing, newton.sizes), linear)
+        self._picks = each(
+            lambda batch: _Picks(batch, prices, smoothing, newton.effects, are_tied=are_tied),
+            linear,
+        )
 
     def improve(self, most: int) -> tuple[Array, MasterSolution]:
         """Free about so many choices, and return all shares and the master's solution."""

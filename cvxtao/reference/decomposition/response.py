@@ -122,7 +122,7 @@ def best_argument(cost: Array, joint: Terms, smoothing: float) -> Array:
     share = (argument - bottom) / width
     tilt = smoothing * np.log(share / (1 - share)) / (width * joint.weight)
     smoothed = np.fmin(np.fmax(joint.curve.where_slope_is(tie - tilt), bottom), bottom + width)
-    return np.where((share > 0) & (share < 1), smoothed, argument)
+    return np.asarray(np.where((share > 0) & (share < 1), smoothed, argument))
 
 
 def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response:
@@ -158,7 +158,8 @@ def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response
 
 def _marginal(cost: Array, smoothing: float, own: Terms, share: float) -> Array:
     curved = own.weight * own.slope * own.curve.slope(own.slope * share + own.offset)
-    return np.asarray(cost + np.where(own.weight > 0, curved, smoothing * np.log(share)))
+    marginal: Array = cost + np.where(own.weight > 0, curved, smoothing * np.log(share))
+    return marginal
 
 
 def _at_level(gain: Array, smoothing: float, own: Terms) -> tuple[Array, Array]:

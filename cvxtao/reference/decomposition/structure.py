@@ -87,7 +87,7 @@ class Structure:
         program, priced = self.form.program, self.form.priced
         given = program.layout[atom.index][2]
         weights = atom.factor * program.objective.matrix[:, given].toarray()[0, atom.outputs]
-        rows = sp.csr_array(program.rows.matrix[:priced][:, given].T)
+        rows: Sparse = sp.csr_array(program.rows.matrix[:priced][:, given].T)
         rows.resize((rows.shape[0], self.count))
         return weights, atom.factor * rows[atom.outputs] if rows.nnz else None
 
