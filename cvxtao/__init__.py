@@ -1,6 +1,7 @@
 """Time-average optimization on CVXPY: a schedule of real actions, and its gap to the optimum."""
 
 from cvxtao import sets
+from cvxtao.base.signal import Signal
 from cvxtao.control.controller import Controller
 from cvxtao.errors import (
     AccuracyWarning,
@@ -12,6 +13,7 @@ from cvxtao.errors import (
     SolverError,
     UnboundedError,
 )
+from cvxtao.model.average import average
 from cvxtao.model.decision import Decision
 from cvxtao.problem import Problem
 from cvxtao.report.report import Report
@@ -35,8 +37,10 @@ __all__ = [
     "Reference",
     "Report",
     "Result",
+    "Signal",
     "SolverError",
     "UnboundedError",
+    "average",
     "compare",
     "sets",
     "sweep",

@@ -24,7 +24,7 @@ from cvxtao.evaluation.judgement import evaluate
 from cvxtao.model.form import as_printed
 from cvxtao.model.model import Statement
 from cvxtao.model.multipliers import read_multipliers
-from cvxtao.planning.plan import make_plan, require_plannable
+from cvxtao.planning.plan import actions_to_plan, make_plan
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
@@ -217,6 +217,13 @@ class Problem:
 
         rtol, atol = _read_tolerances(rtol, atol)
         max_steps = as_count(max_steps, "max_steps")
+        if self._statement.signals and any(
+            isinstance(d.set, Scenarios) for d in self._statement.decisions
+        ):
+            raise ModelError(
+                "solve() returns whole passes over the signals, which chance would upset. Use "
+                "run() or controller(), or record the scenarios as a signal too."
+            )
         return self._call(engine, solver, reference, seed, monitor).solve(rtol, atol, max_steps)
 
     def _call(self, engine: Any, solver: Any, reference: Any, seed: Any, monitor: Monitor) -> Call:
@@ -226,7 +233,7 @@ class Problem:
 
     def plan(
         self,
-        horizon: int,
+        horizon: int | None = None,
         *,
         time_limit: float = 5.0,
         progress: bool | None = None,
@@ -239,20 +246,18 @@ class Problem:
 
         Parameters
         ----------
-        horizon : int
+        horizon : int, optional
+            With signals it is the length of their recordings, all of which the plan sees.
         time_limit : float
             Seconds for the search, which starts once the reference is known.
         progress, callback
             As for `solve`. The history follows the running average along the finished plan.
         """
-        horizon = as_count(horizon, "horizon")
         start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         instance = self._instance()
-        require_plannable(horizon, instance.model.actions)
+        count = actions_to_plan(horizon, instance)
         reference, evaluator = instance.reference(), instance.evaluator()
-        return make_plan(
-            reference, evaluator, horizon, start_monitor(progress, callback, time_limit)
-        )
+        return make_plan(reference, evaluator, count, start_monitor(progress, callback, time_limit))
 
     def evaluate(
         self, schedule: Any, *, rtol: float = 1e-3, atol: float = 0, reference: bool = True

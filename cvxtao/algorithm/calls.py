@@ -9,6 +9,7 @@ import numpy as np
 from cvxtao.algorithm.cold_start import ColdStartLoop
 from cvxtao.algorithm.fixed_step import FixedStepLoop
 from cvxtao.algorithm.preparation import prepare
+from cvxtao.algorithm.recorded import RecordedStep
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tracking import track
 from cvxtao.algorithm.warm_start import WarmStartLoop
@@ -16,9 +17,11 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.model.form import Form, as_printed, lifted
+from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import loosened_or_refused, row_tolerance
 from cvxtao.reference.failures import ProvenInfeasibleError
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import (
@@ -48,10 +51,14 @@ class Call:
 
     def run(self, V: float, steps: int, first_slot: int | None, first: Array | None) -> Result:
         """Run Algorithm 1 as printed, from the multipliers ``first`` or from zero."""
-        evaluator = self.instance.evaluator(self.solver)
-        found = self.instance.reference(self.solver) if self.wants_reference else None
+        evaluator, recording = Evaluator(self.instance.model, self.solver), self.instance.recording
+        found = (
+            folded_optimum(self.instance.reference(self.solver)) if self.wants_reference else None
+        )
 
         def go(context: Context, step: Step) -> Result:
+            if recording is not None:
+                context, step = replace(context, recording=recording), RecordedStep(step, recording)
             floor = step.form.floor
             start = np.maximum(np.zeros(floor.size) if first is None else first, floor)
             loop = FixedStepLoop(context, step, start, self.monitor, V, first_slot)
@@ -61,7 +68,8 @@ class Call:
         return self._stepped("run", form, evaluator, found, REFERENCE_RTOL, go)
 
     def solve(self, rtol: float, atol: float, max_steps: int) -> Result:
-        """Step until the average is within tolerance."""
+        """Step until the average is within tolerance. With signals, a step is a whole pass."""
+        max_steps = max(1, max_steps // self.instance.whole.slots_an_action)
         form, evaluator, found = self.instance.form, self.instance.evaluator(self.solver), None
         if self.wants_reference:
             with contextlib.suppress(OutOfTimeError):
@@ -73,7 +81,7 @@ class Call:
             return kind(context, step, self.monitor, rtol, atol).go(max_steps, "step_limit")
 
         form = form if found is None else found.form
-        tolerance = row_tolerance(self.instance.model, rtol, atol)
+        tolerance = row_tolerance(self.instance.whole, rtol, atol)
         if found is not None and self._tracks(found):
             reason = "only the choices that are split at the optimum take turns"
             context = Context("solve", form, evaluator, found, self.solver, "tracking", reason)
@@ -87,12 +95,14 @@ class Call:
 
     def _tracks(self, found: CertifiedOptimum) -> bool:
         """Say whether to follow the optimal point, since each step would be costly."""
-        model = self.instance.model
+        model = self.instance.whole
         if self.engine != "auto" or any(isinstance(s, Scenarios) for s in model.actions.sets):
             return False
         is_costly = model.has_ordinary and found.form.program.inputs >= _MANY_INPUTS
-        return found.method == "decomposition" or (
-            is_costly and model.actions.choices() is not None
+        return (
+            found.method == "decomposition"
+            or isinstance(model, Unrolled)
+            or (is_costly and model.actions.choices() is not None)
         )
 
     def _stepped(
@@ -109,7 +119,7 @@ class Call:
         try:
             return go(*prepare(name, form, *options))
         except ProvenInfeasibleError as proof:
-            hulls = Hulls(self.instance.model.actions, Limits(self.monitor.deadline))
+            hulls = Hulls(form.model.actions, Limits(self.monitor.deadline))
             looser = loosened_or_refused(proof, evaluator, hulls, self.solver, tolerance)
         assert looser is not None
         model, share = looser

@@ -81,7 +81,9 @@ class StoredFrame(Frame):
         path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
         try:
             while done < most and (done == 0 or time.monotonic() < pause):
-                actions[done], residuals[done], multipliers = step(multipliers, V, draws[done])
+                actions[done], residuals[done], multipliers = step(
+                    multipliers, V, draws[done], self.stop + done
+                )
                 path[done + 1] = multipliers
                 done += 1
         finally:

@@ -8,7 +8,7 @@ from cvxtao.algorithm.sampling import ScenarioSampler
 from cvxtao.base.arrays import Array, Indices, compact
 from cvxtao.engines.protocol import Engine
 from cvxtao.model.form import Form
-from cvxtao.sets.base import oracle_of
+from cvxtao.sets.base import FlatOracle, oracle_of
 from cvxtao.sets.scenarios import alternatives
 
 
@@ -29,6 +29,9 @@ def jitter(change: Any, residual: Any, V: Any) -> Any:
 class Step:
     """Picks x by the oracle and y by the engine, and moves the multipliers."""
 
+    #: Whether the sets' own oracles give the action.
+    is_plain = True
+
     def __init__(self, form: Form, engine: Engine, seed: int = 0) -> None:
         self.sampler = ScenarioSampler(form.model.actions, seed)
         by_chance = (form.model.actions.sets[position] for position in self.sampler.positions)
@@ -45,16 +48,28 @@ class Step:
         if has_pole.any():
             self.cap[has_pole] = (100 * form.ranges.rows + offset)[has_pole]
 
-    def __call__(self, multipliers: Array, V: Array, drawn: Indices) -> tuple[Array, Array, Array]:
+    def __call__(
+        self, multipliers: Array, V: Array, drawn: Indices, slot: int
+    ) -> tuple[Array, Array, Array]:
         """Return this slot's action x, the rows (g(y), x - y), and the next multipliers."""
-        actions = self.form.model.actions
-        oracles = list(actions.oracles)
+        x = self.action(self.prices(multipliers), drawn, slot)
+        return x, *self.after(x, multipliers, V)
+
+    def action(self, prices: Array, drawn: Indices, slot: int) -> Array:
+        """Return the cheapest action of a slot with these scenarios."""
+        return self.form.model.actions.argmin(prices, self._oracles(drawn))
+
+    def _oracles(self, drawn: Indices) -> list[FlatOracle]:
+        oracles = list(self.form.model.actions.oracles)
         for position, offers, scenario in zip(
             self.sampler.positions, self._offers, drawn, strict=True
         ):
             oracles[position] = offers[scenario]
-        x = actions.argmin(self.prices(multipliers), oracles)
-        return x, *self.after(x, multipliers, V)
+        return oracles
+
+    def oracle_value(self, multipliers: Array) -> float:
+        """Return the discrete side's share of the dual function."""
+        return self.form.oracle_value(multipliers)
 
     def prices(self, multipliers: Array) -> Array:
         """Return the cost that the oracle minimises."""
@@ -68,5 +83,5 @@ class Step:
 
     def dual_value(self, multipliers: Array) -> float:
         """Return d(w, z), or a little less."""
-        value = self.form.oracle_value(multipliers) + self.engine.least_value(multipliers)
+        value = self.oracle_value(multipliers) + self.engine.least_value(multipliers)
         return -np.inf if np.isnan(value) else value

@@ -15,9 +15,10 @@ from cvxtao.base.arrays import Array, Indices, units_of
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.report.records import Checkpoint, Slots
-from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints
+from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
 from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
 from cvxtao.sets.joint import Joint

@@ -29,8 +29,11 @@ def frozen(array: Array) -> Array:
     return array
 
 
-def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
-    """Return a read-only float copy of ``value``, or say why it is not an array of numbers."""
+def as_array(value: Any, what: str, *, finite: bool | None = True) -> Array:
+    """Return a read-only float copy of ``value``, or say why it is not an array of numbers.
+
+    Unless it must be ``finite`` it may hold infinity, and with None also NaN.
+    """
     value = dense(value)
     if isinstance(value, Set | Iterator):
         value = sorted(value) if isinstance(value, Set) else list(value)
@@ -48,7 +51,7 @@ def as_array(value: Any, what: str, *, finite: bool = True) -> Array:
                 raise TypeError(f"{what} must be real numbers, but holds `{entry}`.")
     array = np.array(raw, dtype=np.float64, order="C")
     bad = ~np.isfinite(array) if finite else np.isnan(array)
-    if bad.any():
+    if finite is not None and bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         found = "NaN" if np.isnan(array[bad][0]) else "infinity"
         raise ModelError(f"{what} holds {found}{where}. Replace it with a finite number.")
@@ -174,3 +177,14 @@ def _is_sparse(value: Any) -> bool:
 def stored(value: Any) -> Any:
     """Return the entries that a sparse matrix stores, and anything else as it is."""
     return value.tocoo().data if _is_sparse(value) else value
+
+
+def for_each_slot(values: Any, count: int, shape: Shape, what: str) -> Array:
+    """Spread values that have a row for each slot, or one for all, over ``(count, *shape)``."""
+    padded = values.reshape(len(values), *[1] * (len(shape) + 1 - values.ndim), *values.shape[1:])
+    try:
+        return np.broadcast_to(padded, (count, *shape))
+    except ValueError:
+        raise ModelError(
+            f"{what} has shape {values.shape[1:]}, which does not fit {shape}."
+        ) from None

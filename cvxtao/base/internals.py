@@ -55,7 +55,7 @@ def parts(item: Any) -> list[Any]:
     """
     if isinstance(item, cp.Problem):
         return [item.objective, *item.constraints]
-    held = [*(item.bounds or ())] if isinstance(item, cp.Variable) else vars(item).values()
+    held = [*vars(item).values(), *((item.bounds or ()) if isinstance(item, cp.Variable) else ())]
     return [*item.args, *(part for part in held if isinstance(part, cp.Expression))]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxtao.base import internals
+from cvxtao.base.signal import Average, Signal
 from cvxtao.errors import ModelError
 
 #: Values by the id of their parameter.
@@ -24,8 +25,13 @@ def leaves(items: Iterable[Any], kind: Any) -> list[Any]:
 
 
 def has_parameters(item: Any) -> bool:
-    """Say whether there is a parameter anywhere in an item."""
-    return bool(leaves([item], cp.Parameter))
+    """Say whether there is a parameter, other than a signal, anywhere in an item."""
+    return any(not isinstance(leaf, Signal) for leaf in leaves([item], cp.Parameter))
+
+
+def signals_in(item: Any) -> list[Signal]:
+    """Return the signals in an expression or constraint. Plain data has none."""
+    return leaves([item], Signal) if isinstance(item, cp.Expression | cp.Constraint) else []
 
 
 def is_computed(parameter: cp.Parameter) -> bool:
@@ -52,9 +58,10 @@ class Freezer:
     Parameters
     ----------
     values : mapping
-        A parameter that is not among them keeps its present value.
+        A parameter that is not among them keeps its present value, and a signal stays a signal.
     renews : callable
-        Says which variables to replace by new ones. `originals` leads back from those.
+        Says which variables to replace by new ones. `originals` leads back from those. An
+        average stays one if this is `has_parameters`.
     """
 
     def __init__(
@@ -75,6 +82,8 @@ class Freezer:
         return self._done[id(item)][1]
 
     def _rewritten(self, item: Any) -> Any:
+        if isinstance(item, Signal) and item.id not in self._values:
+            return item
         if isinstance(item, cp.Parameter):
             value = self._values[item.id] if item.id in self._values else value_of(item)
             if value is None:
@@ -86,6 +95,8 @@ class Freezer:
         if isinstance(item, cp.Variable):
             if not self._renews(item):
                 return item
+            if isinstance(item, Average) and self._renews is has_parameters:
+                return Average(self._new(item.expression), item.name())
             variable = internals.like(item, self._new)
             self.originals[variable.id] = item
             return variable

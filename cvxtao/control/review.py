@@ -14,10 +14,11 @@ from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.reference.optimum import find_reference
 from cvxtao.report.records import Checkpoint
-from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
+from cvxtao.results.outcome import Outcome
 from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
 from cvxtao.results.slots import DenseSlots

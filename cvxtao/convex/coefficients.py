@@ -18,8 +18,8 @@ from cvxtao.base.arrays import Array, Sparse, dense
 from cvxtao.base.kinds import kind_of
 from cvxtao.convex.affine import Affine
 
-# Each entry of these is one entry of an argument.
-_PICKING = (
+#: Each entry of these is one entry of an argument.
+PICKING = (
     "broadcast_to",
     "concatenate",
     "hstack",
@@ -169,7 +169,7 @@ class Coefficients:
             return Rows(None, _numbers(expression.size) + self._starts[expression.id])
         if not expression.size or expression.is_constant():
             return Rows.constant(expression.value if expression.size else [])
-        if kind in _PICKING:
+        if kind in PICKING:
             return self._picked(expression)
         if kind == "negative":
             return self.of(arguments[0]).times(np.broadcast_to(-1.0, expression.size))

@@ -181,7 +181,7 @@ class _Reader:
         if kind == "imag" or (kind == "quad_form" and not abs(arguments[1].value).max()):
             return cp.Constant(np.zeros(expression.shape)), 0
         if kind == "cumsum":
-            return _running_sum(arguments[0], internals.reduced_axis(expression)), depth
+            return running_sum(arguments[0], internals.reduced_axis(expression)), depth
         for argument in arguments:
             if argument.is_constant():
                 self._require_finite(argument)
@@ -241,7 +241,7 @@ class _Reader:
         return maps
 
 
-def _running_sum(argument: cp.Expression, axis: int | None) -> cp.Expression:
+def running_sum(argument: cp.Expression, axis: int | None) -> cp.Expression:
     """Write ``cumsum`` as a matrix, because CVXPY's own rule for it adds variables."""
     shape = argument.shape if axis is not None and argument.shape else (argument.size,)
     axis = (axis or 0) % len(shape)

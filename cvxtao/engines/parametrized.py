@@ -58,7 +58,7 @@ def parametrize(
 def inspectable(form: Form) -> cp.Problem:
     """Return the subproblem in the user's units, with y and z shaped like a lone decision."""
     shapes = form.model.decisions.shapes
-    shape = shapes[0] if len(shapes) == 1 else (form.links,)
+    shape = shapes[0] if len(shapes) == 1 and not form.model.statement.averages else (form.links,)
     inputs = cp.vec(cp.Variable(shape, name="y"), order="C")
     if form.program.inputs > form.links:
         inputs = cp.hstack([inputs, cp.Variable(form.program.inputs - form.links, name="u")])

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from cvxtao.base.arrays import Array, Indices
 from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
+from cvxtao.model.recording import Recording
 from cvxtao.report.records import SlotNames, Validity
 from cvxtao.results.regret import least_costs
 from cvxtao.results.slots import SlotStore, StoredSlots
@@ -30,14 +32,23 @@ class Audit:
         Each slot's scenario for each decision under chance, or -1 where the log does not say.
     """
 
-    def __init__(self, blocks: Iterable[LogBlock], model: Model) -> None:
-        self._model, store, count = model, SlotStore(model.size, is_hurried=True), 0
-        self._by_chance = [i for i, s in enumerate(model.actions.sets) if isinstance(s, Scenarios)]
+    def __init__(
+        self,
+        blocks: Iterable[LogBlock],
+        model: Model,
+        recording: Recording | None = None,
+        first: int = 0,
+    ) -> None:
+        self._data = dict[int, Any]()
+        self._model, store, count = model, SlotStore(model.width, is_hurried=True), 0
+        self._by_chance = [i for i, s in enumerate(model.sets) if isinstance(s, Scenarios)]
         self._faults: list[tuple[int, str]] = []
         self._unchecked: Counter[str] = Counter()
         invalid, draws, names, heading = [], [], list[NDArray[np.bytes_]](), ""
         for block in blocks:
             store.write(block.actions)
+            if recording is not None:
+                self._data = dict(recording.cycled(first + count, len(block.actions)).data)
             unknown = np.full((len(block.actions), len(self._by_chance)), -1)
             draws.append(unknown if block.draws is None else block.draws)
             invalid.append(count + self._invalid(block.actions, draws[-1], count))
@@ -63,15 +74,15 @@ class Audit:
         invalid = np.flatnonzero(np.min(found, axis=0) == OUTSIDE)
         for row in invalid[: _EXPLAINED - len(self._faults)].tolist():
             broken = [i for i, answers in enumerate(found) if answers[row] == OUTSIDE]
-            faults = (self._fault(actions[row], draws[row], i) for i in broken)
+            faults = (self._fault(actions[row], draws[row], i, row) for i in broken)
             self._faults.append((start + row, "; ".join(faults)))
         return invalid
 
     def _membership(self, actions: Array, draws: Indices, position: int) -> Membership:
-        members = self._model.actions.sets[position]
-        points = actions[:, self._model.actions.spans[position]]
+        members = self._model.sets[position]
+        points = actions[:, self._model.decisions.spans[position]]
         if position not in self._by_chance:
-            return membership_of(members, points)
+            return self._model.slot_sets[position].membership(self._data, points)
         drawn, found = draws[:, self._by_chance.index(position)], np.empty(len(points), np.int8)
         parts = dict(enumerate(alternatives(members)))
         for scenario in np.unique(drawn).tolist():
@@ -79,9 +90,10 @@ class Audit:
             found[rows] = membership_of(parts.get(scenario, members), points[rows])
         return found
 
-    def _fault(self, action: Array, draws: Indices, position: int) -> str:
-        members, naming = self._model.actions.sets[position], self._model.namings[position]
-        point, when = action[self._model.actions.spans[position]], ""
+    def _fault(self, action: Array, draws: Indices, position: int, row: int) -> str:
+        members = self._model.slot_sets[position].at(self._data, row)
+        naming = self._model.namings[position]
+        point, when = action[self._model.decisions.spans[position]], ""
         if position in self._by_chance:
             scenario = int(draws[self._by_chance.index(position)])
             if 0 <= scenario < len(parts := alternatives(members)):

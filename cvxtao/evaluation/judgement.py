@@ -9,11 +9,15 @@ import numpy as np
 
 from cvxtao.evaluation.audit import Audit
 from cvxtao.evaluation.sources import blocks_of
+from cvxtao.model.form import lifted
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
-from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
+from cvxtao.results.outcome import Outcome
+from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
@@ -24,18 +28,29 @@ def evaluate(
     instance: Instance, schedule: Any, rtol: float, atol: float, wants_reference: bool
 ) -> Result:
     """Judge all the slots of a schedule, those that are not allowed among them."""
-    model, form = instance.model, instance.form
-    began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model)
+    model, recording = instance.model, instance.recording
+    form, first = lifted(model), schedule.window.start if isinstance(schedule, Result) else 0
+    began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model, recording, first)
+    if (
+        recording is not None
+        and audit.slots.count % recording.count
+        and not isinstance(schedule, Result)
+    ):
+        raise ValueError(
+            f"The log has {audit.slots.count:,} slots and the signals have {recording.count:,}. "
+            "Each slot of the log meets that slot of the signals, so cut them to one length."
+        )
     count, seconds = audit.slots.count, {"reading": time.monotonic() - began}
     evaluator = Evaluator(model, None, of_members=False)
     optimum, remark = None, ""
-    if any(isinstance(s, Scenarios) and s.probabilities is None for s in model.actions.sets):
+    if any(isinstance(s, Scenarios) and s.probabilities is None for s in model.sets):
         remark = "no reference, as the scenarios have no probabilities"
     elif wants_reference:
-        optimum = instance.reference_for(None, rtol, atol)
+        optimum = folded_optimum(instance.reference_for(None, rtol, atol))
         form, seconds["reference"] = optimum.form, optimum.seconds
     context = Context("evaluate", form, evaluator, optimum, None, "none", "a log", remark=remark)
-    totals = running_totals(audit.slots, list(checkpoints(count, 1)))
+    extended = audit.slots if recording is None else ExtendedSlots(audit.slots, recording, first)
+    totals = running_totals(extended, list(checkpoints(count, 1)))
     found, bound = (
         evaluator.measure(totals[count] / count),
         -np.inf if optimum is None else optimum.lower,
@@ -58,5 +73,7 @@ def evaluate(
         least_costs=audit.least_costs,
         validity=audit.validity,
         slot_names=audit.names,
+        recording=recording,
+        recorded_from=first,
     )
     return as_result(context, outcome)

@@ -29,7 +29,7 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
     """Yield the slots of any kind of schedule that `Problem.evaluate` takes."""
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
-    targets = [Target(*pair) for pair in zip(model.namings, model.actions.sets, strict=True)]
+    targets = [Target(*pair) for pair in zip(model.namings, model.sets, strict=True)]
     if isinstance(schedule, str | os.PathLike) or (is_pandas(schedule) and schedule.ndim == 2):
         return blocks_of_table(_as_table(schedule, targets), targets)
     if not isinstance(schedule, Mapping):
@@ -152,7 +152,7 @@ def _of_a_result(result: Result, model: Model) -> Iterator[LogBlock]:
             raise ValueError(
                 f"`{naming.name}` has shape {naming.shape}, but {shape} in the result."
             )
-    pairs = zip(model.namings, model.actions.sets, strict=True)
+    pairs = zip(model.namings, model.sets, strict=True)
     by_chance = [naming.name for naming, members in pairs if isinstance(members, Scenarios)]
     draws, done = None, 0
     if by_chance and all(name in result.scenarios for name in by_chance):
@@ -169,7 +169,7 @@ def _of_arrays(given: list[Any], model: Model) -> Iterator[LogBlock]:
         pairs = zip(model.namings, tables, strict=True)
         counts = ", ".join(f"`{naming.name}` has {len(table):,}" for naming, table in pairs)
         raise ValueError(f"Every decision needs the same number of slots, but {counts}.")
-    height = max(1, BLOCK // model.size)
+    height = max(1, BLOCK // model.width)
     for start in range(0, len(tables[0]), height):
         pairs = zip(model.namings, tables, strict=True)
         yield LogBlock(np.hstack([_finite(t[start : start + height], n, start) for n, t in pairs]))

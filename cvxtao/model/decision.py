@@ -18,6 +18,7 @@ from cvxtao.sets.base import (
     DecisionSet,
     axes_of,
     flat_bounds,
+    is_varying,
     oracle_of,
     read_bounds,
     require_set,
@@ -101,6 +102,8 @@ def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rul
         rules: Rules = given
         return rules
     lower, upper = read_bounds(given, decision.shape, what)
+    if is_varying(decision.set):
+        return lower, upper
     least, greatest = flat_bounds(decision.set)
     close = SAME * np.maximum(np.abs(least), np.abs(greatest))
     # The set's own bounds may be loose, so only a member outside the box is a fault.

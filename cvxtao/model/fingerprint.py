@@ -18,6 +18,8 @@ def _pattern(size: int, seed: int) -> Array:
 
 def fingerprint_of(model: Model) -> Array:
     """Return pairs of a value and the size of its terms. Saved controllers hold these."""
+    if model.statement.signals:  # The box of the averages goes with the data.
+        model = model.within(np.zeros(model.size), np.ones(model.size))
     program = model.program
     lower, upper = (end.copy() for end in program.domain_box())
     lower = np.where(np.isfinite(lower), lower, np.minimum(upper, 0.0) - 1)
@@ -39,6 +41,14 @@ def fingerprint_of(model: Model) -> Array:
             for part in filter(is_builtin, alternatives(members)):
                 cost = _pattern(int(np.prod(part.shape)), seed) - (0.1, 0.5, 0.9)[seed - 1]
                 groups.append(cost * np.ravel(part.argmin(cost.reshape(part.shape))))
+    if model.statement.signals:
+        terms_of = model.slot_map
+        data = {
+            s.id: _pattern(s.size, 4 + n).reshape(1, *s.shape)
+            for n, s in enumerate(model.statement.signals)
+        }
+        features = np.nan_to_num(terms_of.features(data, 1), posinf=0.0, neginf=0.0)
+        groups.append(terms_of.extended(features, _pattern(model.width, 1)[None, :]))
     flat = [np.ravel(group).astype(float) for group in groups]
     return join([[values @ _pattern(values.size, 0), np.abs(values).sum()] for values in flat])
 

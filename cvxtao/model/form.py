@@ -17,6 +17,7 @@ from cvxtao.convex.reader import read
 from cvxtao.model.decision import extension_of
 from cvxtao.model.model import Model
 from cvxtao.model.ranges import Ranges, estimate_ranges
+from cvxtao.sets.base import is_varying
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def as_printed(model: Model) -> Form:
     """Embed as the paper does: y is a copy of x, free to move in the extended set Y."""
     size, program = model.size, model.program.bounded(*model.extended_box())
     for decision, span in zip(model.statement.decisions, model.decisions.spans, strict=True):
-        rules = extension_of(decision)
+        rules = None if is_varying(decision.set) else extension_of(decision)
         if callable(rules):
             variable = cp.Variable(decision.shape)
             what = f"the extended set of `{decision.name()}`"

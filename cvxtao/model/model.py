@@ -10,19 +10,24 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Mask, join
+from cvxtao.base.arrays import Array, Mask, spans
 from cvxtao.base.checks import as_constraints, check_structure, constraint_name, named
 from cvxtao.base.parameters import Values, leaves, value_of
 from cvxtao.base.printing import quoted
+from cvxtao.base.signal import Average, Signal, require_aligned
 from cvxtao.base.text import printable
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
+from cvxtao.model.average import require_averaged
 from cvxtao.model.decision import Decision, extension_of, extension_parameters, naming_of
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.row_labels import RowLabels
-from cvxtao.sets.base import DecisionSet
+from cvxtao.model.slot_map import SlotMap
+from cvxtao.sets.base import DecisionSet, is_varying, signals_of
+from cvxtao.sets.entrywise import Box
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.slots import SlotSets
 
 
 class Statement:
@@ -46,15 +51,22 @@ class Statement:
         self.items = named(objective, self.constraints)
         variables, parameters = {}, {}
         for name, item in self.items:
+            require_averaged(name, item)
             check_structure(name, item)
             variables.update({variable.id: variable for variable in item.variables()})
             parameters.update({parameter.id: parameter for parameter in item.parameters()})
+        self.averages = [v for _, v in sorted(variables.items()) if isinstance(v, Average)]
+        variables.update({v.id: v for each in self.averages for v in each.expression.variables()})
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
         # A saved controller holds the parameters in this order, and an older one only the first.
         self.listed = len(parameters)
         hidden = leaves([objective, *self.constraints], cp.Parameter)
         hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
-        self.parameters = list((parameters | {p.id: p for p in hidden}).values())
+        hidden += [signal for decision in self.decisions for signal in signals_of(decision.set)]
+        every = (parameters | {p.id: p for p in hidden}).values()
+        self.parameters = [p for p in every if not isinstance(p, Signal)]
+        self.signals = [p for p in every if isinstance(p, Signal)]
+        require_aligned(self.signals)
         if not self.decisions:
             raise ModelError(
                 "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
@@ -77,18 +89,32 @@ class Model:
 
     The inputs of `program` are the decisions x, within their bounding box, and then the ordinary
     variables u. It always minimises: `sign` turns its values into the user's.
+
+    With signals, x is the extended action: the `width` entries of the decisions, and then the
+    averages. Whatever depends on signals then has a box for its set, which `within` gives.
     """
+
+    #: The slots in one action. There are more where an action is a whole pass over a recording.
+    slots_an_action = 1
 
     def __init__(self, statement: Statement, values: Values | None = None) -> None:
         self.statement, self.values = statement, statement.values() if values is None else values
         self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
-        self.size = sum(decision.size for decision in statement.decisions)
-        reading = read(statement.items, statement.decisions, self.values)
+        self.width = sum(decision.size for decision in statement.decisions)
+        self.size = self.width + sum(average.size for average in statement.averages)
+        reading = read(statement.items, [*statement.decisions, *statement.averages], self.values)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
-        sets = [decision.set for decision in statement.decisions]
-        self.actions, self.program = _confined(reading.program, sets)
+        self.sets = [decision.set for decision in statement.decisions]
+        boxed = (
+            self._boxed(np.zeros(self.size), np.ones(self.size)) if statement.signals else self.sets
+        )
+        self.actions, self.program = _confined(reading.program, boxed)
         self.decisions = Layout.of(statement.decisions, are_copies=statement.is_copy)
         self.variables = Layout.of(reading.variables, are_copies=statement.is_copy)
+        #: The decisions and the averages, which are what has prices.
+        self.extended = Layout.of(
+            [*statement.decisions, *statement.averages], are_copies=statement.is_copy
+        )
         self.namings = [naming_of(decision) for decision in statement.decisions]
         self.constraints = Keys(statement.constraints, are_copies=statement.is_copy)
 
@@ -127,11 +153,12 @@ class Model:
 
     def extended_box(self) -> tuple[Array, Array]:
         """Return Y's box for the decisions. It is infinite where constraints give Y instead."""
-        ends = []
-        for decision in self.statement.decisions:
-            extension, endless = extension_of(decision), np.full(decision.size, np.inf)
-            ends.append((-endless, endless) if callable(extension) else extension)
-        return join(end[0] for end in ends), join(end[1] for end in ends)
+        lower, upper = (end.copy() for end in self.actions.bounds())
+        for decision, span in zip(self.statement.decisions, self.decisions.spans, strict=True):
+            if not is_varying(decision.set):
+                extension = extension_of(decision)
+                lower[span], upper[span] = (-np.inf, np.inf) if callable(extension) else extension
+        return lower, upper
 
     def reach(self) -> tuple[Array, Array]:
         """Return Y's box, with the sets' own bounds where constraints give Y."""
@@ -144,6 +171,28 @@ class Model:
         other = copy.copy(self)
         other.actions, other.program = _confined(self.program, sets)
         return other
+
+    def within(self, lower: Array, upper: Array) -> "Model":
+        """Return the model whose extended action is in this box, where signals move it."""
+        return self.offering(self._boxed(lower, upper))
+
+    def _boxed(self, lower: Array, upper: Array) -> list[DecisionSet]:
+        places = spans(decision.size for decision in self.statement.decisions)
+        pairs = zip(self.sets, places, strict=True)
+        sets = [Box(lower[span], upper[span]) if is_varying(part) else part for part, span in pairs]
+        return sets + [
+            Box(lower[self.width :], upper[self.width :]) for _ in self.statement.averages[:1]
+        ]
+
+    @cached_property
+    def slot_map(self) -> SlotMap:
+        """What a slot's action and data add to the averages."""
+        return SlotMap(self.statement.decisions, self.statement.averages, self.values)
+
+    @cached_property
+    def slot_sets(self) -> list[SlotSets]:
+        """What gives each decision's set in a slot."""
+        return list(map(SlotSets, self.sets))
 
     def publish(self, inputs: Array) -> None:
         """Leave a point in the variables' ``.value``."""

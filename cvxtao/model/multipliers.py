@@ -48,7 +48,7 @@ def read_multipliers(
         for constraint, place in zip(model.statement.constraints, model.places, strict=True):
             if isinstance(place, slice):
                 rows[place] = np.ravel(multipliers[constraint])
-        z = join(prices[decision] for decision in model.statement.decisions)
+        z = join(prices[key] for key in (*model.statement.decisions, *model.statement.averages))
     except KeyError:
         raise ValueError(
             "start comes from a problem with other decisions or constraints. Pass a result or "

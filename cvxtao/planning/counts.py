@@ -43,7 +43,8 @@ def slot_counts_of(
     request = Request(Use.SLOTS, horizon, horizon)
     total = request.total_within(*flat_bounds(members))
     own = formulate(members, total, request)
-    may_write_out = own is None and write_out and horizon * total.size <= _MOST_WRITTEN_OUT
+    is_viable = horizon == 1 or horizon * total.size <= _MOST_WRITTEN_OUT
+    may_write_out = own is None and write_out and is_viable
     if may_write_out and (own := _slot_by_slot(members, total, horizon)) is not None:
         return SlotCounts(total, own, is_complete=True, is_written_out=True)
     return SlotCounts(

@@ -2,24 +2,28 @@
 
 import contextlib
 import time
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Sparse, frozen, units_of
+from cvxtao.base.arrays import Sparse, as_count, frozen, units_of
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.model.form import Form
+from cvxtao.model.unrolled import Unrolled
 from cvxtao.planning.ordering import evenly_ordered
+from cvxtao.planning.recorded import RecordedSearch
 from cvxtao.planning.search import Search
+from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.results.assembly import Outcome, as_result
+from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
+from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result, summary_of
 from cvxtao.results.slots import DenseSlots
-from cvxtao.sets.joint import Joint
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Verdict
@@ -28,19 +32,30 @@ from cvxtao.verdict.tolerance import Verdict
 MAX_HORIZON, MAX_ENTRIES = 20_000, 20_000_000
 
 
-def require_plannable(horizon: int, actions: Joint) -> None:
-    """Refuse a plan that is too large, or that chance would upset."""
-    if any(isinstance(part, Scenarios) for part in actions.sets):
+def actions_to_plan(horizon: Any, instance: Instance) -> int:
+    """Return how many actions a plan has. Refuse one that is too large, or that chance upsets."""
+    model, recording = instance.model, instance.recording
+    if any(isinstance(part, Scenarios) for part in model.sets):
         raise ModelError(
             "A plan fixes each slot's action in advance, but with Scenarios chance decides which "
             "actions a slot offers. Use controller(), which chooses once that is known."
         )
-    size = actions.size
-    if horizon > MAX_HORIZON or horizon * size > MAX_ENTRIES:
+    if recording is not None:
+        if horizon is not None and as_count(horizon, "horizon") != recording.count:
+            raise ValueError(
+                f"The signals have {recording.count:,} slots, and a plan covers them all, not "
+                f"{horizon:,}. Leave out the horizon, or cut the recordings."
+            )
+        return 1
+    if horizon is None:
+        raise TypeError("plan() needs a horizon, as the problem has no signals to give one.")
+    count = as_count(horizon, "horizon")
+    if count > MAX_HORIZON or count * model.size > MAX_ENTRIES:
         raise ValueError(
-            f"A plan may have {MAX_HORIZON:,} slots and {MAX_ENTRIES:,} numbers, not {horizon:,} "
-            f"slots of {size:,}. Repeat a shorter plan, or use solve()."
+            f"A plan may have {MAX_HORIZON:,} slots and {MAX_ENTRIES:,} numbers, not {count:,} "
+            f"slots of {model.size:,}. Repeat a shorter plan, or use solve()."
         )
+    return count
 
 
 def make_plan(
@@ -48,20 +63,26 @@ def make_plan(
 ) -> Result:
     """Return the best schedule of exactly this length that is found by the deadline."""
     began, status = time.monotonic(), "completed"
-    with contextlib.closing(Progress(monitor.progress, horizon)) as bar:
-        search = Search(optimum, evaluator, horizon, monitor.deadline)
+    length = horizon * optimum.form.model.slots_an_action
+    with contextlib.closing(Progress(monitor.progress, length)) as bar:
+        search = (
+            RecordedSearch(optimum, evaluator, monitor.deadline)
+            if isinstance(optimum.form.model, Unrolled)
+            else Search(optimum, evaluator, horizon, monitor.deadline)
+        )
         try:
             search.improve()
         except KeyboardInterrupt:
             status = "interrupted"
         best = search.best
-        slots = DenseSlots(frozen(evenly_ordered(best.slots, _effects(optimum.form))))
-        bar.reach(horizon)
+        ordered = evenly_ordered(best.slots, _effects(optimum.form)) if horizon > 1 else best.slots
+        slots = DenseSlots(frozen(ordered))
+        bar.reach(length)
     if best.miss:
         keeps = "keeps" if search.is_proved else "was found that keeps"
-        finding = f"No schedule of {horizon:,} slots {keeps} the constraints"
+        finding = f"No schedule of {length:,} slots {keeps} the constraints"
     elif not np.isfinite(best.found.value):
-        finding = f"No schedule of {horizon:,} slots was found at which the objective is finite"
+        finding = f"No schedule of {length:,} slots was found at which the objective is finite"
     else:
         finding = "proved the best of its length" if search.is_proved else "the best found"
     context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
@@ -91,7 +112,8 @@ def make_plan(
             if best.miss
             else ""
         )
-        warn(ConvergenceWarning, f"{finding}.{which} Try another horizon.")
+        advice = "Try another horizon" if length == horizon else "Leave the constraints more room"
+        warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
     return result
 
 

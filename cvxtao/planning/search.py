@@ -74,10 +74,22 @@ class Search:
             miss = max(float((found.violations / units)[broken].sum()), 1e-9)
         return Attempt(slots, found, miss)
 
+    def offer(self, slots: Array) -> Attempt:
+        """Measure some slots, and keep them if they are the best so far."""
+        attempt = self._measured(slots)
+        self.best = min(self.best, attempt, key=lambda each: each.rank)
+        return attempt
+
+    @property
+    def reaches_bound(self) -> bool:
+        """Whether the best slots are as good as the time-average optimum."""
+        value = self.best.found.value
+        is_kept = not self.best.miss and bool(np.isfinite(value))
+        return is_kept and value - self._optimum.lower <= _PROVED * abs(value)
+
     def improve(self) -> None:
         """Search until the deadline, or until nothing better can exist."""
-        optimum, best = self._optimum, self.best
-        if not best.miss and best.found.value - optimum.lower <= _PROVED * abs(best.found.value):
+        if self.reaches_bound:
             self.is_proved = True
             return
         pools = self._pools()
@@ -125,8 +137,7 @@ class Search:
                 pass
         finally:
             if solution is not None:
-                attempt = self._measured(problem.slots(solution))
-                self.best = min(self.best, attempt, key=lambda each: each.rank)
+                attempt = self.offer(problem.slots(solution))
         if search.is_settled and is_complete and not softly:
             if solution is None:
                 self.is_proved = bool(self.best.miss)

@@ -10,6 +10,8 @@ import numpy as np
 from cvxtao.base.arrays import dense
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model, Statement
+from cvxtao.model.recording import Recording
+from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.conflict import row_tolerance
 from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
@@ -20,24 +22,43 @@ class Instance:
     """A statement at given values of its parameters, with what has been worked out of it."""
 
     def __init__(self, statement: Statement, values: dict[int, Any]) -> None:
-        self.model = Model(statement, values)
+        self._model = Model(statement, values)
         self._evaluators: dict[str | None, Evaluator] = {}
         self._references: dict[Hashable, CertifiedOptimum] = {}
 
     def has_values(self, values: dict[int, Any]) -> bool:
         """Say whether it is of these values."""
-        own = self.model.values
+        own = self._model.values
         return all(np.array_equal(dense(value), dense(own[key])) for key, value in values.items())
 
     @cached_property
+    def recording(self) -> Recording | None:
+        """The slots of the signals, if there are any."""
+        if not self._model.statement.signals:
+            return None
+        recording = Recording.of(self._model, "this call")
+        recording.model = self._model.within(*recording.bounds())
+        return recording
+
+    @property
+    def model(self) -> Model:
+        """The model of one slot."""
+        return self._model if self.recording is None else self.recording.model
+
+    @cached_property
+    def whole(self) -> Model:
+        """The model whose optimum is sought: with signals, that of a whole pass."""
+        return self.model if self.recording is None else Unrolled(self.recording)
+
+    @cached_property
     def form(self) -> Form:
-        """The lifted form."""
-        return lifted(self.model)
+        """Its lifted form."""
+        return lifted(self.whole)
 
     def evaluator(self, solver: str | None = None) -> Evaluator:
-        """Return what measures averages."""
+        """Return what measures its averages."""
         if solver not in self._evaluators:
-            self._evaluators[solver] = Evaluator(self.model, solver)
+            self._evaluators[solver] = Evaluator(self.whole, solver)
         return self._evaluators[solver]
 
     def reference(
@@ -62,4 +83,4 @@ class Instance:
     ) -> CertifiedOptimum:
         """Return an optimum that is fine enough to hold a schedule to these tolerances."""
         accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
-        return self.reference(solver, accuracy, limits, row_tolerance(self.model, rtol, atol))
+        return self.reference(solver, accuracy, limits, row_tolerance(self.whole, rtol, atol))

@@ -24,6 +24,10 @@ def _index(axis: Axis) -> Any:
     return _pandas().Index(labels, name=axis.name)
 
 
+def _slot_index(summary: Summary) -> Any:
+    return None if (names := summary.details.slot_names) is None else names.index
+
+
 def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
     """Return one row a slot, and one column an entry."""
     pandas, naming = _pandas(), summary.details.namings[position]
@@ -33,7 +37,8 @@ def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
         columns = _index(naming.axes[0])
     else:
         columns = pandas.MultiIndex.from_product(list(map(_index, naming.axes)))
-    index = pandas.RangeIndex(summary.window.start, summary.window.stop, name=SLOT)
+    if (index := _slot_index(summary)) is None:
+        index = pandas.RangeIndex(summary.window.start, summary.window.stop, name=SLOT)
     return pandas.DataFrame(slots.reshape(len(slots), -1), index, columns, copy=True)
 
 
@@ -50,6 +55,9 @@ def long_frame(summary: Summary, position: int) -> Any:
     at = np.unravel_index(entries, naming.shape) if naming.axes else ()
     axes = zip(axis_headings(naming), naming.axes, at, strict=True)
     labels = {heading: _index(axis)[indices] for heading, axis, indices in axes}
+    if (index := _slot_index(summary)) is not None:
+        named = index.to_flat_index()[slots - window.start]
+        return pandas.DataFrame({SLOT: named, **labels, VALUE: values})
     frame = pandas.DataFrame({SLOT: slots, **labels, VALUE: values})
     frame.attrs["slots"] = [window[0], window[-1]]
     # pandas keeps attrs when rows are filtered out. This tells a reader that they were.

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -182,6 +182,8 @@ class SlotNames:
 
     heading: str
     encoded: NDArray[np.bytes_]
+    #: The pandas index that they came from, if any.
+    index: Any = None
 
     def __getitem__(self, position: int) -> str:
         return bytes(self.encoded[position]).decode(errors="replace")

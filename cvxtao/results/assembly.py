@@ -1,7 +1,6 @@
 """The one way from slots to a `Result`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,57 +10,23 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
-from cvxtao.report.records import Checkpoint, Details, SlotNames, Slots, Validity
+from cvxtao.report.records import Details
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
 from cvxtao.results.noise import multiplier_noise, noise_of, real_violation, with_inner_noise
-from cvxtao.results.regret import LeastCosts, regret_of
+from cvxtao.results.outcome import Outcome
+from cvxtao.results.recorded import in_single_slots
+from cvxtao.results.regret import regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.verdict.evaluator import Measurement
-from cvxtao.verdict.tolerance import Verdict
-
-
-def _no_draws() -> Indices:
-    return np.zeros((0, 0), np.int64)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A window of slots and what is known of it. Values are to be minimised.
-
-    Attributes
-    ----------
-    found : Measurement
-        Of the mean of the slots.
-    duals : DualState or None
-        The multipliers to report, or None for the reference's certified ones.
-    draws : callable
-        Returns their scenarios, with a column for each decision under chance. It must pickle.
-    least_costs : callable or None
-        For slots whose offers are not told by their draws.
-    """
-
-    status: str
-    window: range
-    slots: Slots
-    found: Measurement
-    duals: DualState | None
-    bound: float
-    verdict: Verdict | None = None
-    history: Sequence[Checkpoint] = ()
-    seconds: Mapping[str, float] = field(default_factory=dict)
-    draws: Callable[[], Indices] = _no_draws
-    least_costs: LeastCosts | None = None
-    validity: Validity | None = None
-    slot_names: SlotNames | None = None
 
 
 def as_result(context: Context, outcome: Outcome) -> Result:
     """Build the result, and leave its average in the variables."""
+    context, outcome = in_single_slots(context, outcome)
     form, reference, found = context.form, context.reference, outcome.found
     model, evaluator, verdict = form.model, context.evaluator, outcome.verdict
     found = with_inner_noise(model.program, found, verdict)
@@ -121,7 +86,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         violation=snapshot.violation,
         violations=row_layout(evaluator).keyed(frozen(found.violations.copy())),
         multipliers=by_constraint(model, multipliers),
-        prices=model.decisions.keyed(form.prices(duals.multipliers)),
+        prices=model.extended.keyed(form.prices(duals.multipliers)),
         steps=outcome.window.stop,
         window=outcome.window,
         history=tuple(outcome.history),

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.model.form import Form
+from cvxtao.model.recording import Recording
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.report.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
 from cvxtao.verdict.evaluator import Evaluator, Measurement
@@ -27,6 +28,8 @@ class Context:
     remark: str = ""
     #: The share of their size by which the rows of `form` are looser than the user's.
     loosened: float = 0.0
+    #: The slots that the steps play over and over, if the form is that of a single slot.
+    recording: Recording | None = None
 
     def reference_words(self) -> str:
         """Say where the optimum came from, or why there is none."""
@@ -41,7 +44,12 @@ class Context:
         gap = None
         if self.reference is not None:
             gap = found.value - self.reference.at.value
-        return Snapshot(start, self.form.model.sign * found.value + 0.0, gap, found.violation)
+        return Snapshot(
+            start * self.form.model.slots_an_action,
+            self.form.model.sign * found.value + 0.0,
+            gap,
+            found.violation,
+        )
 
     def checkpoint(
         self, step: int, averages: Sequence[Snapshot], bound: float, multipliers: Array
@@ -49,7 +57,7 @@ class Context:
         """Describe a moment, given the chosen, the full and the staggered average."""
         own, full, staggered = averages
         return Checkpoint(
-            step=step,
+            step=step * self.form.model.slots_an_action,
             value=own.value,
             gap=own.gap,
             violation=own.violation,

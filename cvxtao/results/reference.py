@@ -9,6 +9,7 @@ from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.deferred import Deferred
 from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import by_constraint
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.duals import DualState
 from cvxtao.sets.base import DecisionSet, is_wholly_builtin
@@ -87,6 +88,7 @@ class Reference:
 
 def as_reference(optimum: CertifiedOptimum) -> Reference:
     """Build the reference, and leave its point in the variables."""
+    optimum = folded_optimum(optimum)
     form, model, inputs = optimum.form, optimum.form.model, optimum.at.inputs
     # Where columns were generated, the point is a mixture of those, and the oracle can rest.
     sets = [
@@ -96,6 +98,8 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         for index, part in enumerate(model.actions.sets)
     ]
     mixture = partial(_mixture_at, sets, model.decisions, inputs[: model.size])
+    if model.statement.signals:
+        sets, mixture = [], partial(_no_mixture)
     multipliers = optimum.model_multipliers
     model.publish(inputs)
     return Reference(
@@ -104,12 +108,19 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         accuracy=optimum.accuracy,
         point=model.variables.keyed(inputs),
         multipliers=by_constraint(model, Deferred(lambda: multipliers)),
-        prices=model.decisions.keyed(form.prices(optimum.multipliers)),
+        prices=model.extended.keyed(form.prices(optimum.multipliers)),
         method=optimum.method,
         solver=optimum.solver,
         _duals=DualState.of(form, optimum.multipliers),
         # A user's own set may not pickle, so then a pickle holds the mixture in its place.
         _mixture=mixture if all(map(is_wholly_builtin, sets)) else Deferred(mixture),
+    )
+
+
+def _no_mixture() -> Mixture:
+    raise ValueError(
+        "With signals, the best action depends on the slot, so there is no one mixture. Use "
+        "plan() for an action in each slot."
     )
 
 

@@ -85,6 +85,8 @@ def regret_of(
     """Describe some slots whose mean is ``found``. Without ``least``, the draws tell the offers."""
     actions, prices = optimum.form.model.actions, optimum.form.prices(optimum.multipliers)
 
+    width = optimum.form.model.width
+
     def by_scenario() -> tuple[float, list[Array]]:
         pairs = list(zip(actions.sets, least_costs(actions, prices), strict=True))
         fixed = sum(costs[0] for members, costs in pairs if not isinstance(members, Scenarios))
@@ -92,11 +94,11 @@ def regret_of(
 
     return SlotRegret(
         slots=slots,
-        prices=prices,
+        prices=prices[:width],
         least=_ByScenario(Deferred(by_scenario), draws)
         if least is None
         else Deferred(lambda: least(prices)),
-        mean_cost=float(prices @ found.inputs[: prices.size]),
+        mean_cost=float(prices[:width] @ found.inputs[:width]),
         gap=found.value - optimum.at.value,
         slack=_slack(optimum, evaluator, found),
     )

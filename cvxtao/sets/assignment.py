@@ -1,5 +1,6 @@
 """0/1 matrices under row and column capacities."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +18,10 @@ from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
 from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.base import DecisionSet, varying
 from cvxtao.sets.choices import Choices, Group
-from cvxtao.sets.selection import choice_extent, split_rows
-from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
+from cvxtao.sets.selection import choice_extent
+from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
 
 class Assignment(ZeroOneSet):
@@ -33,7 +34,7 @@ class Assignment(ZeroOneSet):
     exact : bool, "rows" or "columns"
         Whether every row and every column must be filled to its capacity, or one side alone.
     allowed : array of bool, optional
-        Where a 1 may stand.
+        Where a 1 may stand. It may be an expression of signals.
 
     Examples
     --------
@@ -67,6 +68,8 @@ class Assignment(ZeroOneSet):
         own = named_by(self.shape[:1], row_capacity) + named_by(self.shape[1:], column_capacity)
         pairs = zip(named_by(self.shape, allowed), own, strict=True)
         self._axes = tuple(first if first.labels else second for first, second in pairs)
+        self._varying = varying(allowed=allowed)
+        allowed = None if self._varying else allowed
         has_room = np.outer(self.row_capacity > 0, self.column_capacity > 0)
         self.allowed = read_allowed(allowed, self.shape) & has_room
         self.allowed.flags.writeable = False
@@ -165,6 +168,13 @@ class Assignment(ZeroOneSet):
         writer.add(ASSIGN, at, entries.size, rows, data, room)
         writer.work += 3 * table.size * rows
         return True
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        capacities: dict[str, Any] = {
+            "row_capacity": self.row_capacity,
+            "column_capacity": self.column_capacity,
+        }
+        return Assignment(self.shape, **capacities, exact=self.exact, allowed=values["allowed"])
 
     def _choices(self) -> Choices | None:
         """Let each line of the longer side choose, with the other side's capacities as limits."""

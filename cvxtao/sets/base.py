@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,8 @@ from cvxtao.base.arrays import (
 )
 from cvxtao.base.checks import as_constraints
 from cvxtao.base.labels import Axes, entry_name, unlabelled
+from cvxtao.base.parameters import Freezer, signals_in
+from cvxtao.base.signal import Signal
 from cvxtao.errors import ModelError
 from cvxtao.oracles.guard import GuardedOracle
 from cvxtao.oracles.mixtures import Mixed
@@ -109,9 +111,12 @@ class BuiltinSet(DecisionSet):
     _parts: tuple[DecisionSet, ...] = ()
     #: The names that came with its data.
     _axes: Axes | None = None
+    #: Its arguments that hold signals, by name.
+    _varying: Mapping[str, Any] = {}
 
     def argmin(self, cost: ArrayLike) -> Array:
         """Return a member x that minimises ``sum(cost * x)``."""
+        require_fixed(self)
         given = as_array(cost, "cost")
         if not has_shape(given, self.shape):
             raise ValueError(f"cost has shape {given.shape}, but the set has shape {self.shape}.")
@@ -119,11 +124,13 @@ class BuiltinSet(DecisionSet):
 
     def contains(self, point: ArrayLike) -> bool | None:
         """Say whether ``point`` is a member."""
+        require_fixed(self)
         flat = read_point(self, point)
         return False if flat is None else as_answer(self._contains_each(flat[None, :])[0])
 
     def hull(self, variable: cp.Expression) -> list[cp.Constraint] | None:
         """Return constraints that hold exactly on the convex hull, or None if none are known."""
+        require_fixed(self)
         found = self._formulate(cp.vec(variable, order="C"), Request(Use.HULL))
         return None if found is None else found.rules
 
@@ -149,6 +156,23 @@ class BuiltinSet(DecisionSet):
 
     def _fault(self, point: Array, name: str, axes: Axes) -> str | None:
         """Say what a flat point that is no member breaks, if that can be put simply."""
+        return None
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        """Return one slot's set, given the values of `_varying` and the slot's own parts."""
+        raise ModelError(f"Signals cannot stand inside {type(self).__name__}.")
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet | None:
+        """Return one set for many slots, if there is a quicker one than their product.
+
+        The values have a row for each slot, and the parts are already repeated.
+        """
+        return None
+
+    def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership | None:
+        """Check a point for each slot, given its values of `_varying`, if there is a quick way."""
         return None
 
     def _choices(self) -> Choices | None:
@@ -181,6 +205,36 @@ def is_wholly_builtin(members: DecisionSet) -> bool:
 def parts_of(members: DecisionSet) -> tuple[DecisionSet, ...]:
     """Return the sets that a combinator is made of."""
     return members._parts if isinstance(members, BuiltinSet) else ()
+
+
+def signals_of(members: DecisionSet) -> list[Signal]:
+    """Return the signals in a set's own arguments and in its parts'."""
+    own = members._varying.values() if isinstance(members, BuiltinSet) else ()
+    found = [signal for argument in own for signal in signals_in(argument)]
+    found += [signal for part in parts_of(members) for signal in signals_of(part)]
+    return list({signal.id: signal for signal in found}.values())
+
+
+def is_varying(members: DecisionSet) -> bool:
+    """Say whether a set depends on signals."""
+    return isinstance(members, BuiltinSet) and (
+        bool(members._varying) or any(map(is_varying, members._parts))
+    )
+
+
+def require_fixed(members: DecisionSet) -> None:
+    """Refuse to answer for a set that is different in each slot."""
+    if is_varying(members):
+        raise ModelError(f"{members!r} depends on signals, so it has members only in a given slot.")
+
+
+def varying(**arguments: Any) -> dict[str, Any]:
+    """Return those of a set's arguments that hold signals, with their parameters read once."""
+    with_signals = {name: given for name, given in arguments.items() if signals_in(given)}
+    for name, given in with_signals.items():
+        if not isinstance(given, cp.Expression) or given.variables():
+            raise ModelError(f"{name} must be numbers, or an expression of signals alone.")
+    return {name: Freezer({}).frozen(given, name) for name, given in with_signals.items()}
 
 
 def has_own_hull(members: DecisionSet) -> bool:

@@ -1,7 +1,7 @@
 """Decision sets made of other decision sets."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Indices, Shape, Sparse, as_array, as_shape, broadcast, stored
 from cvxtao.base.labels import Axes, Axis, usable
-from cvxtao.convex.affine import Affine
+from cvxtao.convex.affine import Affine, picking
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
@@ -117,6 +117,20 @@ class Product(BuiltinSet):
     def _mixture(self, point: Array) -> Mixed:
         return self._joint.mixture(point)
 
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        return Product(parts)
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        starts = [
+            count * span.start + np.arange(count * (span.stop - span.start)).reshape(count, -1)
+            for span in self._joint.spans
+        ]
+        return _Spread(
+            Product(parts), picking(np.hstack(starts).ravel(), count * self._joint.size).matrix
+        )
+
     def _choices(self) -> Choices | None:
         return self._joint.choices()
 
@@ -181,6 +195,9 @@ class Union(Alternatives):
 
     def _argmin(self, cost: Array) -> Array:
         return cheapest(self._offers(cost), cost)
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        return Union(parts)
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         inner = self._write_offers(writer, at)
@@ -294,6 +311,19 @@ class Image(BuiltinSet):
         lower, upper = self._joint.extent(matrix @ self._matrix)
         return lower + matrix @ self._offset, upper + matrix @ self._offset
 
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        matrix = self._matrix if self.shape else self._matrix.toarray()[0]
+        return Image(parts[0], matrix, self._offset.reshape(matrix.shape[:-1]))
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        return _Spread(
+            parts[0],
+            sp.kron(sp.eye_array(count), self._matrix, format="csr"),
+            np.tile(self._offset, count),
+        )
+
     def _choices(self) -> Choices | None:
         inner = self._joint.choices()
         return inner and inner.mapped(Affine.of(self._matrix, self._offset))
@@ -311,6 +341,14 @@ class Image(BuiltinSet):
             return None
         rules = [*part.rules, total == self._matrix @ inner + request.count * self._offset]
         return Formulation(rules, lambda count: part.split(count) @ self._transposed + self._offset)
+
+
+class _Spread(Image):
+    """An image of many slots, whose bounds would take too many calls of the oracle to be exact."""
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return a box around the members."""
+        return self._extent(sp.eye_array(self._offset.size, format="csr"))
 
 
 class Sum(Image):

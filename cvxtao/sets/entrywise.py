@@ -1,17 +1,29 @@
 """Decision sets whose entries are chosen independently, so that their hull is a box."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, as_shape, as_vector, frozen
+from cvxtao.base.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Shape,
+    as_array,
+    as_shape,
+    as_vector,
+    for_each_slot,
+    frozen,
+)
 from cvxtao.base.labels import Axes, entry_name, named_by
+from cvxtao.base.parameters import signals_in
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed, corners
 from cvxtao.oracles.recipe import BOX, RecipeWriter
-from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, read_bounds
+from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, read_bounds, require_fixed, varying
 from cvxtao.sets.choices import Choices, between
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.membership import Membership, certain
@@ -92,6 +104,11 @@ class Grid(EntrywiseSet):
             [*rules, total == request.count * levels[0] + gaps.mean() * steps], split
         )
 
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        return Grid(self.levels, (count, *self.shape))
+
     def _is_a_level(self, points: Array) -> Mask:
         if self.levels.size == 2:
             nearest = np.where(points > self.levels.mean(), self.levels[1], self.levels[0])
@@ -126,6 +143,8 @@ class Binary(Grid):
 class Box(EntrywiseSet):
     """All arrays between two finite bounds. The shape defaults to that of the bounds.
 
+    Either bound may be an expression of signals.
+
     Examples
     --------
     >>> Box(0, [1, 5]).argmin([1, -1])
@@ -133,13 +152,17 @@ class Box(EntrywiseSet):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Any = None) -> None:
-        given = lower, upper
+        given, self._varying = (lower, upper), varying(lower=lower, upper=upper)
+        # Until a slot's data is known, any numbers of the right shape will do.
+        lower, upper = (np.zeros(end.shape) if signals_in(end) else end for end in (lower, upper))  # type: ignore[union-attr]
         lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
         if shape is None:
             # The bound with more entries sets the shape, so a row and a column never make a table.
             shape = max(lower, upper, key=lambda end: (end.size, -end.ndim)).shape
             shape = lower.shape or upper.shape if lower.size == upper.size == 1 else shape
-        super().__init__(lower, upper, as_shape(shape))
+        self._ends = {"lower": lower, "upper": upper}
+        least, most = (np.zeros(()), np.zeros(())) if self._varying else (lower, upper)
+        super().__init__(least, most, as_shape(shape))
         self._axes = named_by(self.shape, *given)
 
     def _contains_each(self, points: Array) -> Membership:
@@ -147,3 +170,28 @@ class Box(EntrywiseSet):
         return certain(
             ((self._lower - close <= points) & (points <= self._upper + close)).all(axis=1)
         )
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        require_fixed(self)
+        return super().bounds()
+
+    def _ends_in(self, count: int, values: Mapping[str, Array]) -> list[Array]:
+        ends = {name: end[None] for name, end in self._ends.items()} | dict(values)
+        if not self._varying:
+            ends = {name: end[None] for name, end in zip(ends, self.bounds(), strict=True)}
+        return [for_each_slot(end, count, self.shape, name) for name, end in ends.items()]
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        return Box(**self._ends | dict(values), shape=self.shape)
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        lower, upper = self._ends_in(count, values)
+        return Box(lower, upper)
+
+    def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership:
+        lower, upper = (end.reshape(points.shape) for end in self._ends_in(len(points), values))
+        close = SAME * np.maximum(np.abs(lower), np.abs(upper))
+        return certain(((lower - close <= points) & (points <= upper + close)).all(axis=1))

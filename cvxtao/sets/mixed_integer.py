@@ -1,5 +1,6 @@
 """A decision set given by mixed-integer linear constraints."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -7,11 +8,12 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.checks import as_constraints
-from cvxtao.base.parameters import Freezer
+from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.base.printing import quoted
+from cvxtao.base.signal import Signal
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
 from cvxtao.oracles.linear import NOT_WHOLE
-from cvxtao.sets.base import SAME, BuiltinSet
+from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, require_fixed
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.membership import OUTSIDE, Membership, certain, each_distinct
 from cvxtao.sets.projection import Projection
@@ -23,7 +25,8 @@ _TRUSTED = 1e8
 class MixedInteger(BuiltinSet):
     """The values that a CVXPY variable can take under mixed-integer linear constraints.
 
-    The constraints may use further variables. Parameters are read once, here.
+    The constraints may use further variables. Parameters are read once, here, and signals in
+    each slot.
 
     Examples
     --------
@@ -41,6 +44,12 @@ class MixedInteger(BuiltinSet):
             freezer.frozen(item, "the constraints of MixedInteger")
             for item in (variable, *as_constraints(constraints))
         )
+        if signals := leaves([variable, *rules], Signal):
+            self._varying, self._model = (
+                {str(signal.id): signal for signal in signals},
+                (variable, rules),
+            )
+            return
         try:
             self._values = Projection(variable, rules)
         except (cp.DCPError, cp.SolverError):
@@ -60,6 +69,13 @@ class MixedInteger(BuiltinSet):
                 "smallest big-M constant that serves, and leave out limits that never bind.",
             )
         self._box = frozen(self._find_bounds())
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        freezer = Freezer({signal.id: values[key] for key, signal in self._varying.items()})
+        variable, *rules = (
+            freezer.frozen(item, "MixedInteger") for item in (self._model[0], *self._model[1])
+        )
+        return MixedInteger(variable, rules)
 
     def _extreme(self, cost: Array, otherwise: str) -> Array:
         point = self._values.minimizer(cost)
@@ -87,6 +103,7 @@ class MixedInteger(BuiltinSet):
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
+        require_fixed(self)
         return self._box[0].reshape(self.shape), self._box[1].reshape(self.shape)
 
     def _argmin(self, cost: Array) -> Array:

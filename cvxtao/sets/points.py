@@ -1,18 +1,23 @@
 """A decision set that lists its members."""
 
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Sparse, as_array
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse, as_array
 from cvxtao.base.labels import named_by
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
-from cvxtao.sets.base import SAME, BuiltinSet
+from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet
 from cvxtao.sets.choices import Choices, Group
-from cvxtao.sets.formulation import Formulation, Request, listed
+from cvxtao.sets.formulation import Formulation, Request, Use, listed
+from cvxtao.sets.selection import choice_extent
 
 
 def cheapest(rows: Array, cost: Array) -> Array:
@@ -62,6 +67,11 @@ class Points(BuiltinSet):
     def _argmin(self, cost: Array) -> Array:
         return cheapest(self._rows, cost)
 
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        return Menus(np.broadcast_to(self._rows, (count, *self._rows.shape)))
+
     def _choices(self) -> Choices:
         first = self._rows[0]
         return Choices((Group(1, len(self._rows)),), Affine.of((self._rows - first).T, first))
@@ -79,3 +89,61 @@ class Points(BuiltinSet):
             return super()._extent(matrix)
         images = matrix @ self._rows.T
         return images.min(axis=1), images.max(axis=1)
+
+
+class Menus(BuiltinSet):
+    """Many slots, each with its own list of flat points. The axes are slot, point and entry."""
+
+    def __init__(self, menus: Array) -> None:
+        self._menus, self.shape = menus, (len(menus), menus.shape[2])
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        return self._menus.min(axis=1), self._menus.max(axis=1)
+
+    def _argmin(self, cost: Array) -> Array:
+        best = np.einsum("tkn,tn->tk", self._menus, cost.reshape(self.shape)).argmin(axis=1)
+        return np.ravel(self._menus[np.arange(len(best)), best])
+
+    def _is_near(self, points: Array) -> Mask:
+        """Say for each slot which of its points are the same as a given one."""
+        close = SAME * np.abs(self._menus).max(axis=1, keepdims=True)
+        return np.asarray(
+            (np.abs(self._menus - points.reshape(self.shape)[:, None]) <= close).all(axis=2)
+        )
+
+    def _contains(self, point: Array) -> bool:
+        return bool(self._is_near(point).any(axis=1).all())
+
+    @cached_property
+    def _entries(self) -> Affine:
+        """The entries as a map of each slot's shares of its points."""
+        (count, options, size), (slots, points, entries) = (
+            self._menus.shape,
+            np.nonzero(self._menus),
+        )
+        places = slots * size + entries, slots * options + points
+        return Affine.of(
+            sp.coo_array(
+                (self._menus[slots, points, entries], places), (count * size, count * options)
+            )
+        )
+
+    def _choices(self) -> Choices:
+        return Choices((Group(*self._menus.shape[:2]),), self._entries)
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        split, size = np.flatnonzero(~self._is_near(point).any(axis=1)), self.shape[1]
+        return (split[:, None] * size + np.arange(size)).ravel(), Menus(
+            self._menus[split]
+        ) if split.size else None
+
+    def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        options = self._menus.shape[1]
+        return choice_extent(matrix @ self._entries.matrix, options, options)
+
+    def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
+        if request.use is Use.SLOTS:
+            return None
+        shares, rules = request.shares(self._menus.shape[:2])
+        return Formulation([*rules, total == self._entries.matrix @ cp.vec(shares, order="C")])

@@ -14,9 +14,9 @@ from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import PICK, RecipeWriter
-from cvxtao.sets.base import DecisionSet, flat_bounds, formulate, parts_of
+from cvxtao.sets.base import DecisionSet, flat_bounds, formulate, is_varying, parts_of
 from cvxtao.sets.choices import Choices
-from cvxtao.sets.combinators import Alternatives
+from cvxtao.sets.combinators import Alternatives, Image, Product
 from cvxtao.sets.formulation import Formulation, Request, Use
 
 
@@ -45,6 +45,10 @@ class Scenarios(Alternatives):
 
     def __init__(self, sets: Iterable[DecisionSet], probabilities: ArrayLike | None = None) -> None:
         super().__init__(sets)
+        if is_varying(self):
+            raise ModelError(
+                "Signals cannot stand inside Scenarios. Let a signal say what came up."
+            )
         count = len(self._parts)
         self.probabilities = None
         if probabilities is not None:
@@ -65,6 +69,11 @@ class Scenarios(Alternatives):
     def _choices(self) -> Choices | None:
         inner, eye = self._joint.choices(), sp.eye_array(math.prod(self.shape))
         return inner and inner.mapped(Affine.of(sp.kron(self._odds[None, :], eye)))
+
+    def _mean(self) -> DecisionSet:
+        """Return the set of mean actions, one for each way to answer every scenario."""
+        eye = sp.eye_array(math.prod(self.shape))
+        return Image(Product(self._parts), sp.kron(self._odds[None, :], eye))
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         inner = self._write_offers(writer, at)

@@ -1,20 +1,21 @@
 """Decision sets that pick a number of entries."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape
+from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape, for_each_slot
 from cvxtao.base.labels import Axes, entry_name, named_by
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
-from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.base import DecisionSet, varying
 from cvxtao.sets.choices import Choices, Group
-from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed
+from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
 
 class OneHot(ZeroOneSet):
@@ -24,7 +25,7 @@ class OneHot(ZeroOneSet):
     ----------
     shape : int or tuple of int
     allowed : array of bool, optional
-        Where the 1 may stand.
+        Where the 1 may stand. It may be an expression of signals.
 
     Examples
     --------
@@ -39,7 +40,8 @@ class OneHot(ZeroOneSet):
             raise ModelError("OneHot needs at least one axis. Write OneHot(n) for n choices.")
         self._options = self.shape[-1]
         self._starts = np.arange(0, math.prod(self.shape), self._options)
-        self._axes = named_by(self.shape, allowed)
+        self._axes, self._varying = named_by(self.shape, allowed), varying(allowed=allowed)
+        allowed = None if self._varying else allowed
         self._allowed = (
             None
             if allowed is None
@@ -69,6 +71,18 @@ class OneHot(ZeroOneSet):
             table = np.where(self._allowed, table, np.inf)
         point[self._starts + table.argmin(axis=1)] = 1.0
         return point
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        return OneHot(self.shape, allowed=values["allowed"])
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        allowed = values.get(
+            "allowed", None if self._allowed is None else self._allowed.reshape(1, *self.shape)
+        )
+        each = None if allowed is None else for_each_slot(allowed, count, self.shape, "allowed")
+        return OneHot((count, *self.shape), allowed=each)
 
     def _choices(self) -> Choices:
         return Choices((Group(self._starts.size, self._options, self._allowed),))
@@ -147,13 +161,6 @@ class Cardinality(ZeroOneSet):
         self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
     ) -> str:
         return counted(name, total, limit, [axes[0].text(entry) for entry in chosen])
-
-
-def split_rows(table: Array) -> tuple[Indices, Indices]:
-    """Return the rows that hold a fraction, and all their flat entries."""
-    columns = table.shape[1]
-    rows = np.unique(np.flatnonzero((table > 0) & (table < 1)) // columns)
-    return rows, (rows[:, None] * columns + np.arange(columns)).ravel()
 
 
 def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Array]:

@@ -4,7 +4,9 @@ Every face of such a polyhedron has members as its corners, which makes it easy 
 a point of the hull and a whole-number sum of members.
 """
 
+import math
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +14,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, broadcast
+from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, broadcast, for_each_slot
 from cvxtao.base.labels import Axes, entry_name
 from cvxtao.errors import ModelError, SolverError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.mixtures import Mixed, require_room
-from cvxtao.sets.base import BuiltinSet, are_binary
+from cvxtao.sets.base import (
+    BuiltinSet,
+    DecisionSet,
+    are_binary,
+    flat_bounds,
+    oracle_of,
+)
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
 from cvxtao.sets.membership import Membership, certain
 
@@ -46,6 +54,21 @@ class ZeroOneSet(BuiltinSet):
         rows = rounded @ region.matrix.T
         within = ((region.row_lower <= rows) & (rows <= region.row_upper)).all(axis=1)
         return certain(within if fits.all() else within & fits.all(axis=1))
+
+    def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership:
+        allowed = for_each_slot(values["allowed"], len(points), self.shape, "allowed")
+        is_barred = (points > 0.5) & (allowed.reshape(points.shape) < 0.5)
+        return np.minimum(self._contains_each(points), certain(~is_barred.any(axis=1)))
+
+    def _repeated(
+        self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
+    ) -> DecisionSet:
+        if not values:
+            return RepeatedZeroOne(self, [self], np.zeros(count, np.int64))
+        masks, owners = np.unique(values["allowed"], axis=0, return_inverse=True)
+        return RepeatedZeroOne(
+            self, [self._given({"allowed": mask}, ()) for mask in masks], owners.ravel()
+        )
 
     def _fault(self, point: Array, name: str, axes: Axes) -> str:
         region, rounded = self._region, point.round()
@@ -104,6 +127,41 @@ class ZeroOneSet(BuiltinSet):
         return np.array(members), np.array(weights) / sum(weights)
 
 
+class RepeatedZeroOne(ZeroOneSet):
+    """Many slots of one polyhedron. Slot t has the bounds of the set ``kinds[owners[t]]``."""
+
+    def __init__(self, base: ZeroOneSet, kinds: Sequence[DecisionSet], owners: Indices) -> None:
+        self.shape, self._base = (owners.size, math.prod(base.shape)), base
+        self._kinds, self._owners = kinds, owners
+        self._is_unimodular = base._is_unimodular  # noqa: SLF001
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return each entry's least and greatest value."""
+        lower, upper = np.array([flat_bounds(kind) for kind in self._kinds])[
+            self._owners
+        ].transpose(1, 0, 2)
+        return lower, upper
+
+    def _describe(self) -> Polyhedron:
+        one, count = self._base._region, self.shape[0]  # noqa: SLF001
+        upper = self.bounds()[1].ravel()
+        rows = sp.kron(sp.eye_array(count), one.matrix, format="csr")
+        return Polyhedron(
+            rows, np.tile(one.row_lower, count), np.tile(one.row_upper, count), 0 * upper, upper
+        )
+
+    def _argmin(self, cost: Array) -> Array:
+        oracles = list(map(oracle_of, self._kinds))
+        slots = zip(self._owners.tolist(), cost.reshape(self.shape), strict=True)
+        return np.concatenate([oracles[owner](own) for owner, own in slots])
+
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        split, free = split_rows(point.reshape(self.shape))
+        return free, RepeatedZeroOne(
+            self._base, self._kinds, self._owners[split]
+        ) if split.size else None
+
+
 def _split(region: Polyhedron, total: np.ndarray, count: int) -> Array:
     """Write a whole-number point of ``count`` times the polyhedron as a sum of that many members.
 
@@ -142,3 +200,10 @@ def read_allowed(allowed: Any, shape: Shape) -> Mask:
     if not are_binary(mask).all():
         raise ModelError("allowed must hold only True and False, or 1 and 0.")
     return mask > 0.5
+
+
+def split_rows(table: Array) -> tuple[Indices, Indices]:
+    """Return the rows that hold a fraction, and all their flat entries."""
+    columns = table.shape[1]
+    rows = np.unique(np.flatnonzero((table > 0) & (table < 1)) // columns)
+    return rows, (rows[:, None] * columns + np.arange(columns)).ravel()

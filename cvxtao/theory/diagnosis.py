@@ -7,6 +7,7 @@ import numpy as np
 from cvxtao.base.arrays import as_positive
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint
 from cvxtao.model.form import as_printed
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.result import Result, duals_of
 from cvxtao.sets.scenarios import Scenarios
@@ -20,6 +21,11 @@ from cvxtao.theory.figure import (
     tabulated,
 )
 from cvxtao.theory.guarantees import Guarantees, guarantees_for
+
+_SIGNALS = (
+    "The paper's set is the same in every slot. With signals its constants and its bounds on "
+    "convergence do not carry over; the optimum and the dual bound do."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +66,7 @@ class Diagnosis(Assumptions):
 
 def diagnose(reference: CertifiedOptimum) -> Diagnosis:
     """Diagnose the model of a reference."""
+    reference = folded_optimum(reference)
     model, optimum = reference.form.model, reference.at.value
     form = as_printed(model)
     w, z = (
@@ -72,6 +79,9 @@ def diagnose(reference: CertifiedOptimum) -> Diagnosis:
         "cone constraints": bool(model.program.cones),
         "scenarios": any(isinstance(part, Scenarios) for part in model.actions.sets),
     }
+    if model.statement.signals:
+        none = Figure(None, NOT_APPLICABLE, _SIGNALS)
+        return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
     if any(outside.values()):
         names = " or ".join(name for name, is_there in outside.items() if is_there)
         none = Figure(None, NOT_APPLICABLE, f"The paper's problem has no {names}.")

@@ -1,0 +1,64 @@
+"""`average`, and the checks on where signals may stand."""
+
+from typing import Any
+
+import cvxpy as cp
+
+from cvxtao.base import internals
+from cvxtao.base.checks import check_structure
+from cvxtao.base.parameters import signals_in
+from cvxtao.base.printing import quoted
+from cvxtao.base.signal import Average, Signal
+from cvxtao.errors import ModelError
+from cvxtao.model.decision import Decision
+
+
+def average(expression: Any) -> cp.Expression:
+    """Return the time average of an expression that holds signals.
+
+    It must be affine in the decisions, with coefficients that are any function of signals and
+    parameters. What is returned is affine, and its ``.value`` is set like a decision's.
+
+    Examples
+    --------
+    >>> import cvxtao as tao
+    >>> rates, serve = tao.Signal([[1, 4], [3, 2]]), tao.Decision(tao.sets.OneHot(2))
+    >>> mean_rate = average(cp.multiply(rates, serve))
+    >>> _ = tao.Problem(cp.Maximize(cp.sum(mean_rate))).reference()
+    >>> mean_rate.value.round(6)
+    array([1.5, 2. ])
+    """
+    if not isinstance(expression, cp.Expression):
+        raise TypeError(f"average takes a CVXPY expression, not {type(expression).__name__}.")
+    text = quoted(expression, 60)
+    for variable in expression.variables():
+        if not isinstance(variable, Decision):
+            what = "another average" if isinstance(variable, Average) else "not a Decision"
+            raise ModelError(
+                f"`{variable.name()}` in average({text}) is {what}, so it has no value in a single "
+                "slot. Move it outside."
+            )
+    if not expression.is_affine():
+        raise ModelError(
+            f"average({text}) is not affine in the decisions. Apply the atom to the average, or "
+            "make what is paid in each slot one more entry of the decision set."
+        )
+    check_structure(f"average({text})", expression)
+    return Average(expression, f"average({text})") if signals_in(expression) else expression
+
+
+def require_averaged(name: str, item: Any) -> None:
+    """Refuse an objective or constraint with a signal that stands outside every average."""
+    seen, pending = set(), [(item, item)]
+    while pending:
+        part, whole = pending.pop()
+        if isinstance(part, Signal):
+            raise ModelError(
+                f"The signal `{part.name()}` in {name} (`{quoted(item)}`) has a new value in each "
+                f"slot, so it must stand inside an average: write tao.average({quoted(whole)}). "
+                "If this must hold in every slot, put the signal in the decision set."
+            )
+        if id(part) not in seen and not isinstance(part, Average):
+            seen.add(id(part))
+            is_affine = isinstance(whole, cp.Expression) and whole.is_affine()
+            pending += [(inner, whole if is_affine else inner) for inner in internals.parts(part)]

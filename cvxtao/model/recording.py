@@ -1,0 +1,203 @@
+"""Some slots' data for a model, and what their actions add up to."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Indices, spans
+from cvxtao.base.printing import quoted
+from cvxtao.base.signal import index_of, recording_of, slot_name
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.batched import SlotData
+from cvxtao.errors import ModelError
+from cvxtao.model.model import Model
+from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.joint import Joint
+
+# The most terms that are worked on at once.
+_BLOCK = 1 << 20
+
+
+class Recording:
+    """The data of `count` slots. Without signals, they are simply so many slots.
+
+    Attributes
+    ----------
+    first : int
+        The number of the first slot, for messages.
+    index : pandas.Index or None
+        The slots' own names.
+    """
+
+    def __init__(
+        self, model: Model, data: SlotData, count: int, first: int = 0, index: Any = None
+    ) -> None:
+        self.model, self.data, self.count, self.first, self.index = model, data, count, first, index
+
+    @staticmethod
+    def of(model: Model, call: str) -> "Recording":
+        """Return the recordings of a model's signals, which must all have one."""
+        signals = model.statement.signals
+        for signal in signals:
+            if recording_of(signal) is None:
+                raise ModelError(
+                    f"The signal `{signal.name()}` has no recording, which {call} needs. Give it "
+                    "values, or use controller(), which takes each slot's data as it comes."
+                )
+        index = next((index_of(signal) for signal in signals if index_of(signal) is not None), None)
+        data = {signal.id: recording_of(signal) for signal in signals}
+        recording = Recording(model, data, len(recording_of(signals[0])), index=index)
+        recording.require_usable()
+        return recording
+
+    def __getitem__(self, slots: Any) -> "Recording":
+        """Return some of the slots, given as a slice or by their numbers."""
+        count = len(range(self.count)[slots]) if isinstance(slots, slice) else len(slots)
+        return Recording(
+            self.model, {key: values[slots] for key, values in self.data.items()}, count
+        )
+
+    def cycled(self, start: int, count: int) -> "Recording":
+        """Return so many slots from ``start`` on, of the recording played over and over."""
+        start %= self.count
+        is_whole = start + count <= self.count
+        return self[
+            slice(start, start + count)
+            if is_whole
+            else np.arange(start, start + count) % self.count
+        ]
+
+    def parts(self) -> Iterator[tuple[slice, "Recording"]]:
+        """Yield the slots in runs that are short enough to work on at once."""
+        height = max(1, _BLOCK // self.model.slot_map.rows.size)
+        for start in range(0, self.count, height):
+            yield (slots := slice(start, start + height)), self[slots]
+
+    def features(self) -> Array:
+        """Return the features of the model's `SlotMap`."""
+        return self.model.slot_map.features(self.data, self.count)
+
+    def require_usable(self) -> None:
+        """Refuse a slot in which a coefficient is not finite, or in which nothing is allowed."""
+        for slots, part in self.parts():
+            for slot, feature in np.argwhere(~np.isfinite(part.features()))[:1]:
+                raise ModelError(
+                    f"`{quoted(self.model.slot_map.expression_of(feature))}` is not finite in "
+                    f"{self._name(slots.start + slot)}. Mend the signal there, or the expression."
+                )
+        for naming, sets in zip(self.model.namings, self.model.slot_sets, strict=True):
+            if (found := sets.first_unusable(self.data, self.count)) is not None:
+                names = " and ".join(f"`{signal.name()}`" for signal in sets.signals)
+                raise ModelError(
+                    f"In {self._name(found[0])}, the signal {names} leaves `{naming.name}` no "
+                    f"action. {found[1]}"
+                )
+
+    def _name(self, slot: int) -> str:
+        return slot_name(self.index, self.first + slot)
+
+    def extended(self, actions: Array) -> Array:
+        """Return the extended actions, given an action for each slot."""
+        slot_map = self.model.slot_map
+        return np.vstack(
+            [slot_map.extended(part.features(), actions[slots]) for slots, part in self.parts()]
+        )
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return a box around every slot's extended actions."""
+        slot_map, ends = self.model.slot_map, []
+        for _, part in self.parts():
+            each = [sets.bounds(part.data, part.count) for sets in self.model.slot_sets]
+            lower, upper = (
+                np.hstack(
+                    [
+                        *(
+                            np.broadcast_to(own[side], (part.count, own[side].shape[1]))
+                            for own in each
+                        ),
+                        np.ones((part.count, 1)),
+                    ]
+                )[:, slot_map.columns]
+                for side in (0, 1)
+            )
+            values = slot_map.coefficients(part.features())
+            least, greatest = values * lower, values * upper
+            ends.append(
+                [
+                    slot_map.added(np.minimum(least, greatest)).min(axis=0),
+                    slot_map.added(np.maximum(least, greatest)).max(axis=0),
+                ]
+            )
+        return np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))
+
+    @cached_property
+    def sets(self) -> list[DecisionSet]:
+        """For each decision, the set of its actions in all the slots."""
+        return [sets.over(self.data, self.count) for sets in self.model.slot_sets]
+
+    def total(self) -> Affine:
+        """Return the sum of the extended actions, as a map of the members of `sets`, end to end."""
+        slot_map, count, places = self.model.slot_map, self.count, self.model.decisions.spans
+        values = np.vstack([slot_map.coefficients(part.features()) for _, part in self.parts()]).T
+        is_constant = slot_map.columns == slot_map.width
+        offset = np.bincount(
+            slot_map.rows[is_constant], values[is_constant].sum(axis=1), slot_map.size
+        )
+        columns = slot_map.columns[~is_constant]
+        kind: Any = np.int32 if values.size + count * slot_map.width < 2**31 else np.int64
+        owners = np.searchsorted([span.stop for span in places], columns, "right")
+        starts, stops = (
+            np.array([getattr(span, end) for span in places])[owners] for end in ("start", "stop")
+        )
+        indices = np.outer((stops - starts).astype(kind), np.arange(count, dtype=kind))
+        indices += (count * starts + columns - starts).astype(kind)[:, None]
+        pointers = (
+            count * np.searchsorted(slot_map.rows[~is_constant], np.arange(slot_map.size + 1))
+        ).astype(kind)
+        matrix = sp.csr_array(
+            (values[~is_constant].ravel(), indices.ravel(), pointers),
+            (slot_map.size, count * slot_map.width),
+        )
+        return Affine(matrix, offset.astype(float))
+
+    def as_slots(self, flat: Any) -> Array:
+        """Return one slot a row, given members of `sets` end to end, or several such rows."""
+        places = spans(self.count * sets.size for sets in self.model.slot_sets)
+        pairs = zip(places, self.model.slot_sets, strict=True)
+        return np.hstack([flat[..., place].reshape(-1, sets.size) for place, sets in pairs])
+
+    def as_flat(self, slots: Array) -> Array:
+        """Undo `as_slots`."""
+        return np.concatenate([slots[:, span].ravel() for span in self.model.decisions.spans])
+
+    def costs(self, prices: Array) -> Array:
+        """Return each slot's cost of (x, 1), given the cost of an extended action."""
+        return np.vstack(
+            [self.model.slot_map.pulled(part.features(), prices) for _, part in self.parts()]
+        )
+
+    def best(self, costs: Array) -> Array:
+        """Return each slot's cheapest action."""
+        return self.as_slots(Joint(self.sets).argmin(self.as_flat(costs)))
+
+    def least_mean_cost(self, prices: Array) -> float:
+        """Return the least cost of the mean extended action."""
+        costs = self.costs(prices)
+        return float((self.best(costs) * costs[:, :-1]).sum() + costs[:, -1].sum()) / self.count
+
+    def regret_floor(self, prices: Array, start: int, blocks: Iterator[Array]) -> Array:
+        """Return what must be taken from ``prices @ x`` to leave each slot's regret.
+
+        The slots are those from ``start`` on, of the recording played over and over.
+        """
+        width, found, costs = self.model.width, [], self.costs(prices)[:, :-1]
+        best = self.best(costs)
+        for block in blocks:
+            rows: Indices = np.arange(start, start := start + len(block)) % self.count
+            found.append(
+                block @ prices[:width] - np.einsum("ij,ij->i", costs[rows], block - best[rows])
+            )
+        return np.concatenate(found)

@@ -1,0 +1,45 @@
+"""Puts the optimum over whole passes into the terms of a single slot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxtao.base.arrays import Array
+from cvxtao.model.form import Form, lifted
+from cvxtao.model.unrolled import Unrolled
+from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.verdict.evaluator import Measurement
+
+
+def folded_form(form: Form) -> Form:
+    """Return the lifted form of the single slot."""
+    model = form.model
+    assert isinstance(model, Unrolled)
+    return lifted(model.folded)
+
+
+def folded_multipliers(form: Form, multipliers: Array, folded: Form) -> Array:
+    """Carry multipliers over. A link that the recording never moves has none, and gets 0."""
+    moved = np.zeros(folded.count)
+    _, sources, places = np.intersect1d(form.keys, folded.keys, return_indices=True)
+    moved[places] = multipliers[sources]
+    return moved
+
+
+def folded_measurement(model: Unrolled, found: Measurement) -> Measurement:
+    """Only the inputs differ, since the rows and the objective are the same."""
+    return replace(found, inputs=model.fold(found.inputs))
+
+
+def folded_optimum(optimum: CertifiedOptimum) -> CertifiedOptimum:
+    """Return an optimum in the terms of one slot, which it may be in already."""
+    if not isinstance(model := optimum.form.model, Unrolled):
+        return optimum
+    form = folded_form(optimum.form)
+    return replace(
+        optimum,
+        at=folded_measurement(model, optimum.at),
+        form=form,
+        multipliers=folded_multipliers(optimum.form, optimum.multipliers, form),
+        columns={},
+    )
