@@ -13,6 +13,8 @@ from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
 from cvxtao.base.monitor import Monitor, start_monitor
 from cvxtao.base.progress import Progress
+from cvxtao.control.backtest import backtest, recording_to_test
+from cvxtao.control.budgets import read_hard
 from cvxtao.control.controller import Controller
 from cvxtao.control.state import resumed, started
 from cvxtao.control.stepper import Options
@@ -292,6 +294,8 @@ class Problem:
         rtol: float = _CONTROLLER_RTOL,
         start: Result | Reference | None = None,
         resume: FilePath | None = None,
+        horizon: int | None = None,
+        hard: Any = (),
         engine: str = "auto",
         solver: str | None = None,
     ) -> Controller:
@@ -302,11 +306,16 @@ class Problem:
         V : float, optional
             With it, the steps are those of `run`. Without, they are lifted and scaled.
         rtol : float
-            Sizes the constant step if V is not given. A smaller one adapts more slowly.
+            Sizes the step if V is not given. A smaller one adapts more slowly.
         start : Result or Reference, optional
             Take the first multipliers from it, which skips the transient phase.
         resume : path, optional
-            Go on from `Controller.save`, with the V or rtol that it had.
+            Go on from `Controller.save`, with the options that it had.
+        horizon : int, optional
+            Aim at the average over exactly so many slots, so that an early miss is made up.
+        hard : constraints
+            Affine inequalities that are budgets: within the horizon, no action takes a row's total
+            above the horizon times its limit, if another action avoids that.
         engine, solver
             As for `solve`.
 
@@ -319,21 +328,65 @@ class Problem:
         >>> int(sum(controller.step()[on] for _ in range(101)))
         25
         """
-        V, rtol = None if V is None else as_positive(V, "V"), as_positive(rtol, "rtol")
-        options = Options(V, rtol, read_engine(engine), read_solver(solver))
+        options = self._options(V, rtol, engine, solver, horizon, hard)
         if resume is None:
             return Controller(started(self._statement, options, _read_start(start)))
         state = resumed(self._statement, resume, options.engine, options.solver)
         saved = state.stepper.options
         if (
             start is not None
-            or V not in (None, saved.V)
-            or rtol not in (_CONTROLLER_RTOL, saved.rtol)
+            or options.V not in (None, saved.V)
+            or options.rtol not in (_CONTROLLER_RTOL, saved.rtol)
+            or options.horizon not in (None, saved.horizon)
+            or options.hard not in ((), saved.hard)
         ):
             raise ValueError(
-                "A resumed controller has its own multipliers and V. Leave out start, V and rtol."
+                "A resumed controller has its own multipliers and V. Leave out start, V and rtol, "
+                "and horizon and hard too."
             )
         return Controller(state)
+
+    def _options(
+        self, V: Any, rtol: Any, engine: Any, solver: Any, horizon: Any, hard: Any
+    ) -> Options:
+        horizon = None if horizon is None else as_count(horizon, "horizon")
+        return Options(
+            None if V is None else as_positive(V, "V"),
+            as_positive(rtol, "rtol"),
+            read_engine(engine),
+            read_solver(solver),
+            is_paced=horizon is not None or bool(self._statement.signals),
+            horizon=horizon,
+            hard=read_hard(self._statement, hard, horizon),
+        )
+
+    def backtest(
+        self,
+        *,
+        V: float | None = None,
+        rtol: float = _CONTROLLER_RTOL,
+        start: Result | Reference | None = None,
+        hard: Any = (),
+        engine: str = "auto",
+        solver: str | None = None,
+    ) -> Result:
+        """Run `controller` over the recorded slots, with their number as its horizon.
+
+        It sees each slot only when it comes. The result covers all the slots, and its optimum is
+        the best in hindsight. The options are those of `controller`.
+
+        Examples
+        --------
+        >>> import cvxtao as tao
+        >>> bid, win = tao.Signal(np.arange(1000) % 7), tao.Decision(tao.sets.Binary())
+        >>> budget = win <= 0.25
+        >>> problem = Problem(cp.Maximize(tao.average(bid * win)), [budget])
+        >>> float(problem.backtest(hard=[budget]).schedule[win].sum())
+        250.0
+        """
+        instance = self._instance()
+        options = self._options(V, rtol, engine, solver, recording_to_test(instance).count, hard)
+        return backtest(started(self._statement, options, _read_start(start)), instance)
 
     def diagnose(self) -> Diagnosis:
         """Find which of the paper's assumptions hold for `run`, and its constants.

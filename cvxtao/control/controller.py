@@ -1,7 +1,10 @@
 """The controller."""
 
 import copy
+import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,13 @@ from cvxtao.base.parameters import is_computed
 from cvxtao.control import storage
 from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.offers import Offers
+from cvxtao.control.pacer import Pace
+from cvxtao.control.readings import Readings
 from cvxtao.control.review import review
-from cvxtao.control.state import State, restored
+from cvxtao.control.state import State, rebuilt, restored
 from cvxtao.control.stepper import Stepper
-from cvxtao.errors import AccuracyWarning, warn
+from cvxtao.errors import AccuracyWarning, ModelError, warn
+from cvxtao.model.recording import Recording
 from cvxtao.results.result import Result
 
 
@@ -27,7 +33,7 @@ class Controller:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._offers = Offers(state, {})
+        self._offers, self._readings = Offers(state, {}), Readings(state.stepper.model.statement)
         self._alarm, self._has_warned = GrowthAlarm(state), False
 
     @property
@@ -44,35 +50,55 @@ class Controller:
         Parameters
         ----------
         offers : mapping, optional
-            For a decision over `Scenarios`, the number of the one that came up. For any
-            decision, a set within its Y that takes the place of its own for this slot.
+            For each `Signal`, its values in this slot. For a decision over `Scenarios`, the
+            number of the one that came up. For any decision, a set within its Y that takes the
+            place of its own for this slot.
         """
         state, log = self._state, self._state.log
-        oracles, numbers = self._offers.read(offers)
+        reading, offers = self._readings.split(offers)
+        data = self._readings.data(reading)
+        try:
+            oracles, numbers = self._offers.read(offers, data)
+        except ModelError:
+            self._require_usable(reading, state.stepper)
+            raise
         if log.steps >= self._alarm.due:
-            self._alarm.inspect(state, self._offers)
-        is_brought = min(numbers) < 0
-        has_changed = not state.stepper.is_current()
-        stepper, multipliers, V = state.stepper, state.multipliers, state.V
-        if has_changed or (is_brought and not stepper.options.is_wide):
-            stepper = Stepper(
-                stepper.model.statement, stepper.widened() if is_brought else stepper.options
-            )
-            multipliers, V = stepper.carried(state.stepper.form.keys, multipliers, V)
-        action = stepper.model.actions.argmin(stepper.step.prices(multipliers), oracles)
+            self._alarm.inspect(state, self._offers, self._readings)
+        is_brought, has_changed = min(numbers) < 0, not state.stepper.is_current()
+        if has_changed or (is_brought and not state.stepper.options.is_wide):
+            state = rebuilt(state, is_wide=is_brought, is_paced=is_brought)
+        stepper, pacer, pace = state.stepper, state.pacer, state.pace
+        if pacer is None:
+            action = stepper.model.actions.argmin(stepper.step.prices(pace.multipliers), oracles)
+        else:
+            features = stepper.model.slot_map.features(data, 1)[0]
+            is_finite = pacer.slot.price(features, pace.multipliers)
+            if not (is_finite and math.isfinite(reading.sum())):
+                self._require_usable(reading, stepper)
+            sets = partial(self._offers.sets, numbers, data)
+            action, pace = pacer.choose(pace, oracles, sets, log.steps, state.spent)
         if is_brought:
-            for position, span in enumerate(stepper.model.actions.spans):
+            for position, span in enumerate(stepper.model.decisions.spans):
                 self._offers.require_within(action[span], position, "The set offered for")
-        following = stepper.step.after(action, multipliers, V)[1]
-        state.stepper, state.V, state.previous, state.multipliers = (
-            stepper,
-            V,
-            multipliers,
-            following,
-        )
+        extended = self._settle(state, pace, action, log.steps)
         log.since = log.steps if has_changed else log.since
-        log.add(action, numbers, following)
+        log.add(extended, numbers, reading, state.pace.multipliers)
         return stepper.model.decisions.keyed(action)
+
+    def _settle(self, state: State, pace: Pace, action: Array, steps: int) -> Array:
+        """Move on from ``pace`` by an action, adopt the state, and return the extended action."""
+        if (pacer := state.pacer) is None:
+            following = Pace(state.stepper.step.after(action, pace.multipliers, state.V)[1])
+        else:
+            following, action = pacer.after(pace, steps), pacer.slot.extended
+            state.spent = state.spent + pacer.slot.sums[pacer.slot.budgets]
+        self._state, state.previous, state.pace = state, pace, following
+        return action
+
+    def _require_usable(self, reading: Array, stepper: Stepper) -> None:
+        self._readings.require_finite(reading, self.steps)
+        if reading.size:
+            Recording(stepper.model, self._readings.data(reading), 1, self.steps).require_usable()
 
     def taken(self, actions: Mapping[Any, Any]) -> None:
         """Report what was really done in the last slot, for the decisions where that differs.
@@ -80,23 +106,27 @@ class Controller:
         The multipliers and the schedule then follow that action, so later slots make up for it.
         It must be within Y. The first that was not on offer gives an `AccuracyWarning`.
         """
-        state = self._state
+        state, log = self._state, self._state.log
         self._require_a_step("taken")
-        action = self._offers.action(actions, state.log.last)
-        if not self._has_warned and (fault := self._offers.fault(action, state.log)):
+        data = self._readings.data(log.readings[(log.steps - 1) % len(log.readings)])
+        action = self._offers.action(actions, log.last[: state.stepper.model.width])
+        if not self._has_warned and (fault := self._offers.fault(action, log, data)):
             warn(
                 AccuracyWarning,
                 f"The action taken in slot {self.steps - 1:,} was not on offer: {fault}. It counts "
                 "all the same, so the optimum may be no fair comparison. This is said only once.",
             )
             self._has_warned = True
-        stepper, before, V = state.stepper, state.previous, state.V
-        if not stepper.options.is_wide and not self._is_within_reach(action):
-            stepper = Stepper(stepper.model.statement, stepper.widened(), stepper.model.values)
-            before, V = stepper.carried(state.stepper.form.keys, before, V)
-        following = stepper.step.after(action, before, V)[1]
-        state.stepper, state.V, state.previous, state.multipliers = stepper, V, before, following
-        state.log.amend(action, following)
+        state = replace(state, pace=state.previous)
+        if (pacer := state.pacer) is not None:
+            pacer.slot.price(
+                state.stepper.model.slot_map.features(data, 1)[0], state.pace.multipliers
+            )
+            pacer.slot.add_up(action)
+            state.spent = pacer.spent(log.total - log.last)
+        elif not state.stepper.options.is_wide and not self._is_within_reach(action):
+            state = rebuilt(state, is_wide=True, values=state.stepper.model.values)
+        log.amend(self._settle(state, state.pace, action, log.steps - 1), state.pace.multipliers)
 
     def _is_within_reach(self, action: Array) -> bool:
         form, program = self._state.stepper.form, self._state.stepper.model.program
@@ -111,7 +141,7 @@ class Controller:
         """Return the usual result for the recent slots, and change nothing.
 
         ``average="full"`` covers all the slots that are kept, and not just the staggered window.
-        Without probabilities, the optimum is the best in hindsight for the scenarios of those
+        With signals, or without probabilities, the optimum is the best in hindsight for those
         slots. It is None if nothing on offer could have met the constraints.
         """
         self._require_a_step("result")
@@ -119,7 +149,7 @@ class Controller:
             raise ValueError(f'average must be "staggered" or "full", not {average!r}.')
         state = self._state
         window = state.log.kept(0) if average == "full" else state.log.window
-        return review(state.stepper, state.log, window, self._offers, state.multipliers)
+        return review(state, window, self._offers, self._readings)
 
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
@@ -149,6 +179,7 @@ class Controller:
         engine, solver = state["options"].engine, state["options"].solver
         self._state = restored(state["statement"], state["saved"], engine, solver, "The controller")
         self._offers = Offers(self._state, state["brought"])
+        self._readings = Readings(state["statement"])
         self._alarm, self._has_warned = state["alarm"], state["has_warned"]
 
     def _require_a_step(self, call: str) -> None:

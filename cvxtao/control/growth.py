@@ -5,16 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.control.hindsight import recording_of
 from cvxtao.control.offers import MOST_BROUGHT, Offers
+from cvxtao.control.readings import Readings
 from cvxtao.control.state import State
 from cvxtao.errors import ConvergenceWarning, warn
+from cvxtao.model.form import lifted
+from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.failures import ProvenInfeasibleError, require_no_ray
+from cvxtao.reference.folding import folded_multipliers
 from cvxtao.sets.scenarios import Scenarios
 
 # The slots between two looks. They double while the multipliers grow.
 _SHORTEST, _LONGEST = 512, 1 << 15
-
-
+# The most slots of signals that a proof looks at.
+_MOST_RECORDED = 4096
 # Multipliers at rest wander by a few steps. A proof takes milliseconds, and is not tried for that.
 _WANDERING = 8
 
@@ -26,15 +31,19 @@ class GrowthAlarm:
     """
 
     def __init__(self, state: State) -> None:
-        self._start, self._before = state.log.steps, state.multipliers
+        self._start, self._before = state.log.steps, state.pace.multipliers
         self.due = self._start + _SHORTEST
         self._has_warned = False
 
-    def inspect(self, state: State, offers: Offers) -> None:
+    def inspect(self, state: State, offers: Offers, readings: Readings) -> None:
         """Warn once for each spell of growth."""
-        start, before, now = self._start, self._before, state.multipliers
+        start, before, now = self._start, self._before, state.pace.multipliers
         count, growth = state.log.steps - start, 0.0
-        if before.shape == now.shape:
+        if before.shape == now.shape and state.pacer is not None:
+            # A paced multiplier grows by a factor, up to a ceiling.
+            is_far = (state.pacer.runaways(state.pace) > 1e-4) & (np.abs(now) > np.abs(before) / 2)
+            growth = np.inf if is_far.any() else 0.0
+        elif before.shape == now.shape:
             # In units of the largest step that a multiplier can take in one slot.
             rises = (np.abs(now) - np.abs(before)) * state.V / state.stepper.form.ranges.rows
             growth = float(rises.max(initial=0.0))
@@ -44,14 +53,24 @@ class GrowthAlarm:
         self._has_warned &= is_growing
         if is_growing and growth > _WANDERING and not self._has_warned:
             try:
-                _require_feasible(state, offers, start, [now - before, now])
+                _require_feasible(state, offers, readings, start, [now - before, now])
             except ProvenInfeasibleError as proof:
                 self._has_warned = True
                 warn(ConvergenceWarning, f"The multipliers keep growing. {proof.error()}")
 
 
-def _require_feasible(state: State, offers: Offers, start: int, rays: list[Array]) -> None:
+def _require_feasible(
+    state: State, offers: Offers, readings: Readings, start: int, rays: list[Array]
+) -> None:
     log, stepper = state.log, state.stepper
+    if readings.size:
+        slots = log.kept(max(start, log.since, log.steps - _MOST_RECORDED))
+        recording, is_known = recording_of(stepper.model, log, slots, offers, readings)
+        if is_known and stepper.form.is_lifted:
+            form = lifted(Unrolled(recording))
+            ray = folded_multipliers(stepper.form, rays[-1], form)
+            require_no_ray(form, ray, stepper.options.solver, 1.5 / np.sqrt(len(slots)))
+        return
     remembered = log.steps - MOST_BROUGHT // log.offers.shape[1]
     for first in (start, remembered):
         seen = log.offers[log.rows(log.kept(max(first, log.since)))]

@@ -18,9 +18,9 @@ class Log:
 
     Attributes
     ----------
-    actions, offers : array
+    actions, offers, readings : array
         Slot t is in row ``t % len(actions)``. An offer is a scenario's number, or below zero for
-        a set that the caller brought.
+        a set that the caller brought. An action is the extended one.
     since : int
         The first slot under the present values of the parameters.
     marks : dict
@@ -29,21 +29,23 @@ class Log:
 
     actions: Array
     offers: Indices
+    readings: Array
     total: Array
     steps: int = 0
     since: int = 0
     marks: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @staticmethod
-    def empty(size: int, decisions: int) -> "Log":
+    def empty(size: int, decisions: int, signals: int) -> "Log":
         """Return the log before the first slot."""
-        rows = min(MOST_SLOTS, max(MOST_NUMBERS // size, 64))
-        return Log(np.zeros((rows, size)), np.zeros((rows, decisions), np.int64), np.zeros(size))
+        rows = min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals), 64))
+        offers = np.zeros((rows, decisions), np.int64)
+        return Log(np.zeros((rows, size)), offers, np.zeros((rows, signals)), np.zeros(size))
 
-    def add(self, action: Array, offers: list[int], multipliers: Array) -> None:
+    def add(self, action: Array, offers: list[int], reading: Array, multipliers: Array) -> None:
         """Record one more slot."""
         row = self.steps % len(self.actions)
-        self.actions[row], self.offers[row] = action, offers
+        self.actions[row], self.offers[row], self.readings[row] = action, offers, reading
         self.total, self.steps = self.total + action, self.steps + 1
         self._mark(multipliers)
 

@@ -9,6 +9,7 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
 from cvxtao.control.log import Log
 from cvxtao.control.state import State
+from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
     SAME,
@@ -17,6 +18,7 @@ from cvxtao.sets.base import (
     fault_of,
     flat_bounds,
     is_builtin,
+    is_varying,
     membership_of,
     oracle_of,
 )
@@ -32,9 +34,13 @@ class Offers:
 
     def __init__(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
         model, least_number = state.stepper.model, min(int(state.log.offers.min()), *brought, 0)
-        self._layout, self._sets = model.decisions, model.actions.sets
+        self._layout, self._sets, self._slot_sets = model.decisions, model.sets, model.slot_sets
+        self._varying = [i for i, sets in enumerate(model.slot_sets) if sets.signals]
         self._namings = model.namings
-        self._oracles = [[oracle_of(part) for part in alternatives(s)] for s in self._sets]
+        self._oracles: list[list[Any]] = [
+            [None if is_varying(part) else oracle_of(part) for part in alternatives(members)]
+            for members in self._sets
+        ]
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
@@ -42,6 +48,9 @@ class Offers:
         self._brought = {id(s): (s, oracle_of(s), number) for number, s in brought.items()}
         self._numbers = itertools.count(least_number - 1, -1)
         self.lower, self.upper = model.reach()
+        for position in self._varying:
+            span = self._layout.spans[position]
+            self.lower[span], self.upper[span] = -np.inf, np.inf
         self._close = SAME * np.maximum(np.abs(self.lower), np.abs(self.upper))
 
     def _entries(self, given: Any, call: str) -> list[tuple[int, Any]]:
@@ -55,9 +64,9 @@ class Offers:
     def _name(self, position: int) -> str:
         return f"`{self._layout.keys.names[position]}`"
 
-    def read(self, given: Any) -> tuple[list[FlatOracle], list[int]]:
+    def read(self, given: Any, data: SlotData) -> tuple[list[FlatOracle], list[int]]:
         """Return each decision's oracle for this slot, and the number of its offer."""
-        if given is None and not self._required:
+        if given is None and not self._required and not self._varying:
             return self._plain
         oracles, numbers = list(self._plain[0]), list(self._plain[1])
         entries = self._entries({} if given is None else given, "step")
@@ -71,7 +80,20 @@ class Offers:
             raise ValueError(
                 f"Say which scenario came up for {self._name(position)}, as in step({{x: 0}})."
             )
+        for position in self._varying:
+            if numbers[position] >= 0:
+                oracles[position] = oracle_of(self.on_offer(position, numbers[position], data))
         return oracles, numbers
+
+    def on_offer(self, position: int, number: int, data: SlotData, row: int = 0) -> Any:
+        """Return the set of an offer in one row of some data, or None if it is forgotten."""
+        if number < 0:
+            return self.brought().get(number)
+        return alternatives(self._slot_sets[position].at(data, row))[number]
+
+    def sets(self, numbers: list[int], data: SlotData) -> list[DecisionSet]:
+        """Return the sets of a slot that has just been read."""
+        return [self.on_offer(position, number, data) for position, number in enumerate(numbers)]
 
     def _scenario(self, position: int, offer: Any) -> int:
         if position not in self._required:
@@ -97,6 +119,8 @@ class Offers:
             raise ModelError(
                 f"Offer {self._name(position)} one set of shape {shape}, not {members!r}."
             )
+        if is_varying(members):
+            raise ModelError(f"Offer {self._name(position)} a set without signals in it.")
         if is_builtin(members):  # A user's own set may be slow to bound, so its answer is checked.
             for end in flat_bounds(members):
                 self.require_within(end, position, "The set offered for")
@@ -143,13 +167,13 @@ class Offers:
     def _known(self, position: int) -> dict[int, DecisionSet]:
         return self.brought() | dict(enumerate(alternatives(self._sets[position])))
 
-    def fault(self, action: Array, log: Log) -> str | None:
+    def fault(self, action: Array, log: Log, data: SlotData) -> str | None:
         """Say why an action in the last slot's place was not on offer then, if that is known."""
         numbers = log.offers[(log.steps - 1) % len(log.offers)].tolist()
         for position, (span, naming) in enumerate(
             zip(self._layout.spans, self._namings, strict=True)
         ):
-            members, point = self._known(position).get(numbers[position]), action[span]
+            members, point = self.on_offer(position, numbers[position], data), action[span]
             if members is None or np.array_equal(point, log.last[span]):
                 continue
             if membership_of(members, point[None, :])[0] == OUTSIDE:

@@ -1,18 +1,24 @@
 """Turns a controller's log into a result."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, frozen
+from cvxtao.control.hindsight import recording_of
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
-from cvxtao.control.stepper import Stepper
+from cvxtao.control.readings import Readings
+from cvxtao.control.state import State
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
-from cvxtao.reference.optimum import find_reference
+from cvxtao.model.recording import Recording
+from cvxtao.model.unrolled import Unrolled
+from cvxtao.reference.folding import folded_optimum
+from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.report.records import Checkpoint
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
@@ -26,33 +32,31 @@ from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 
 
-def review(stepper: Stepper, log: Log, window: range, offers: Offers, multipliers: Array) -> Result:
+def review(state: State, window: range, offers: Offers, readings: Readings) -> Result:
     """Compare the window with the optimum, at the true odds if known and else in hindsight."""
-    context, solver = stepper.context, stepper.options.solver
+    stepper, log, multipliers = state.stepper, state.log, state.pace.multipliers
+    context = stepper.context if state.pacer is None else state.pacer.context()
     slots, seen = frozen(log.actions[log.rows(window)]), log.offers[log.rows(window)]
-    by_chance = {i: s for i, s in enumerate(stepper.model.actions.sets) if isinstance(s, Scenarios)}
+    by_chance = {i: s for i, s in enumerate(stepper.model.sets) if isinstance(s, Scenarios)}
     model: Model | None = stepper.model
-    remark, bound, least = "", -np.inf, None
-    if seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
-        sets = offers.seen(seen)
+    remark, least, recording = "", None, None
+    if readings.size:
+        recording, is_known = recording_of(stepper.model, log, window, offers, readings)
+        model, remark = Unrolled(recording) if is_known else None, "in hindsight"
+        context = on_recording(context, recording)
+    elif seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
+        sets, remark = offers.seen(seen), "in hindsight"
         model = None if sets is None else stepper.model.offering(sets)
         least = None if model is None else partial(_least_costs, model, seen)
-        remark = "in hindsight" if sets else "the sets that were offered are no longer all known"
-    if model is not None:
-        try:
-            reference = find_reference(
-                lifted(model),
-                Evaluator(model, solver),
-                solver,
-                1e-6,
-                tolerance=stepper.options.rtol,
-            )
-            context, bound = replace(context, reference=reference), reference.lower
-        except InfeasibleError:
-            remark = "no average of what was on offer meets the constraints"
-        except SolverError:
-            remark = "no solver could find it"
-    context = replace(context, remark=remark)
+    if model is None:
+        context = replace(context, remark="the sets that were offered are no longer all known")
+    else:
+        evaluator, rtol = Evaluator(model, context.solver), stepper.options.rtol
+        find = partial(
+            find_reference, lifted(model), evaluator, context.solver, 1e-6, tolerance=rtol
+        )
+        context = with_optimum(context, find, remark)
+    bound = -np.inf if context.reference is None else context.reference.lower
     found = context.evaluator.measure(slots.mean(axis=0))
     history = _history(context, log, multipliers, bound)
     own = context.snapshot(window.start, found)
@@ -66,9 +70,26 @@ def review(stepper: Stepper, log: Log, window: range, offers: Offers, multiplier
         bound=bound,
         history=history,
         least_costs=least,
+        recording=recording,
         draws=partial(np.maximum, seen[:, list(by_chance)], -1),
     )
     return as_result(context, outcome)
+
+
+def on_recording(context: Context, recording: Recording) -> Context:
+    """Return the context with the box that some slots give to the averages."""
+    evaluator = Evaluator(recording.model, context.solver, of_members=False)
+    return replace(context, form=replace(context.form, model=recording.model), evaluator=evaluator)
+
+
+def with_optimum(context: Context, find: Callable[[], CertifiedOptimum], remark: str) -> Context:
+    """Return the context with an optimum, or with the reason why it has none."""
+    try:
+        return replace(context, reference=folded_optimum(find()), remark=remark)
+    except InfeasibleError:
+        return replace(context, remark="no average of what was on offer meets the constraints")
+    except SolverError:
+        return replace(context, remark="no solver could find it")
 
 
 def _least_costs(hindsight: Model, seen: Indices, prices: Array) -> Array:

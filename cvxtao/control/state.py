@@ -1,6 +1,6 @@
 """All that a controller knows, and its way to and from a saved file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from cvxtao.base.files import FilePath
 from cvxtao.base.parameters import Values, value_of
 from cvxtao.control import storage
 from cvxtao.control.log import Log
+from cvxtao.control.pacer import Pace, Pacer
 from cvxtao.control.stepper import Options, Stepper
 from cvxtao.errors import ModelError
 from cvxtao.model.fingerprint import is_same_fingerprint
@@ -20,13 +21,19 @@ from cvxtao.results.result import Result
 
 @dataclass
 class State:
-    """`previous` are the multipliers before the last slot."""
+    """`pace` holds the multipliers, and `previous` is what it was before the last slot.
+
+    Either a `pacer` makes the steps, or they are constant and given by `V`.
+    """
 
     stepper: Stepper
     V: Array
-    multipliers: Array
-    previous: Array
+    pace: Pace
+    previous: Pace
     log: Log
+    pacer: Pacer | None = None
+    #: What the slots have added to the hard budgets.
+    spent: Array = field(default_factory=lambda: np.zeros(0))
 
     def saved(self) -> storage.Saved:
         """Return the arrays of a file."""
@@ -43,8 +50,8 @@ class State:
             sketch=self.stepper.fingerprint,
             keys=self.stepper.form.keys,
             V=self.V,
-            multipliers=self.multipliers,
-            previous=self.previous,
+            multipliers=self.pace.multipliers,
+            previous=self.previous.multipliers,
             steps=np.array(log.steps),
             since=np.array(log.since),
             actions=log.actions[rows],
@@ -55,6 +62,13 @@ class State:
                 -1, log.total.size
             ),
             mark_multipliers=states,
+            readings=log.readings[rows],
+            horizon=np.array(options.horizon or 0),
+            hard=np.array(options.hard, np.int64),
+            spent=self.spent,
+            paced=np.array(self.pace.slots if self.pacer else -1),
+            seen=self.pace.seen,
+            seen_before=self.previous.seen,
         )
 
 
@@ -62,8 +76,37 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
     """Return the state before the first slot."""
     stepper = Stepper(statement, options)
     first = np.zeros(stepper.form.count) if start is None else stepper.starting_from(start)
+    if options.is_paced:
+        pacer, pace, log = Pacer(stepper), Pace.first(first), _empty_log(stepper)
+        return State(stepper, np.ones(first.size), pace, pace, log, pacer, pacer.spent(log.total))
     V = stepper.first_V(None if start is None or not np.isfinite(start.value) else start.value)
-    return State(stepper, V, first, first, Log.empty(stepper.model.size, len(statement.decisions)))
+    return State(stepper, V, Pace(first), Pace(first), _empty_log(stepper))
+
+
+def _empty_log(stepper: Stepper) -> Log:
+    model = stepper.model
+    signals = sum(signal.size for signal in model.statement.signals)
+    return Log.empty(model.size, len(model.sets), signals)
+
+
+def rebuilt(
+    state: State, *, is_wide: bool, is_paced: bool = False, values: Values | None = None
+) -> State:
+    """Return the state for new values of the parameters, or for actions from anywhere in Y.
+
+    ``is_paced`` asks for a pacer, unless the caller gave a V or the actions were that free before.
+    """
+    old, options = state.stepper, state.stepper.options
+    is_paced = options.is_paced or (is_paced and options.V is None and not options.is_wide)
+    options = replace(options, is_wide=options.is_wide or is_wide, is_paced=is_paced)
+    stepper = Stepper(old.model.statement, options, values)
+    if not is_paced:
+        multipliers, V = stepper.carried(old.form.keys, state.pace.multipliers, state.V)
+        return State(stepper, V, Pace(multipliers), Pace(multipliers), state.log)
+    pace = state.pace if state.pacer else Pace.first(state.pace.multipliers)
+    pace, pacer = pace.carried(old.form.keys, stepper.form.keys, stepper.form.floor), Pacer(stepper)
+    V, spent = np.ones(stepper.form.count), pacer.spent(state.log.total)
+    return State(stepper, V, pace, pace, state.log, pacer, spent)
 
 
 def resumed(statement: Statement, path: FilePath, engine: str, solver: str | None) -> State:
@@ -83,23 +126,36 @@ def restored(
     if values is None:
         raise different
     options = Options(
-        float(saved.fixed_V) or None, float(saved.rtol), engine, solver, bool(saved.is_wide)
+        float(saved.fixed_V) or None,
+        float(saved.rtol),
+        engine,
+        solver,
+        bool(saved.is_wide),
+        bool(saved.paced >= 0),
+        int(saved.horizon) or None,
+        tuple(saved.hard.tolist()),
     )
     try:
         stepper = Stepper(statement, options, values)
     except ValueError as error:
         raise error if isinstance(error, ModelError) else different from None
-    log = Log.empty(stepper.model.size, len(statement.decisions))
+    log = _empty_log(stepper)
     is_alike = np.array_equal(saved.keys, stepper.form.keys) and saved.total.size == log.total.size
+    is_alike &= saved.readings.shape[1] == log.readings.shape[1]
+    is_alike &= set(options.hard) <= set(range(len(statement.constraints)))
     if not (is_alike and is_same_fingerprint(saved.sketch, stepper.fingerprint)):
         raise different
     log.steps, log.since, log.total = int(saved.steps), int(saved.since), saved.total
     rows = log.rows(log.kept(log.steps - len(saved.actions)))
     first = len(saved.actions) - rows.size
     log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
+    log.readings[rows] = saved.readings[first:]
     marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
     log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
-    return State(stepper, saved.V, saved.multipliers, saved.previous, log)
+    slots, pacer = max(int(saved.paced), 0), Pacer(stepper) if options.is_paced else None
+    pace = Pace(saved.multipliers, np.ascontiguousarray(saved.seen), slots)
+    previous = Pace(saved.previous, np.ascontiguousarray(saved.seen_before), max(slots - 1, 0))
+    return State(stepper, saved.V, pace, previous, log, pacer, saved.spent)
 
 
 def _saved_values(statement: Statement, flat: Array) -> Values | None:

@@ -1,6 +1,6 @@
 """The form, the engine and the V with which a controller steps, for given parameter values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V, unit_V
 from cvxtao.base.arrays import Array, Indices, dense
 from cvxtao.base.parameters import Values, value_of
+from cvxtao.engines.compiled.engine import CompiledEngine
+from cvxtao.engines.protocol import Engine
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
@@ -30,13 +32,26 @@ from cvxtao.verdict.tolerance import Tolerance
 
 @dataclass(frozen=True)
 class Options:
-    """What the caller chose. `is_wide` says that actions may be anywhere in Y's box."""
+    """What the caller chose, and what follows from it.
+
+    Attributes
+    ----------
+    is_wide : bool
+        Whether actions may be anywhere in Y's box.
+    is_paced : bool
+        Whether a `Pacer` makes the steps.
+    hard : tuple of int
+        The positions of the constraints that are budgets.
+    """
 
     V: float | None
     rtol: float
     engine: str
     solver: str | None
     is_wide: bool = False
+    is_paced: bool = False
+    horizon: int | None = None
+    hard: tuple[int, ...] = ()
 
 
 class Stepper:
@@ -48,11 +63,16 @@ class Stepper:
         self.options, self.model = options, Model(statement, values)
         self.parameters = [_as_numbers(p, self.model.values[p.id]) for p in statement.parameters]
         model = self.model
-        if options.is_wide:
+        if options.is_wide and not statement.signals:
             lower, upper = model.reach()
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
         self.form: Form = lifted(model) if options.V is None else as_printed(model)
-        evaluator = Evaluator(model, options.solver)
+        if not options.is_paced:
+            self._prepare()
+
+    def _prepare(self) -> None:
+        options = self.options
+        evaluator = Evaluator(self.form.model, options.solver)
         try:
             prepared = prepare(
                 "controller", self.form, evaluator, None, options.engine, options.solver
@@ -61,6 +81,7 @@ class Stepper:
             raise proof.error() from None
         self.context: Context = prepared[0]
         self.step: Step = prepared[1]
+        warm_up(self.step.engine)
 
     @cached_property
     def fingerprint(self) -> Array:
@@ -69,6 +90,8 @@ class Stepper:
 
     def is_current(self) -> bool:
         """Say whether every parameter still has its value."""
+        if not self.parameters:
+            return True
         pairs = zip(self.model.statement.parameters, self.parameters, strict=True)
         return all(_as_numbers(p, value_of(p)).tobytes() == old.tobytes() for p, old in pairs)
 
@@ -118,9 +141,11 @@ class Stepper:
             z = lsqr(links, rest, atol=1e-12, btol=1e-12)[0] if form.links else np.zeros(0)
         return np.asarray(np.maximum(np.r_[w, z], form.floor))
 
-    def widened(self) -> Options:
-        """Return the options under which an action may be anywhere in Y's box."""
-        return replace(self.options, is_wide=True)
+
+def warm_up(engine: Engine) -> None:
+    """Do now what would else stall a live system in some later step."""
+    if isinstance(engine, CompiledEngine):
+        engine.compile()
 
 
 def _as_numbers(parameter: cp.Parameter, value: Any) -> Array:

@@ -8,20 +8,22 @@ import numpy as np
 from cvxtao.base.archive import read_arrays
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath, replacing
+from cvxtao.control.pacing_kernel import ROWS
 from cvxtao.errors import ModelError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Every other array is a vector.
 _DIMENSIONS = {
-    **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since"), 0),
+    **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since", "horizon", "paced"), 0),
     **dict.fromkeys(("actions", "offers", "mark_totals", "mark_multipliers"), 2),
+    **dict.fromkeys(("readings", "seen", "seen_before"), 2),
 }
 
 
 @dataclass(frozen=True)
 class Saved:
-    """Version 1. The rows of `actions` and `offers` are the slots that are kept, oldest first."""
+    """The rows of `actions`, `offers` and `readings` are the slots that are kept, oldest first."""
 
     fixed_V: Array
     rtol: Array
@@ -40,6 +42,13 @@ class Saved:
     mark_steps: Indices
     mark_totals: Array
     mark_multipliers: Array
+    readings: Array
+    horizon: Indices
+    hard: Indices
+    spent: Array
+    paced: Indices
+    seen: Array
+    seen_before: Array
 
 
 def write(saved: Saved, path: FilePath) -> None:
@@ -53,6 +62,8 @@ def read(path: FilePath) -> Saved:
     try:
         arrays = read_arrays(path)
         version = int(arrays["format_version"])
+        if version == 1:
+            arrays, version = arrays | _added_in_version_2(arrays), 2
         if version == FORMAT_VERSION:
             saved = Saved(**{entry.name: arrays[entry.name] for entry in fields(Saved)})
             _require_consistent(saved)
@@ -63,9 +74,22 @@ def read(path: FilePath) -> Saved:
             "copy, or start afresh."
         ) from None
     raise ModelError(
-        f"{path} has format version {version}, and this cvxtao reads version {FORMAT_VERSION}. "
+        f"{path} has format version {version}, and this cvxtao reads up to {FORMAT_VERSION}. "
         "It was saved by a newer release: upgrade cvxtao."
     )
+
+
+def _added_in_version_2(arrays: dict[str, Any]) -> dict[str, Any]:
+    """A controller of version 1 had no signals, no horizon and no pacing."""
+    return {
+        "readings": np.zeros((len(arrays["actions"]), 0)),
+        "horizon": np.array(0),
+        "hard": np.zeros(0, np.int64),
+        "spent": np.zeros(0),
+        "paced": np.array(-1),
+        "seen": np.zeros((0, 0)),
+        "seen_before": np.zeros((0, 0)),
+    }
 
 
 def _require_consistent(saved: Saved) -> None:
@@ -88,5 +112,9 @@ def _require_consistent(saved: Saved) -> None:
         and 0 <= int(saved.since) <= int(saved.steps)
         and min(int(saved.steps), 1) <= len(saved.actions) <= int(saved.steps)
         and (saved.V > 0).all()
+        and len(saved.readings) == len(saved.actions)
+        and saved.seen.shape == saved.seen_before.shape
+        and saved.seen.shape == ((0, 0) if saved.paced < 0 else (ROWS, count + 1))
+        and saved.horizon >= 0
     ):
         raise ValueError("its arrays do not fit together")

@@ -52,7 +52,7 @@ class Keys:
         return [_signature(item) for item in self.items]
 
     def _look_alike(self, key: Any) -> int | None:
-        if not isinstance(key, cp.Variable | cp.Constraint):
+        if not isinstance(key, cp.Variable | cp.Parameter | cp.Constraint):
             return None
         signatures, wanted, position = (
             self._signatures,
@@ -72,7 +72,7 @@ class Keys:
 
 
 def _name(item: Any, position: int) -> str:
-    if isinstance(item, cp.Variable):
+    if isinstance(item, cp.Variable | cp.Parameter):
         return str(item.name())
     return str(item.label or f"constraint {position + 1}")
 

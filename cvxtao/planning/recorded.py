@@ -30,7 +30,7 @@ class RecordedSearch(Search):
         self._total = model.mean(self._cheapest) * model.recording.count
 
     def improve(self) -> None:
-        """Search ever more slots, until the deadline or until nothing better can exist."""
+        """Search ever more slots, for as long as that helps and there is time."""
         recording, point = self._recording, self._optimum.at.inputs[: self._cheapest.size]
         lower, upper = self._optimum.form.model.actions.bounds()
         is_off = np.abs(point - self._cheapest) > 1e-6 * (upper - lower)
@@ -39,8 +39,11 @@ class RecordedSearch(Search):
             if 2 * wanted >= recording.count or (wanted > _FIRST and point.size <= _MOST_WHOLE):
                 super().improve()
                 return
+            before = self.best
             with contextlib.suppress(InfeasibleError, SolverError):
                 self._search(np.flatnonzero(split | self._near_ties(wanted)))
+            if wanted > _FIRST and not before.miss and self.best.rank >= before.rank:
+                break
             wanted *= 4
         self.is_proved = self.reaches_bound
 

@@ -28,6 +28,11 @@ class CompiledEngine:
         minimize(self.tables, multipliers, self._costs, self._terms, rows)
         return rows
 
+    def compile(self) -> None:
+        """Load the kernel now, and not in the middle of some later call."""
+        minimize_once.compiled()
+        self.minimize(np.zeros(self.tables.offsets.size))
+
     def least_value(self, multipliers: Array) -> float:
         """Return the minimum, less its rounding error."""
         self.minimize(multipliers)

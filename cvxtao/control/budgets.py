@@ -1,0 +1,123 @@
+"""Hard budgets: which rows they are, and an action that stays within them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.checks import as_constraints
+from cvxtao.control.slot_rows import SlotRows
+from cvxtao.errors import ModelError
+from cvxtao.model.keyed import Keys
+from cvxtao.model.model import Model, Statement
+from cvxtao.sets.base import DecisionSet, FlatOracle, flat_bounds, formulate
+from cvxtao.sets.formulation import Request, Use
+
+# The price of an exceeded budget starts at this share of the action's cost, and rises by 4 a round.
+_FIRST, _ROUNDS = 1 / 16, 16
+
+
+def read_hard(statement: Statement, hard: Any, horizon: int | None) -> tuple[int, ...]:
+    """Return the positions of the constraints that ``hard=`` lists."""
+    keys = Keys(statement.constraints, are_copies=statement.is_copy)
+    listed = [hard] if isinstance(hard, str | cp.Constraint) else list(hard)
+    try:
+        found = {keys.find(c if isinstance(c, str) else as_constraints([c])[0]) for c in listed}
+    except KeyError as error:
+        raise ModelError(f"hard= takes constraints of this problem. {error.args[0]}") from None
+    if found and horizon is None:
+        raise ValueError("hard= needs horizon=, as a budget is the horizon times a row's limit.")
+    return tuple(sorted(found))
+
+
+class Budgets:
+    """The rows ``matrix @ total <= limits`` on the total of the extended actions."""
+
+    def __init__(self, model: Model, hard: Sequence[int], horizon: int) -> None:
+        program, numbers = model.program, list[int]()
+        for index in hard:
+            place = model.places[index]
+            if (
+                not isinstance(place, slice)
+                or program.equal[place].any()
+                or program.rows.matrix[place][:, model.size :].nnz
+            ):
+                raise ModelError(
+                    f"Only an affine inequality in the averages can be hard, and "
+                    f"{model.describe(index)} is not one. Leave it out of hard=."
+                )
+            numbers += range(place.start, place.stop)
+        self._model, self._rows = model, np.array(numbers, np.int64)
+        rows = program.rows[self._rows]
+        # A total that meets its limit exactly may differ from it by rounding.
+        self.matrix, self.limits = rows.columns(0, model.size), -horizon * rows.offset * (1 + 1e-13)
+        for row in self._rows[self.limits < 0][:1]:
+            raise ModelError(
+                f"As a budget, {model.describe_row(row)} is exceeded before the first slot. Leave "
+                "it out of hard=: the horizon alone makes the controller aim at it."
+            )
+
+    def name(self, row: int) -> str:
+        """Name a budget."""
+        return self._model.describe_row(int(self._rows[row]))
+
+    def safest(
+        self,
+        slot: SlotRows,
+        room: Array,
+        oracles: Sequence[FlatOracle],
+        sets: Callable[[], list[DecisionSet]],
+    ) -> tuple[Array, Indices]:
+        """Return a cheap action within the room, or else the least harmful and what it exceeds.
+
+        The prices of the rows that are exceeded rise until the oracle avoids them. Where that
+        goes round in circles, the sets' own constraints decide.
+        """
+        action, rows = slot.cheapest(oracles), slot.budgets
+        weights, scale = np.zeros(slot.sums.size), float(np.abs(slot.cost).max()) or 1.0
+        units, tried = np.zeros(room.size), []
+        for _ in range(_ROUNDS):
+            slot.add_up(action)
+            over = np.flatnonzero((excess := slot.sums[rows] - room) > 0)
+            if not over.size:
+                return action, over
+            tried.append((action, excess))
+            for row in over[units[over] == 0]:
+                units[row] = np.abs(
+                    slot.cost_of(np.eye(1, weights.size, rows.start + row)[0])
+                ).max()
+                weights[rows.start + row] = _FIRST / 4 * scale / (units[row] or np.inf)
+            weights[rows.start + over] *= 4
+            action = slot.cheapest(oracles, slot.cost + slot.cost_of(weights))
+        sizes = np.where(self.limits > 0, self.limits, np.where(units > 0, units, 1.0))
+        is_hopeless = np.count_nonzero(units) <= 1  # The oracle has minimised that very row.
+        if not is_hopeless and (found := _by_constraints(slot, room, sizes, sets())) is not None:
+            slot.add_up(found)
+            tried.append((found, slot.sums[rows] - room))
+        action, excess = min(tried, key=lambda pair: (np.maximum(pair[1], 0) / sizes).sum())
+        return action, np.flatnonzero(excess > 0)
+
+
+def _by_constraints(
+    slot: SlotRows, room: Array, sizes: Array, sets: list[DecisionSet]
+) -> Array | None:
+    """Return the member that exceeds the room least, if all the sets have constraints."""
+    request, parts, rules = Request(Use.MEMBER), [], []
+    for members in sets:
+        parts.append(request.total_within(*flat_bounds(members)))
+        if (own := formulate(members, parts[-1], request)) is None:
+            return None
+        rules += own.rules
+    (matrix, constants), action = slot.matrix(slot.budgets), cp.hstack(parts)
+    units = np.maximum(abs(matrix).max(axis=1).toarray(), 1e-300)
+    excess = cp.pos(matrix.multiply(1 / units[:, None]) @ action + (constants - room) / units)
+    cost = slot.cost / (np.abs(slot.cost).sum() or 1.0)
+    harm = units / sizes
+    problem = cp.Problem(cp.Minimize(1e4 * (harm / harm.max()) @ excess + cost @ action), rules)
+    problem.solve(cp.HIGHS)
+    if action.value is None:
+        return None
+    found = np.array(action.value)
+    return np.where(np.abs(found - found.round()) < 1e-9, found.round() + 0.0, found)

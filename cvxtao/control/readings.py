@@ -1,0 +1,89 @@
+"""Reads the signals' values in one slot from a caller's mapping."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, as_array, has_shape, spans
+from cvxtao.base.signal import Signal, axes_of_signal, require_finite
+from cvxtao.convex.batched import SlotData
+from cvxtao.model.keyed import Keys
+from cvxtao.model.model import Statement
+
+
+class Readings:
+    """A slot's *reading* is its signals' values, flat and end to end."""
+
+    def __init__(self, statement: Statement) -> None:
+        self._signals, self._keys = (
+            statement.signals,
+            Keys(statement.signals, are_copies=statement.is_copy),
+        )
+        self._spans = spans(signal.size for signal in self._signals)
+        self.size = sum(signal.size for signal in self._signals)
+        self._shapes = [signal.shape for signal in self._signals]
+        self._known: dict[Any, int] = {id(signal): n for n, signal in enumerate(self._signals)}
+        self._known |= {signal.name(): n for n, signal in enumerate(self._signals)}
+
+    def split(self, given: Any) -> tuple[Array, Any]:
+        """Return the reading, and the rest of the mapping or None."""
+        if not self._signals:
+            return np.zeros(0), given
+        if type(given) is not dict and not isinstance(given, Mapping | None):
+            raise TypeError(
+                f"step takes a mapping such as {{signal: values}}, not {type(given).__name__}."
+            )
+        reading, rest, missing = np.empty(self.size), {}, set(range(len(self._signals)))
+        for key, value in (given or {}).items():
+            position = self._known.get(key if type(key) is str else id(key))
+            if position is None and isinstance(key, Signal):
+                position = self._position_of_a_copy(key)
+            if position is None:
+                rest[key] = value
+                continue
+            if (
+                type(value) is not np.ndarray
+                or value.dtype != float
+                or value.shape != self._shapes[position]
+            ):
+                value = _as_values(self._signals[position], value)
+            reading[self._spans[position]] = value.ravel()
+            missing.discard(position)
+        if missing:
+            raise ValueError(
+                f"Give this slot's values of the signal `{self._signals[min(missing)].name()}`, "
+                "as in step({signal: values})."
+            )
+        return reading, rest or None
+
+    def _position_of_a_copy(self, key: Signal) -> int:
+        try:
+            return self._keys.find(key)
+        except KeyError as error:
+            raise ValueError(error.args[0]) from None
+
+    def data(self, readings: Array) -> SlotData:
+        """Return each signal's slots, given one reading or a row for each slot."""
+        parts = zip(self._signals, self._spans, self._shapes, strict=True)
+        return {s.id: readings[..., span].reshape(-1, *shape) for s, span, shape in parts}
+
+    def require_finite(self, reading: Array, slot: int) -> None:
+        """Refuse a reading with NaN or an infinity in it."""
+        for signal, span in zip(self._signals, self._spans, strict=True):
+            require_finite(signal, reading[None, span], slot)
+
+
+def _as_values(signal: Signal, given: Any) -> Array:
+    """Convert one slot's values. A Series is put in the order of the recording's columns."""
+    labels = axes_of_signal(signal)[0].labels if signal.ndim == 1 else None
+    if labels and hasattr(given, "iloc") and given.ndim == 1:
+        places = {str(label): place for place, label in enumerate(given.index)}
+        if places.keys() == set(labels):
+            given = given.iloc[[places[label] for label in labels]]
+    values = as_array(given, f"The signal `{signal.name()}`", finite=None)
+    if not has_shape(values, signal.shape):
+        raise ValueError(
+            f"The signal `{signal.name()}` has shape {signal.shape} in a slot, not {values.shape}."
+        )
+    return values

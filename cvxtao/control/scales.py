@@ -1,0 +1,104 @@
+"""Takes a controller's scales from its slots: what each row can do in one, and a Y to match."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, Mask
+from cvxtao.control.pacing_kernel import HIGH, LOW, LOWER, PROBES, ROWS, SHARE, UPPER, WIDTH
+from cvxtao.control.slot_rows import SlotRows
+from cvxtao.convex.magnitudes import term_ranges
+from cvxtao.model.form import Form
+from cvxtao.sets.base import FlatOracle, is_varying
+
+# A prime, so that the probed slots fall on all phases of data that has a period.
+_PERIOD = 1021
+# The most directions in which a slot is probed, and the probes that the means remember.
+_DIRECTIONS, _REMEMBERED = 128, 12
+
+
+def is_due(slots: int) -> bool:
+    """Say whether to probe after so many slots: often at first, and then now and again."""
+    return slots % _PERIOD == 0 or (slots < _PERIOD and slots < 4 * (slots & -slots))
+
+
+def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Array) -> None:
+    """Ask the oracle how far each row can go in this slot, and note that in ``seen``.
+
+    Its last column is the objective's.
+    """
+    count, found = seen.shape[1], list[Array]()
+    most = int(np.clip((1 << 22) // len(slot), 4, _DIRECTIONS))
+    if count <= most:
+        directions = np.eye(count)
+    else:
+        random = np.random.default_rng(int(seen[PROBES].max()))
+        directions = random.standard_normal((most, count)) / np.where(seen[WIDTH], seen[WIDTH], 1)
+        directions[0], directions[1] = np.arange(count) == count - 1, np.abs(directions[1])
+    for direction in directions:
+        cost = slot.cost_of(np.pad(direction, (0, slot.sums.size - count)))
+        for signed in (cost, -cost) if cost.any() or not found else ():
+            slot.add_up(slot.cheapest(oracles, signed))
+            found.append(slot.sums[:count].copy())
+    low, high = np.min(found, axis=0), np.max(found, axis=0)
+    is_new = seen[PROBES] == 0
+    seen[PROBES] += high > low
+    weight = 1 / np.clip(seen[PROBES], 1, _REMEMBERED)
+    seen[WIDTH] += (high > low) * weight * (high - low - seen[WIDTH])
+    for kind, end in ((LOW, low), (HIGH, high)):
+        seen[kind] = np.where(is_new, end, seen[kind] + weight * (end - seen[kind]))
+
+
+def links_with_data(form: Form) -> Mask:
+    """Say for each y whether the data must give its bounds."""
+    if form.is_lifted:
+        return np.ones(form.links, bool)
+    model, moves = form.model, np.ones(form.links, bool)
+    for members, span in zip(model.sets, model.decisions.spans, strict=True):
+        moves[span] = is_varying(members)
+    return moves
+
+
+def fit_Y(form: Form, seen: Array, *, is_first: bool) -> bool:
+    """Move Y in ``seen`` if the averages may leave it, or if it is far too wide. Say if it was."""
+    own = seen[:, form.priced : form.count]
+    low, high = np.minimum(own[LOW], own[SHARE]), np.maximum(own[HIGH], own[SHARE])
+    if is_first:
+        low, high = own[LOW], own[HIGH]
+    width = np.where(high > low, high - low, (high - low).max(initial=0.0) or 1.0)
+    # A bound of exactly 0 is the nature of the thing, such as a rate's, and not chance.
+    lower = np.where(low == 0, 0.0, low - width / 2)
+    upper = np.where((high == 0) & (low < 0), 0.0, high + width)
+    is_off = (low < own[LOWER]) | (high > own[UPPER]) | (own[UPPER] - own[LOWER] > 10 * width)
+    if not (is_first or (is_off & links_with_data(form)).any()):
+        return False
+    own[LOWER], own[UPPER] = lower, upper
+    return True
+
+
+def within_Y(form: Form, seen: Array) -> Form:
+    """Return the form with the Y that ``seen`` holds."""
+    moves, own = np.flatnonzero(links_with_data(form)), seen[:, form.priced :]
+    ends = [end.copy() for end in (form.program.lower, form.program.upper, *form.typical)]
+    for end, kind in zip(ends, (LOWER, UPPER, LOWER, UPPER), strict=True):
+        end[moves] = own[kind, moves]
+    program = replace(form.program, lower=ends[0], upper=ends[1])
+    return replace(form, program=program, typical=(ends[2], ends[3]))
+
+
+def unbounded(form: Form) -> Form:
+    """Return the form with a Y so wide that the subproblem has a point in it, whatever the data."""
+    seen = np.zeros((ROWS, form.count))
+    seen[LOWER], seen[UPPER] = -1e9, 1e9
+    return replace(within_Y(form, seen), typical=form.typical)
+
+
+def convex_range(form: Form) -> float:
+    """Return about how much the convex side's objective varies, for each y that it has."""
+    program = form.program
+    if not program.objective.matrix.nnz:
+        return 0.0
+    total = float(program.objective.sizes(term_ranges(program, form.typical))[0])
+    return total / math.sqrt(max(form.links, 1))

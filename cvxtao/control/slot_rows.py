@@ -1,0 +1,81 @@
+"""What the action of one slot costs, and what it adds to each row, given that slot's data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxtao.base.arrays import Array, Sparse
+from cvxtao.control.pacing_kernel import add_up, price
+from cvxtao.model.form import Form
+from cvxtao.sets.base import FlatOracle
+
+_NO_ROOM = np.zeros(0)
+
+
+class SlotRows:
+    """The rows are those with multipliers, the objective, the budgets and the extended action.
+
+    Attributes
+    ----------
+    sums : array
+        What the action that was last added up adds to each.
+    """
+
+    def __init__(self, form: Form, budgets: Sparse) -> None:
+        model, slot_map = form.model, form.model.slot_map
+        blocks = [
+            form.coupling,
+            sp.csr_array(form.cost[None, :]),
+            budgets,
+            sp.eye_array(model.size),
+        ]
+        found = sp.coo_array(sp.vstack(blocks, format="csc")[:, slot_map.rows])
+        self._terms = np.column_stack(
+            [slot_map.columns[found.col], found.row, slot_map.factors[found.col]]
+        ).astype(np.int64, order="C")
+        self._weights, self._values = found.data * slot_map.scales[found.col], np.zeros(found.nnz)
+        self._cost, self.sums = np.zeros(model.width + 1), np.zeros(found.shape[0])
+        self._spans = model.decisions.spans
+        self._costs = [self._cost[span] for span in self._spans]
+        self._price, self._add_up = price.compiled(), add_up.compiled()
+        self.budgets = slice(form.count + 1, form.count + 1 + budgets.shape[0])
+        self.extended = self.sums[self.budgets.stop :]
+        self.price(np.ones(slot_map.feature_count), np.zeros(form.count))
+        self.add_up(np.zeros(model.width))
+
+    def __len__(self) -> int:
+        return int(self._weights.size)
+
+    def price(self, features: Array, multipliers: Array) -> bool:
+        """Take a slot's data and prices. Say whether the data is finite."""
+        return self._price(
+            self._terms, self._weights, features, multipliers, self._values, self._cost
+        )
+
+    def cheapest(self, oracles: Sequence[FlatOracle], cost: Array | None = None) -> Array:
+        """Return the action that is cheapest at those prices, or at another cost."""
+        costs = self._costs if cost is None else [cost[span] for span in self._spans]
+        if len(oracles) == 1:
+            return oracles[0](costs[0].copy())
+        return np.concatenate([ask(own.copy()) for ask, own in zip(oracles, costs, strict=True)])
+
+    def add_up(self, action: Array, room: Array = _NO_ROOM) -> bool:
+        """Set `sums`, and say whether they are within the room that the leading rows have."""
+        return self._add_up(self._terms, self._values, np.array(action, float), room, self.sums)
+
+    @property
+    def cost(self) -> Array:
+        """The cost of the action's entries."""
+        return self._cost[:-1]
+
+    def cost_of(self, weights: Array) -> Array:
+        """Return the cost of the action's entries that some weights on all the rows make."""
+        weighted = self._values * weights[self._terms[:, 1]]
+        return np.bincount(self._terms[:, 0], weighted, self._cost.size)[:-1].astype(float)
+
+    def matrix(self, rows: slice) -> tuple[Sparse, Array]:
+        """Return some rows' coefficients and constants in this slot."""
+        places = self._terms[:, 1], self._terms[:, 0]
+        found = sp.csr_array((self._values, places), (self.sums.size, self._cost.size))[rows]
+        return found[:, :-1], found[:, [-1]].toarray()[:, 0]
