@@ -8,12 +8,13 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array
+from cvxtao.convex import piecewise
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.expression import Expressed
 from cvxtao.convex.magnitudes import Box
 from cvxtao.convex.program import Program
 from cvxtao.convex.scaling import Scaled, rescale
-from cvxtao.convex.solvers import attempts, candidates, cannot_express, error_of
+from cvxtao.convex.solvers import attempts, candidates, cannot_express, error_of, options_for
 
 
 @dataclass(frozen=True)
@@ -69,19 +70,33 @@ def minimize(
         idle = scaled.program.beside(Program.box(np.zeros(1), np.ones(1)))
         fixed = Affine(Affine.zero(program.inputs, 1).matrix, scaled.inputs.offset)
         scaled = replace(scaled, program=idle, inputs=fixed)
+    solvers = order if order and solver is None else candidates(scaled.program, solver)
+    if solver is None and solvers[0] == cp.HIGHS and piecewise.is_piecewise(scaled.program):
+        status, value, point, rows = piecewise.solve(scaled.program, options_for(cp.HIGHS))
+        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            return None
+        if np.isfinite(value) and np.isfinite(point).all():
+            error = error_of(cp.HIGHS, status)
+            return _scaled_back(scaled, (rows, []), point, value, cp.HIGHS, error)
+        solvers = solvers[1:]
+    return _through_cvxpy(program, scaled, solvers, is_named=solver is not None)
+
+
+def _through_cvxpy(
+    program: Program, scaled: Scaled, solvers: list[str], *, is_named: bool
+) -> Solution | None:
     inputs = cp.Variable(scaled.program.inputs)
     expressed = Expressed(scaled.program, inputs)
     objective = cp.Minimize(expressed.scalar(scaled.program.objective))
     problem = cp.Problem(objective, expressed.constraints)
     rough = None
-    solvers = order if order and solver is None else candidates(scaled.program, solver)
     for name, options, roughness in attempts(solvers):
         if rough is not None and name == cp.SCS:
             break  # It would take long to do better.
         try:
             internals.canonicalize(problem, name, options)
         except cp.SolverError:
-            if solver is None:
+            if not is_named:
                 continue
             raise cannot_express(name, program) from None
         status, value = internals.solve(problem, name, options)
@@ -89,7 +104,8 @@ def minimize(
             break
         if np.isfinite(value) and np.isfinite(inputs.value).all():
             error = roughness * error_of(name, status)
-            found = _scaled_back(scaled, expressed, inputs.value, value, name, error)
+            duals = expressed.row_multipliers(), expressed.cone_multipliers()
+            found = _scaled_back(scaled, duals, inputs.value, value, name, error)
             if status == cp.OPTIMAL:
                 return found
             rough = rough or found
@@ -97,19 +113,24 @@ def minimize(
 
 
 def _scaled_back(
-    scaled: Scaled, expressed: Expressed, point: Array, value: float, solver: str, error: float
+    scaled: Scaled,
+    duals: tuple[Array, list[Any]],
+    point: Array,
+    value: float,
+    solver: str,
+    error: float,
 ) -> Solution:
     program = scaled.program
     terms = program.terms(np.clip(point, program.lower, program.upper))
     rows = program.rows(terms)
     magnitude = program.objective.magnitude(np.minimum(np.abs(terms), 1e6))[0]
     magnitude += near_a_pole(program, terms) ** 2
-    cones = zip(expressed.cone_multipliers(), scaled.objective / scaled.cones, strict=True)
+    cones = zip(duals[1], scaled.objective / scaled.cones, strict=True)
     return Solution(
         point=scaled.point(point),
         value=value * scaled.objective + scaled.constant,
         error=float(error * (1 + magnitude) * scaled.objective),
-        rows=expressed.row_multipliers() * scaled.objective / scaled.rows,
+        rows=duals[0] * scaled.objective / scaled.rows,
         cones=[_times(dual, factor) for dual, factor in cones],
         residuals=np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0)),
         reach=float(np.abs(point).max()),

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxtao as tao
 from cvxtao.base import internals
+from cvxtao.convex import piecewise
 from cvxtao.reference import columns
 from examples import gpu_sharing, paper
 from examples.benchmarks.workloads import WORKLOADS, network
@@ -120,8 +123,23 @@ def test_column_generation_out_of_budget_gives_its_bracket(monkeypatch):
 @pytest.mark.parametrize("lie", [cp.INFEASIBLE, cp.UNBOUNDED, cp.SOLVER_ERROR])
 def test_a_solvers_false_status_is_not_passed_on(monkeypatch, lie):
     monkeypatch.setattr(internals, "solve", lambda *_: (lie, np.nan))
+    monkeypatch.setattr(piecewise, "solve", lambda *_: (lie, np.nan, np.zeros(0), np.zeros(0)))
     with pytest.raises(tao.SolverError):
         paper.build()[0].reference()
+
+
+def test_a_false_optimum_of_a_linear_program_is_not_certified(monkeypatch):
+    solve = piecewise.solve
+
+    def contrary(program, options):
+        if not len(program.rows):
+            return solve(program, options)
+        return solve(replace(program, objective=program.objective.times(-1.0)), options)
+
+    monkeypatch.setattr(piecewise, "solve", contrary)
+    reference = paper.build()[0].reference()
+    assert reference.solver != "HIGHS"
+    assert reference.value == pytest.approx(1.25, rel=1e-6)
 
 
 def test_a_solvers_false_optimum_is_not_certified(monkeypatch):
