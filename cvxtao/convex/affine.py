@@ -1,13 +1,18 @@
 """Sparse affine maps."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, Sparse, join
+
+# Up to this size, SciPy takes longer to make a matrix than to use it, and a spare one costs little.
+_SMALL = 10_000
 
 
 @dataclass(frozen=True)
@@ -20,14 +25,15 @@ class Affine:
     @staticmethod
     def of(matrix: Any, offset: Any = 0.0) -> "Affine":
         """Build a map from any matrix, and a number or vector."""
-        rows = sp.csr_array(matrix, dtype=float, copy=True)
+        is_ready = isinstance(matrix, sp.csr_array) and matrix.dtype == float
+        rows = _copied(matrix) if is_ready else sp.csr_array(matrix, dtype=float, copy=True)
         rows.eliminate_zeros()
         return Affine(rows, np.zeros(rows.shape[0]) + offset)
 
     @staticmethod
     def zero(height: int, width: int) -> "Affine":
         """Return the map to zero."""
-        return Affine(sp.csr_array((height, width)), np.zeros(height))
+        return Affine(_empty(height, width), np.zeros(height))
 
     @staticmethod
     def stack(parts: Sequence["Affine"]) -> "Affine":
@@ -41,6 +47,8 @@ class Affine:
         return self.offset.size
 
     def __call__(self, vector: Array) -> Array:
+        if not self.matrix.data.size and vector.shape == self.matrix.shape[1:]:
+            return self.offset + 0.0
         image: Array = self.matrix @ vector + self.offset
         return image
 
@@ -62,7 +70,7 @@ class Affine:
     def after(self, inner: "Affine") -> "Affine":
         """Return ``v -> self(inner(v))``."""
         if not self.matrix.nnz:
-            return Affine(sp.csr_array((len(self), inner.matrix.shape[1])), self.offset)
+            return Affine(_empty(len(self), inner.matrix.shape[1]), self.offset)
         return Affine(self.matrix @ inner.matrix, self(inner.offset))
 
     def times(self, factors: Any) -> "Affine":
@@ -71,8 +79,8 @@ class Affine:
         if (factors == 1).all():
             return self
         if not (self.matrix.nnz and factors.any()):
-            return Affine(sp.csr_array(self.matrix.shape), self.offset * factors)
-        matrix = self.matrix.copy()
+            return Affine(_empty(*self.matrix.shape), self.offset * factors)
+        matrix = _copied(self.matrix)
         matrix.data *= np.repeat(factors, np.diff(matrix.indptr))
         matrix.eliminate_zeros()
         return Affine(matrix, self.offset * factors)
@@ -92,9 +100,17 @@ class Affine:
         matrix, data = self.matrix, self.matrix.data
         if not data.size:
             return np.zeros(len(self))
-        if data.min() < 0 < data.max():
+        if data.size <= _SMALL:
+            matrix = self._unsigned
+        elif data.min() < 0 < data.max():
             matrix = sp.csr_array((np.abs(data), matrix.indices, matrix.indptr), matrix.shape)
         return np.asarray(np.abs(matrix @ sizes))
+
+    @cached_property
+    def _unsigned(self) -> Sparse:
+        matrix = _copied(self.matrix)
+        np.abs(matrix.data, out=matrix.data)
+        return matrix
 
     def magnitude(self, sizes: Array) -> Array:
         """Return that with the size of the constant."""
@@ -118,6 +134,36 @@ class Affine:
             ends = np.maximum.reduceat(data, firsts), -np.minimum.reduceat(data, firsts)
             sizes[has_terms] = np.maximum(*ends)
         return sizes
+
+
+def _copied(matrix: Sparse) -> Sparse:
+    """Copy a CSR matrix without checking its format again."""
+    other = copy.copy(matrix)
+    other.data, other.indices = matrix.data.copy(), matrix.indices.copy()
+    other.indptr = matrix.indptr.copy()
+    return other
+
+
+def _empty(height: int, width: int) -> Sparse:
+    return (
+        _copied(_small_empty(height, width)) if height <= _SMALL else sp.csr_array((height, width))
+    )
+
+
+@lru_cache(maxsize=64)
+def _small_empty(height: int, width: int) -> Sparse:
+    return sp.csr_array((height, width))
+
+
+def spreading(entries: Mask, factors: Array, offset: Array) -> Affine:
+    """Return the map that puts a vector, times these factors, in the marked entries."""
+    index: Any = np.int32 if entries.size < 2**31 else np.int64
+    starts = np.zeros(entries.size + 1, dtype=index)
+    np.cumsum(entries, out=starts[1:])
+    parts: Any = np.array(factors, dtype=float), np.arange(factors.size, dtype=index), starts
+    matrix: Sparse = sp.csr_array(parts, shape=(entries.size, factors.size))
+    matrix.eliminate_zeros()
+    return Affine(matrix, offset + 0.0)
 
 
 def placed(matrix: Any, start: int, width: int) -> Affine:

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, join
-from cvxtao.convex.affine import Affine, picking
+from cvxtao.convex.affine import Affine, picking, spreading
 from cvxtao.convex.homogeneity import units_for
 from cvxtao.convex.magnitudes import Box, completed_box, sample_terms
 from cvxtao.convex.program import Program
@@ -89,10 +88,7 @@ def rescale(program: Program, typical: Box, objective_size: float | None = None)
             cones=tuple(cone.in_unit(size) for cone, size in zip(scaled.cones, cones, strict=True)),
             cone_arguments=scaled.cone_arguments.times(1 / cone_units),
         ),
-        inputs=Affine.of(
-            picking(np.flatnonzero(free), free.size).times(unit).matrix.T,
-            np.where(free, np.clip(0.0, *box), least),
-        ),
+        inputs=spreading(free, unit, np.where(free, np.clip(0.0, *box), least)),
         box=box,
         bounds=(least, greatest),
         rows=rows,
@@ -115,7 +111,7 @@ def _in_units(program: Program, box: Box, shift: Array, unit: Array) -> tuple[Pr
     """Change the units of the inputs and of every atom. Also return the old terms in the new."""
     width = program.width
     if not program.atoms:
-        terms = Affine.of(sp.diags_array(unit, shape=(width, width)), shift)
+        terms = spreading(np.ones(width, bool), unit, shift)
         return program.mapped(terms), terms
     samples = np.array([program.arguments(terms) for terms in sample_terms(program, box)])
     changes = [units_for(atom, samples[:, taken]) for atom, taken, _ in program.layout]
@@ -129,8 +125,8 @@ def _in_units(program: Program, box: Box, shift: Array, unit: Array) -> tuple[Pr
         )
 
     factors = np.r_[unit, gathered("factor", by_argument=False)]
-    terms = Affine.of(
-        sp.diags_array(factors), np.r_[shift, gathered("constant", by_argument=False)]
+    terms = spreading(
+        np.ones(width, bool), factors, np.r_[shift, gathered("constant", by_argument=False)]
     )
     moved = Affine(
         program.arguments.matrix, program.arguments.offset - gathered("shift", by_argument=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +14,7 @@ from cvxtao.convex.magnitudes import Box, completed_box, zoomed
 from cvxtao.convex.minimize import Solution, minimize
 from cvxtao.convex.program import Program
 from cvxtao.model.form import Form, read_region
-from cvxtao.sets.base import DecisionSet, flat_bounds
+from cvxtao.sets.base import DecisionSet, flat_bounds, has_own_hull, is_wholly_builtin
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,20 @@ class Candidate:
     columns: dict[int, Array] = field(default_factory=dict)
 
 
+# A built-in set never changes. Its block is kept beside it, and so stays out of its pickle.
+_BLOCKS: WeakKeyDictionary[DecisionSet, Block | None] = WeakKeyDictionary()
+
+
 def hull_block(members: DecisionSet) -> Block | None:
     """Return the block of a set's exact hull, if it has one."""
+    if not (is_wholly_builtin(members) and has_own_hull(members)):
+        return _read_hull(members)
+    if members not in _BLOCKS:
+        _BLOCKS[members] = _read_hull(members)
+    return _BLOCKS[members]
+
+
+def _read_hull(members: DecisionSet) -> Block | None:
     shape = as_shape(members.shape)
     variable = cp.Variable(shape)
     rules = members.hull(variable)
@@ -158,17 +171,19 @@ def assembled(form: Form, blocks: list[Block], *, elastic: bool) -> tuple[Progra
     padding[:links] = widths if elastic else np.where(widths > 0, np.inf, 0.0)
     convex = replace(convex, lower=convex.lower - padding, upper=convex.upper + padding)
     program = reduce(Program.beside, (block.region for block in blocks), convex)
-    decisions = Affine.of(
-        sp.block_diag([block.decision.matrix for block in blocks]),
-        join(block.decision.offset for block in blocks),
-    )
+    decisions = blocks[0].decision
+    if len(blocks) > 1:
+        decisions = Affine.of(
+            sp.block_diag([block.decision.matrix for block in blocks]),
+            join(block.decision.offset for block in blocks),
+        )
     x = Affine(placed(decisions.matrix, convex.inputs, program.width).matrix, decisions.offset)
     coupled = _on_top(form.coupling, len(program.rows))
-    return replace(
-        program,
-        rows=program.rows + Affine.of(coupled).after(x),
-        objective=program.objective + Affine.of(form.cost[None, :]).after(x),
-    ), decisions
+    objective = program.objective
+    if form.cost.any():
+        objective = objective + Affine.of(form.cost[None, :]).after(x)
+    rows = program.rows + Affine.of(coupled).after(x)
+    return replace(program, rows=rows, objective=objective), decisions
 
 
 def _elastic(program: Program, form: Form, limits: Box) -> tuple[Program, Box]:
@@ -186,4 +201,6 @@ def _elastic(program: Program, form: Form, limits: Box) -> tuple[Program, Box]:
 
 
 def _on_top(matrix: Sparse, height: int) -> Sparse:
-    return sp.vstack([matrix, sp.csr_array((height - matrix.shape[0], matrix.shape[1]))])
+    rows = matrix.tocsr()
+    starts = np.append(rows.indptr, np.full(height - rows.shape[0], rows.indptr[-1]))
+    return sp.csr_array((rows.data, rows.indices, starts), (height, rows.shape[1]))
