@@ -1,5 +1,6 @@
 """Evaluates the user's objective and constraints at an average."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,7 +80,7 @@ class Evaluator:
     def measure(self, average: Array) -> Measurement:
         """Measure an average, with the ordinary variables that suit it best."""
         program, size = self.model.program, self.model.size
-        within = np.clip(average, program.lower[:size], program.upper[:size])
+        within = average.clip(program.lower[:size], program.upper[:size])
         if not self._of_members:
             within = np.where(np.abs(within - average) <= 1e-12 * self._reach, within, average)
         return self.at(within if self._complete is None else self._complete(within))
@@ -92,7 +93,8 @@ class Evaluator:
             errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
         terms = program.terms(inputs, errors)
         magnitudes = np.abs(terms)
-        np.nan_to_num(magnitudes[model.size :], copy=False, posinf=0.0)
+        if not np.isfinite(rest := magnitudes[model.size :]).all():
+            np.nan_to_num(rest, copy=False, posinf=0.0)
         row_terms = row_noise = program.rows.sizes(magnitudes)
         if model.has_ordinary:
             magnitudes[model.ordinary_terms] *= SOLVED / ROUNDING
@@ -101,19 +103,24 @@ class Evaluator:
             left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
             value = float(program.objective(terms)[0])
             arguments = program.cone_arguments(terms)
-        cones = [cone_sides(c, arguments[taken], self._solver) for c, taken in program.cone_layout]
-        cone_left, cone_right, cone_sizes = (join(cone[k] for cone in cones) for k in range(3))
-        excess = np.r_[np.where(program.equal, np.abs(rows), rows), cone_left - cone_right]
-        sizes = np.r_[np.maximum(np.abs(left), np.abs(right)), cone_sizes]
+        excess = np.where(program.equal, np.abs(rows), rows)
+        sizes = np.maximum(np.abs(left), np.abs(right))
+        row_terms, noise = row_terms + np.abs(program.rows.offset), ROUNDING * row_noise
+        if program.cones:
+            cones = [cone_sides(c, arguments[at], self._solver) for c, at in program.cone_layout]
+            cone_left, cone_right, cone_sizes = (join(cone[k] for cone in cones) for k in range(3))
+            left, right = join([left, cone_left]), join([right, cone_right])
+            excess, sizes = join([excess, cone_left - cone_right]), join([sizes, cone_sizes])
+            row_terms, noise = join([row_terms, cone_sizes]), join([noise, SOLVED * cone_sizes])
         value_noise = ROUNDING * program.objective.sizes(magnitudes)[0]
         return Measurement(
             inputs=inputs,
-            value=np.inf if np.isnan(value) else value,
+            value=np.inf if math.isnan(value) else value,
             value_noise=float(value_noise + 1e-15 * abs(program.objective.offset[0])),
-            terms=np.r_[row_terms + np.abs(program.rows.offset), cone_sizes],
-            left=np.r_[left, cone_left],
-            right=np.r_[right, cone_right],
+            terms=row_terms,
+            left=left,
+            right=right,
             sizes=np.where(np.isfinite(sizes), sizes, 0.0),
             violations=np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0)),
-            noise=np.r_[ROUNDING * row_noise, SOLVED * cone_sizes],
+            noise=noise,
         )

@@ -1,5 +1,6 @@
 """Decides whether an average is within tolerance."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -143,10 +144,15 @@ class Tolerance:
         return Verdict(
             gap_tolerance=allowed,
             row_tolerances=tolerances,
-            gap_error=float(_ratio(np.array(distance), np.array(allowed))),
+            gap_error=_one_ratio(float(distance), float(allowed)),
             row_error=float(_ratio(found.violations, tolerances).max(initial=0.0)),
             has_stand_in=by_spread or (is_zero and self._rtol * size > self._atol),
         )
+
+
+def _one_ratio(error: float, allowed: float) -> float:
+    ratio = 0.0 if error <= 0 else error / allowed if allowed else math.inf
+    return math.inf if math.isnan(ratio) else ratio
 
 
 def _ratio(errors: Array, allowed: Array) -> Array:
