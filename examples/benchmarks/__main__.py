@@ -11,7 +11,9 @@ from functools import cache
 from pathlib import Path
 
 from examples.benchmarks import cases, workloads
+from examples.benchmarks.choices import choices
 from examples.benchmarks.logs import logs
+from examples.benchmarks.small import small
 
 HAS_GPU_TABLE = workloads.GPU_TABLE.exists()
 
@@ -173,16 +175,20 @@ def start() -> None:
         "warm cache, s",
         "ratio",
         "cold cache, s",
+        "ratio",
     )
     quick = "from examples import paper; str(paper.build()[0].solve())"
     with tempfile.TemporaryDirectory() as folder:
-        cold, warm = (seconds(quick, repeats, NUMBA_CACHE_DIR=folder) for repeats in (1, 3))
+        warm = seconds(quick, 4, NUMBA_CACHE_DIR=folder)
+        cold = min(seconds(quick, 1, NUMBA_CACHE_DIR=f"{folder}/empty-{n}") for n in range(3))
     bare = seconds("import cvxpy", 3)
-    row(bare, warm, warm / bare, cold)
+    row(bare, warm, warm / bare, cold, cold / bare)
 
 
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, online, start)}
 PARTS["logs"] = lambda: logs(measured, table, row)
+PARTS["choices"] = lambda: choices(measured, table, row)
+PARTS["small"] = lambda: small(measured, table, row)
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):

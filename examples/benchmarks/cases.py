@@ -64,7 +64,7 @@ def long_run(workload: str, count: int) -> dict:
 
 
 def solve(workload: str) -> dict:
-    """`solve` with and without a reference, with Numba loaded, and then plain CVXPY."""
+    """`solve` with and without a reference, after two small solves, and then plain CVXPY."""
     problem, x = build(workload)
     load_kernels()
     found = {}
