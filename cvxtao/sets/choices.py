@@ -48,6 +48,19 @@ class Choices:
         """The length of p."""
         return sum(group.size for group in self.groups)
 
+    def excess(self, shares: Array) -> float:
+        """Return by how much shares miss the rules of the choices, or a limit over its size."""
+        misses = [-shares.min(initial=0.0)]
+        for group, place in zip(self.groups, spans(g.size for g in self.groups), strict=True):
+            table = shares[place].reshape(group.count, group.options)
+            misses.append(np.abs(table @ np.ones(group.options) - 1).max(initial=0.0))
+            if group.allowed is not None:
+                misses.append(np.inf if table[~group.allowed].any() else 0.0)
+        if self.limits is not None:
+            over = self.limits(shares) / np.maximum(np.abs(self.limits.offset), 1.0)
+            misses.append(np.where(self.equal, np.abs(over), over).max(initial=0.0))
+        return float(np.nan_to_num(np.max(misses), nan=np.inf, posinf=np.inf))
+
     def pulled(self, rows: Affine) -> Affine:
         """Return a map of the entries as a map of the shares."""
         return rows if self.entries is None else rows.after(self.entries)

@@ -1,18 +1,23 @@
 """Holds every call's answer against the enumerated hull, solved in plain CVXPY at unit scale.
 
-``python -m tests.crosscheck.judge FIRST COUNT`` runs many cases, and prints what it finds.
+``python -m tests.crosscheck.judge FIRST COUNT`` runs many cases, and prints what it finds. With
+``--decompose``, every model that can be decomposed is, however small.
 """
 
+import contextlib
 import itertools
 import math
 import sys
 import warnings
 from collections import Counter
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 
 import cvxtao as tao
+from cvxtao.reference.decomposition import method
+from cvxtao.sets.base import choices_of
 from tests.checks import ENGINES, over_hull
 from tests.crosscheck.generator import Case
 
@@ -23,12 +28,19 @@ ENUMERATED = 120
 SOLVERS = [s for s in ("HIGHS", "OSQP", "CLARABEL", "ECOS", "SCS") if s in cp.installed_solvers()]
 
 
+@contextlib.contextmanager
+def forced_decomposition():
+    """Decompose whatever can be, whether it pays or not."""
+    with mock.patch.multiple(method, FEWEST_ENTRIES=0, is_worthwhile=lambda *_: True):
+        yield
+
+
 class Judge:
     """`faults` are false verdicts. `notes` are honest shortfalls. `claims` were checked."""
 
     def __init__(self, seed, **pinned):
         self.case = case = Case(seed, **pinned)
-        self.faults, self.notes, self.claims = [], [], []
+        self.faults, self.notes, self.claims, self.method = [], [], [], None
         self.flat = case.points.reshape(len(case.points), -1)
         self.x, v = case.decision()
         self.problem = tao.Problem(*case.model(v, case.units, case.offset))
@@ -81,6 +93,7 @@ class Judge:
         if reference is None:
             return False
         self.require(self.is_feasible, f"{name}: solved an infeasible problem")
+        self.method = reference.method
         value, bound = self.at_unit_scale(reference.value), self.at_unit_scale(reference.bound)
         self.require(
             bound <= self.optimum + self.close, f"{name}: bound {bound} over {self.optimum}"
@@ -230,13 +243,24 @@ class Judge:
             self.notes.append("solve: not converged")
         return is_converged
 
+    def check_decomposed(self, time_limit=None):
+        """Check `reference` and `solve` by decomposition, if the set is made of choices."""
+        if choices_of(self.x.set) is None:
+            return
+        self.claims.append("made of choices")
+        with forced_decomposition():
+            if self.check_reference():
+                self.claims.append("decomposed" if self.method == "decomposition" else "fell back")
+            if not self.check_solve("solve", time_limit=time_limit) and self.is_feasible:
+                self.notes.append("solve: not converged")
 
-def main(first, count):
+
+def main(first, count, *, decompose=False):
     counts = Counter()
     for seed in range(first, first + count):
         judge = Judge(seed)
         try:
-            judge.check_all(time_limit=10)
+            (judge.check_decomposed if decompose else judge.check_all)(time_limit=10)
         except Exception as error:
             judge.faults.append(f"crash: {error!r}"[:300])
         counts.update(cases=1, feasible=int(judge.is_feasible), faulty=int(bool(judge.faults)))
@@ -253,4 +277,5 @@ def main(first, count):
 
 
 if __name__ == "__main__":
-    sys.exit(bool(main(*map(int, sys.argv[1:]))))
+    numbers = [int(word) for word in sys.argv[1:] if word != "--decompose"]
+    sys.exit(bool(main(*numbers, decompose="--decompose" in sys.argv)))

@@ -1,6 +1,6 @@
 """A few thousand choices, laid out to fit in a processor's cache, and their sums at some prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -147,28 +147,46 @@ class Batch:
             hessian -= gram(give * slopes, 1 / (1 / bend + (give * slopes**2).sum(axis=0)))
         return np.asarray(hessian)
 
-    def tangents(self, prices: Array, smoothing: float) -> list[tuple[Indices, Array, Array]]:
-        """Return each curved term's source, and the slope and intercept of its best tangent."""
+    def _tangents(self, prices: Array, smoothing: float) -> list[tuple[CurvedTerms, Array, Array]]:
+        """Return each kind of term, with the slopes and intercepts of the best tangents."""
         arguments = []
         if self.own is not None:
             found = self.respond(prices, smoothing)
-            arguments = [
-                (self.own, self._curves(found.shares)[-1][2]),
-                (self.joint, found.argument),
-            ]
+            own = self._curves(found.shares)[-1][2]
+            arguments = [(self.own, own), (self.joint, found.argument)]
         elif self.joint is not None:
-            arguments = [
-                (self.joint, best_argument(self.priced(prices), self.joint.at(prices, 0.0), 0.0))
-            ]
+            joint = best_argument(self.priced(prices), self.joint.at(prices, 0.0), 0.0)
+            arguments = [(self.joint, joint)]
         tangents = []
         for part, argument in arguments:
             if part is not None and argument is not None:
-                is_term = part.sources >= 0
-                curve, u, weight = (
-                    part.terms.curve,
-                    argument[is_term],
-                    part.at(prices, 0.0).weight[is_term],
+                weight = part.at(prices, 0.0).weight
+                slope, intercept = (
+                    np.where(weight > 0, weight * number, 0.0)
+                    for number in part.terms.curve.tangent(argument)
                 )
-                slope = weight * curve.slope(u)
-                tangents.append((part.sources[is_term], slope, weight * curve.value(u) - slope * u))
+                tangents.append((part, slope, intercept))
         return tangents
+
+    def tangents(self, prices: Array, smoothing: float) -> list[tuple[Indices, Array, Array]]:
+        """Return each curved term's source, and the slope and intercept of its best tangent."""
+        return [
+            (part.sources[part.sources >= 0], slope[part.sources >= 0], level[part.sources >= 0])
+            for part, slope, level in self._tangents(prices, smoothing)
+        ]
+
+    def least_rows(self, prices: Array, smoothing: float) -> float:
+        """Return a lower bound on what the choices add to the priced rows, at any shares."""
+        joint, own = (
+            replace(part, terms=replace(part.terms, weight=0 * part.terms.weight))
+            if part and part.rows is not None
+            else None
+            for part in (self.joint, self.own)
+        )
+        level = replace(self, cost=np.zeros(self.cost.shape), joint=joint, own=own)
+        cost, total = level.priced(prices), 0.0
+        for part, slope, intercept in level._tangents(prices, smoothing):
+            shifts = slope * part.terms.offset
+            cost = cost + slope * part.terms.slope
+            total += float((intercept + shifts - 1e-15 * np.abs(shifts)).sum())
+        return total + float(cost.min(axis=0).sum())

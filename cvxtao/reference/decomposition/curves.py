@@ -31,6 +31,12 @@ class Curve(ABC):
     def where_slope_is(self, s: Array) -> Array:
         """Return the u at which φ'(u) = s. It is infinite if φ' stays on one side."""
 
+    def tangent(self, u: Array) -> tuple[Array, Array]:
+        """Return the slope and intercept of a line that touches φ at u, and is nowhere above it."""
+        value, slope = self.value(u), self.slope(u)
+        is_capped = np.maximum(np.abs(value), np.abs(slope)) >= _HUGE
+        return slope, np.where(is_capped, -np.inf, value - slope * u - 1e-15 * np.abs(slope * u))
+
 
 class _Power(Curve):
     """``|u|**p`` for p > 1, ``-u**p`` for 0 < p < 1, ``u**p`` for p < 0, and ``-log u`` for 0."""

@@ -125,18 +125,14 @@ class _Stages:
         solution = convex_side(structure.small, own, Rescaling(), None)
         if solution is None:
             raise StalledError
-        slack, limits = 0.0, structure.choices.limits
-        if limits is not None:
-            excess = limits(shares) / np.maximum(np.abs(limits.offset), 1.0)
-            slack = float(np.where(structure.choices.equal, np.abs(excess), excess).max())
         x, ordinary = structure.point(shares), found.inputs[structure.shared.size - form.priced :]
         np.clip(x, *form.model.actions.bounds(), out=x)
-        rows = np.r_[multipliers, solution.rows[structure.count :]]
+        rows = np.r_[multipliers, solution.rows]
         candidate = Candidate(
             np.r_[x, ordinary] if ordinary.size else x,
             multipliers,
             [],
-            slack,
+            structure.choices.excess(shares),
             replace(solution, rows=rows, solver="CLARABEL"),
         )
         bound = (
@@ -149,20 +145,15 @@ class _Stages:
         structure, small = self._structure, self._structure.small
         ray = np.maximum(direction, small.floor)
         ray /= np.abs(ray) @ self._newton.sizes
-        if not np.isfinite(ray).all() or any(
-            part and part.rows is not None for b in structure.batches for part in (b.joint, b.own)
-        ):
+        if not np.isfinite(ray).all():
             return
         level = replace(
             small, program=replace(small.program, objective=Affine.zero(1, small.program.width))
         )
         if (solution := convex_side(level, ray, Rescaling(), None)) is not None:
-            least = each(
-                lambda batch: float(
-                    replace(batch, cost=0 * batch.cost).priced(ray).min(axis=0).sum()
-                ),
-                structure.batches,
-            )
+            smoothing = 1e-7 / sum(batch.firsts.size for batch in structure.batches)
+            least = each(lambda batch: batch.least_rows(ray, smoothing), structure.batches)
             full = np.zeros(structure.form.count)
             full[structure.shared] = ray[: structure.shared.size]
-            require_no_rise(structure.form, full, solution.floor + sum(least))
+            rise = solution.floor + sum(least)
+            require_no_rise(structure.form, full, rise, structure.rounding(ray))

@@ -125,6 +125,10 @@ class Structure:
         """Return the part of the small side's dual value that the sets' oracles count too."""
         return float(prices @ self._constants[0]) + self._constants[1]
 
+    def rounding(self, prices: Array) -> float:
+        """Return how far rounding may move the priced rows, whose constants can cancel."""
+        return 1e-14 * float(np.abs(prices) @ np.abs(self._constants[0]))
+
     def point(self, shares: Array) -> Array:
         """Return the decisions at these shares of all options."""
         return shares if self.choices.entries is None else self.choices.entries(shares)
@@ -143,7 +147,9 @@ class Structure:
             for tangents in each(lambda batch: batch.tangents(prices, smoothing), self.batches):
                 for rows, slopes, intercepts in tangents:
                     np.add.at(by_source, rows, slopes)
-                    total += float((intercepts + slopes * offset[rows]).sum())
+                    shifts = slopes * offset[rows]
+                    # A steep tangent's two parts cancel, and leave only their rounding.
+                    total += float((intercepts + shifts - 1e-15 * np.abs(shifts)).sum())
             is_own = self._is_gone[: form.links]
             multipliers[form.priced :][is_own] = by_source[sources[is_own]]
         return multipliers, total
