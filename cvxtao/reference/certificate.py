@@ -176,7 +176,13 @@ class Certifier:
         best = self.best
         if (checked := self._feasibility.check(found)) is not None:
             point, worth = checked
-            if best.point is None or point.value + 2 * worth <= best.point.value + 2 * best.worth:
+            highest = max(bound, best.bound)
+
+            def cost(value: float, worth: float) -> float:
+                """Count it against a point that its violations take it below the bound."""
+                return max(value + 2 * worth, 2 * highest - value if worth else -np.inf)
+
+            if best.point is None or cost(point.value, worth) <= cost(best.point.value, best.worth):
                 best = replace(best, point=point, primal=found, worth=worth, method=method)
         if bound > best.bound:
             best = replace(best, dual=found, bound=bound)
