@@ -1,12 +1,12 @@
 """A set's hull as many small independent choices, perhaps under a few shared limits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Mask, Sparse, join, spans
+from cvxtao.base.arrays import Array, Mask, spans
 from cvxtao.convex.affine import Affine
 
 
@@ -93,11 +93,24 @@ def product_of(parts: Sequence[Choices | None]) -> Choices | None:
         merged.append(Group(len(allowed), options, None if allowed.all() else allowed))
         order += [np.arange(place.start, place.stop) for _, place in alike]
 
-    def joined(maps: list[Affine]) -> Affine:
-        matrix: Sparse = sp.block_diag([each.matrix for each in maps], format="csc")
-        return Affine.of(matrix[:, np.concatenate(order)], join(each.offset for each in maps))
+    position = np.argsort(np.concatenate(order), kind="stable")
+    starts = [place.start for place in spans(part.size for part in known)]
 
-    entries = [Affine.of(sp.eye_array(p.size)) if p.entries is None else p.entries for p in known]
-    limits = [Affine.zero(0, p.size) if p.limits is None else p.limits for p in known]
+    def joined(maps: Iterable[tuple[int, Affine | int]]) -> Affine:
+        """Stack maps that start at given shares. A number stands for the identity of that size."""
+        # SciPy's own way takes a fifth of a millisecond for each of thousands of parts.
+        pieces = [
+            (np.ones(m), start + np.arange(m), np.ones(m, int), np.zeros(m))
+            if isinstance(m, int)
+            else (m.matrix.data, start + m.matrix.indices, np.diff(m.matrix.indptr), m.offset)
+            for start, m in maps
+        ]
+        values, columns, lengths, offset = map(np.concatenate, zip(*pieces, strict=True))
+        parts = values, position[columns], np.r_[0, np.cumsum(lengths)]
+        return Affine.of(sp.csr_array(parts, (offset.size, position.size)), offset)
+
+    pairs = list(zip(starts, known, strict=True))
+    entries = joined((at, int(p.size) if p.entries is None else p.entries) for at, p in pairs)
+    limits = [(at, part.limits) for at, part in pairs if part.limits is not None]
     equal = np.concatenate([part.equal for part in known])
-    return Choices(tuple(merged), joined(entries), joined(limits) if equal.size else None, equal)
+    return Choices(tuple(merged), entries, joined(limits) if equal.size else None, equal)

@@ -76,6 +76,12 @@ class Points(BuiltinSet):
         first = self._rows[0]
         return Choices((Group(1, len(self._rows)),), Affine.of((self._rows - first).T, first))
 
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        close = 1e-14 * np.abs(self._rows).max(axis=0)
+        same = self._rows[(np.abs(self._rows - point) <= close).all(axis=1)]
+        # The point may be off by rounding, so the member stays as a set of its own.
+        return np.arange(point.size), Points(same[:1]) if len(same) else self
+
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         writer.add(POINTS, at, self._rows.shape[1], len(self._rows), self._rows)
         return True
