@@ -66,6 +66,8 @@ class Batch:
         For each option of the flattened arrays, what it adds to the shared rows.
     barred : array or None
         Infinity for an option that is not allowed, and else 0.
+    scale : array or None
+        By how much more than the others each choice is smoothed, if any is.
     """
 
     firsts: Indices
@@ -74,6 +76,7 @@ class Batch:
     barred: Array | None
     joint: CurvedTerms | None
     own: CurvedTerms | None
+    scale: Array | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -90,7 +93,11 @@ class Batch:
         joint, own = (
             part.at(prices, smoothing) if part else None for part in (self.joint, self.own)
         )
-        return respond(self.priced(prices), smoothing, joint, own)
+        if (scale := self.scale) is None:
+            return respond(self.priced(prices), smoothing, joint, own)
+        joint, own = (part and replace(part, weight=part.weight / scale) for part in (joint, own))
+        found = respond(self.priced(prices) / scale, smoothing, joint, own)
+        return replace(found, give=found.give / scale)
 
     def _curves(self, shares: Array) -> list[tuple[CurvedTerms, Curve, Array]]:
         """Return each kind of term, with its arguments at these shares."""
@@ -110,44 +117,65 @@ class Batch:
             levels = np.where(part.sources >= 0, curve.value(argument), 0.0)
             value += float((part.at(prices, smoothing).weight * levels).sum())
             rows += 0.0 if part.rows is None else part.rows.T @ levels.ravel()
-        plain = shares[(shares > 0) if self.own is None else (shares > 0) & (self.own.sources < 0)]
-        value += smoothing * float((plain * (np.log(plain) - 1)).sum())
+        is_plain = (shares > 0) if self.own is None else (shares > 0) & (self.own.sources < 0)
+        plain = shares[is_plain]
+        weighted = plain if self.scale is None else (shares * self.scale)[is_plain]
+        value += smoothing * float((weighted * (np.log(plain) - 1)).sum())
         doubtful = int(np.count_nonzero(shares.max(axis=0) < 0.999))
         return Totals(value, rows, self._hessian(prices, smoothing, found), doubtful)
 
     def _hessian(self, prices: Array, smoothing: float, found: Response) -> Array:
         count, size = self.cost.shape[1], prices.size
         give = np.where(found.shares > 1e-8, found.give, 0.0)
-        give *= np.count_nonzero(give, axis=0) > 1
-        entries = np.flatnonzero(give)
-        if not entries.size or not size:
+        is_moving = np.count_nonzero(give, axis=0) > 1
+        give *= is_moving
+        if not size or not (moving := np.flatnonzero(is_moving)).size:
             return np.zeros((size, size))
-        choices, effects = entries % count, self.effects[entries]
+        if self.is_linear and 2 * np.count_nonzero(give) > give.size:
+            entries, effects = np.arange(give.size), self.effects  # Picking would cost more.
+            choices = np.tile(np.arange(count), len(give))
+        else:
+            entries = np.flatnonzero(give > 0)
+            choices, effects = entries % count, self.effects[entries]
         for part, curve, argument in self._curves(found.shares):
             if part.rows is not None:
                 at = choices if part is self.joint else entries
                 slopes = curve.slope(argument.ravel()[at]) * part.terms.slope.ravel()[entries]
-                effects = effects + sp.diags_array(slopes) @ part.rows[at]
-        moving, owners = np.unique(choices, return_inverse=True)
+                effects = sp.csr_array(effects + sp.diags_array(slopes) @ part.rows[at])
+        lengths = np.diff(effects.indptr)
+        owners = np.maximum(np.cumsum(is_moving) - 1, 0)[choices]
+        cells = np.repeat(owners * size, lengths) + effects.indices
 
-        def gram(weights: Array, factors: Array) -> Array:
-            """Add the effects by choice with these weights, and sum their outer products."""
-            parts = weights.ravel()[entries], owners, np.arange(entries.size + 1)
-            sums = (effects.T @ sp.csr_array(parts, (entries.size, moving.size))).toarray()
-            return np.asarray((sums * factors[moving]) @ sums.T)
+        def weighted(weights: Array) -> Array:
+            return np.asarray(np.repeat(weights.ravel()[entries], lengths) * effects.data)
 
-        hessian = (effects.T @ (sp.diags_array(give.ravel()[entries]) @ effects)).toarray()
-        hessian -= gram(give, 1 / give.sum(axis=0))
+        def gram(data: Array, factors: Array) -> Array:
+            """Add these effects by choice, and sum the outer products of the sums."""
+            sums = np.bincount(cells, data, moving.size * size).reshape(moving.size, size)
+            return np.asarray((sums.T * factors[moving]) @ sums)
+
+        given = weighted(give)
+        if lengths.max() <= 1:
+            hessian = np.diag(np.bincount(effects.indices, given * effects.data, size)) + 0.0
+        elif 8 * effects.nnz > entries.size * size:
+            table = effects.toarray()
+            hessian = (table.T * give.ravel()[entries]) @ table
+        else:
+            scaled = sp.csr_array((given, effects.indices, effects.indptr), effects.shape)
+            hessian = (effects.T @ scaled).toarray()
+        hessian -= gram(given, 1 / give.sum(axis=0))
         if self.joint is not None and found.argument is not None:
             terms = self.joint.at(prices, smoothing)
             slopes, bend = (
                 centred(terms.slope, give),
                 terms.weight * terms.curve.curvature(found.argument),
             )
-            hessian -= gram(give * slopes, 1 / (1 / bend + (give * slopes**2).sum(axis=0)))
+            hessian -= gram(
+                weighted(give * slopes), 1 / (1 / bend + (give * slopes**2).sum(axis=0))
+            )
         return np.asarray(hessian)
 
-    def _tangents(self, prices: Array, smoothing: float) -> list[tuple[CurvedTerms, Array, Array]]:
+    def touching(self, prices: Array, smoothing: float) -> list[tuple[CurvedTerms, Array, Array]]:
         """Return each kind of term, with the slopes and intercepts of the best tangents."""
         arguments = []
         if self.own is not None:
@@ -172,7 +200,7 @@ class Batch:
         """Return each curved term's source, and the slope and intercept of its best tangent."""
         return [
             (part.sources[part.sources >= 0], slope[part.sources >= 0], level[part.sources >= 0])
-            for part, slope, level in self._tangents(prices, smoothing)
+            for part, slope, level in self.touching(prices, smoothing)
         ]
 
     def least_rows(self, prices: Array, smoothing: float) -> float:
@@ -185,7 +213,7 @@ class Batch:
         )
         level = replace(self, cost=np.zeros(self.cost.shape), joint=joint, own=own)
         cost, total = level.priced(prices), 0.0
-        for part, slope, intercept in level._tangents(prices, smoothing):
+        for part, slope, intercept in level.touching(prices, smoothing):
             shifts = slope * part.terms.offset
             cost = cost + slope * part.terms.slope
             total += float((intercept + shifts - 1e-15 * np.abs(shifts)).sum())

@@ -88,6 +88,7 @@ class Master:
         self._data = internals.ConicData(cp.Problem(objective, expressed.constraints), cp.CLARABEL)
         self._columns = self._data.columns(inputs)
         self._added = self._columns[-count - 1 : -1]
+        self._matrix, self._quadratic = map(sp.coo_array, (self._data.matrix, self._data.quadratic))
 
     def solve(
         self, prices: Array, rows: Array, hessian: Array, free: FreeOptions | None = None
@@ -105,23 +106,31 @@ class Master:
         weight, width, shares = self._scaled.objective / unit, data.cost.size, free.cost.size
         cost = np.r_[weight * data.cost, np.zeros(count), free.cost / unit]
         cost[self._added] -= prices * sizes / unit
-        added = sp.csr_array((np.ones(count), self._added, np.arange(count + 1)), (count, width))
-        effects, sums = sp.diags_array(1 / sizes) @ free.effects.T, free.sums
-        blocks: Any = [
-            [added, sp.csr_array(-root), -effects],
-            [None, None, sums],
-            [None, None, -sp.eye_array(shares)],
-            [data.matrix, None, None],
-        ]
+        effects, each, options = free.effects, np.arange(count), np.arange(shares)
+        first, choices = width + count, int(free.owners.max(initial=-1)) + 1
+        top, (below, beside) = count + choices, np.nonzero(root)
+        moved = first + np.repeat(options, np.diff(effects.indptr))
+        matrix = _assembled(
+            (top + shares + data.limits.size, cost.size),
+            (np.ones(count), each, self._added),
+            (-root[below, beside], below, width + beside),
+            (-effects.data / sizes[effects.indices], effects.indices, moved),
+            (np.ones(shares), count + free.owners, first + options),
+            (-np.ones(shares), top + options, first + options),
+            (self._matrix.data, top + shares + self._matrix.row, self._matrix.col),
+        )
+        quadratic = _assembled(
+            (cost.size, cost.size),
+            (weight * self._quadratic.data, self._quadratic.row, self._quadratic.col),
+            (np.ones(count), width + each, width + each),
+        )
         answer = solved_by_clarabel(
-            sp.block_diag(
-                [weight * data.quadratic, sp.eye_array(count), sp.csc_array((shares, shares))]
-            ),
+            quadratic,
             cost,
-            sp.block_array(blocks, format="csc"),
-            np.r_[rows / sizes, np.ones(sums.shape[0]), np.zeros(shares), data.limits],
+            matrix,
+            np.r_[rows / sizes, np.ones(choices), np.zeros(shares), data.limits],
             [
-                clarabel.ZeroConeT(count + sums.shape[0]),
+                clarabel.ZeroConeT(top),
                 clarabel.NonnegativeConeT(shares),
                 *data.clarabel_cones(),
             ],
@@ -142,6 +151,12 @@ class Master:
             inputs=self._scaled.point(own[self._columns])[: self._inputs],
             shares=np.maximum(chosen, 0.0),
         )
+
+
+def _assembled(shape: tuple[int, int], *blocks: tuple[Any, Any, Any]) -> Sparse:
+    """Join blocks given as values, rows and columns. SciPy's own way takes longer than a solve."""
+    values, rows, columns = map(np.concatenate, zip(*blocks, strict=True))
+    return sp.csc_array((values, (rows, columns)), shape)
 
 
 def _cholesky(matrix: Array) -> Array:

@@ -8,6 +8,8 @@ import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.convex.affine import Affine
+from cvxtao.convex.magnitudes import completed_box, zoomed
+from cvxtao.convex.minimize import Solution
 from cvxtao.model.form import Form
 from cvxtao.reference.certificate import Certifier, convex_side
 from cvxtao.reference.decomposition.batch import Totals
@@ -66,6 +68,7 @@ class _Stages:
         structure, newton = self._structure, self._newton
         point, smoothing = Iterate(np.zeros(structure.count)), self._first / _FACTOR
         sample, whole, failures, before = 1, max(map(len, structure.groups)), 0, np.inf
+        idle, narrowest = 0, np.inf
         is_linear = all(batch.is_linear for batch in structure.batches)
         for _ in range(_MOST_STAGES):
             found, totals, steps = newton.ascend(point, smoothing, sample)
@@ -79,13 +82,15 @@ class _Stages:
                     min(_FACTOR * sample, whole),
                 )
                 continue
-            point, is_tied, before = found, totals.doubtful > before / 1.5, totals.doubtful
+            point, is_tied, before = found, totals.doubtful >= before / 1.5, totals.doubtful
             is_fine = smoothing <= (1e-2 if is_linear else 3e-4) * self._first
             is_ready = (is_linear and totals.doubtful <= 2 * self._free) or (is_tied and is_fine)
             if (is_ready and sample == whole) or self._limits.is_late:
                 self._recover(point.prices, smoothing, totals)
                 is_last = self._limits.is_late or smoothing < 1e-9 * self._first
-                if self._certifier.is_accurate or is_last:
+                accuracy = self._certifier.accuracy
+                idle, narrowest = (idle + 1) * (narrowest / 1.5 < accuracy < 1e-3), accuracy
+                if self._certifier.is_accurate or is_last or idle >= _MOST_FAILURES:
                     return
             # A sample gives the prices only as finely as it has choices in doubt.
             is_sparse = totals.doubtful * sample / whole <= max(2000, 80 * structure.count)
@@ -122,23 +127,33 @@ class _Stages:
         multipliers, separable = structure.multipliers(prices, 1e-3 * smoothing)
         # The sets' own oracles keep their limits, so those need no price.
         own = np.r_[prices[: structure.shared.size], np.zeros(structure.choices.equal.size)]
-        solution = convex_side(structure.small, own, Rescaling(), None)
-        if solution is None:
-            raise StalledError
         x, ordinary = structure.point(shares), found.inputs[structure.shared.size - form.priced :]
         np.clip(x, *form.model.actions.bounds(), out=x)
-        rows = np.r_[multipliers, solution.rows]
-        candidate = Candidate(
-            np.r_[x, ordinary] if ordinary.size else x,
-            multipliers,
-            [],
-            structure.choices.excess(shares),
-            replace(solution, rows=rows, solver="CLARABEL"),
-        )
-        bound = (
-            solution.floor - structure.constant(own) + separable + form.oracle_value(multipliers)
-        )
-        self._certifier.offer(candidate, bound, "decomposition")
+        inputs = np.r_[x, ordinary] if ordinary.size else x
+        slack = structure.choices.excess(shares)
+        discrete = separable + form.oracle_value(multipliers) - structure.constant(own)
+        for share in (1.0, 1e-2, 1e-4):
+            if (solution := self._convex_side(own, found.inputs, share)) is None:
+                if share == 1:
+                    raise StalledError
+                return
+            whole = replace(solution, rows=np.r_[multipliers, solution.rows], solver="CLARABEL")
+            candidate = Candidate(inputs, multipliers, [], slack, whole)
+            self._certifier.offer(candidate, solution.floor + discrete, "decomposition")
+            bracket = self._certifier.best.optimum
+            if self._certifier.is_accurate or bracket is None:
+                return
+            if 4 * solution.error < bracket.upper - bracket.lower:
+                return
+
+    def _convex_side(self, prices: Array, centre: Array, share: float) -> Solution | None:
+        """Solve it in units of a share of its range, which makes the solver's error as small."""
+        small, point = self._structure.small, self._certifier.best.point
+        if share == 1 or point is None:
+            return convex_side(small, prices, Rescaling(), None)
+        box = zoomed(completed_box(small.program, small.typical), centre, share)
+        size = max(abs(point.value), share * share * self._newton.unit)
+        return convex_side(replace(small, typical=box), prices, Rescaling(None, share, size), None)
 
     def _require_no_ray(self, direction: Array) -> None:
         """Raise if the dual function of the rows alone rises for ever in this direction."""

@@ -112,16 +112,32 @@ class Newton:
         return point, totals, None
 
 
+def _without_forbidding(batch: Batch) -> Array:
+    """Return the costs, with each that is only there to forbid an option as its choice's least."""
+    cost = batch.cost if batch.barred is None else batch.cost + batch.barred
+    least = cost.min(axis=0)
+    gaps = cost[:, :500] - least[:500]
+    gaps = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+    if not (gaps := gaps[gaps < np.inf]).size:
+        return batch.cost
+    usual = max(np.sort(gaps)[gaps.size // 4], np.abs(least[:500]).mean())
+    return np.where(batch.cost > least + 1e5 * usual, least, batch.cost)
+
+
 def _magnitudes(batch: Batch) -> tuple[float, Array, Array]:
     """Return how much the options differ in cost, and each row's sum of effects and squares."""
-    cost, options = batch.cost, len(batch.cost)
+    cost, options = _without_forbidding(batch), len(batch.cost)
     spread = np.abs(cost - cost.mean(axis=0) if options < 3 else cost - cost[options // 2])
-    # A cost that is there to forbid an option must not count.
+    # A few giants must not set the smoothing of all the others.
     spread = (
         np.minimum(spread, 1e3 * np.median(spread[spread > 0][:2000])) if spread.any() else spread
     )
     unit, effects = float(spread.sum()) / options, abs(batch.effects)
-    sizes, squares = effects.sum(axis=0) / options, effects.power(2).sum(axis=0) / options
+    weights = np.full(cost.shape, 1 / options)
+    sizes = effects.T @ weights.ravel()
+    squares = (
+        effects.power(2).T @ (weights if batch.scale is None else weights / batch.scale).ravel()
+    )
     for part in filter(None, (batch.joint, batch.own)):
         terms = part.terms
         middle = terms.slope.mean(axis=0) if part is batch.joint else terms.slope / options

@@ -12,12 +12,12 @@ import scipy.sparse as sp
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.oracles.linear import EXACT, Polyhedron
 from cvxtao.reference.decomposition.batch import Batch, Totals
-from cvxtao.reference.decomposition.master import FreeOptions, MasterSolution
+from cvxtao.reference.decomposition.master import FreeOptions, MasterSolution, StalledError
 from cvxtao.reference.decomposition.newton import Newton
 from cvxtao.reference.decomposition.passes import each
 from cvxtao.reference.decomposition.structure import Structure
 
-_MOST_CORRECTIONS = 8
+_MOST_CORRECTIONS, _FEW_TIES = 8, 6
 
 
 class _Picks:
@@ -26,7 +26,7 @@ class _Picks:
     def __init__(
         self, batch: Batch, prices: Array, smoothing: float, effects: Array, *, are_tied: bool
     ) -> None:
-        self.batch, self._each = batch, np.arange(batch.firsts.size)
+        self.batch, self._each, self._are_tied = batch, np.arange(batch.firsts.size), are_tied
         random = np.random.default_rng(int(batch.firsts[0]))
         lots, self._noise = random.random((2, self._each.size))
         if are_tied:  # Drawing from the smoothed shares keeps the rows near their limits.
@@ -47,7 +47,11 @@ class _Picks:
             (batch.effects @ self._pattern).reshape(shape),
         )
         lengths += lengths[self.options, self._each] + 1e-300
-        distance = (np.maximum(cost, 0.0) + blur * self._noise) / lengths
+        excess = cost
+        if self._are_tied:
+            # Among few ties the lots alone decide, or swaps would be freed in one direction only.
+            excess = cost - 2 * blur * (np.count_nonzero(cost < 2 * blur, axis=0) <= _FEW_TIES)
+        distance = (np.maximum(excess, 0.0) + blur * self._noise) / lengths
         distance[marks == marks[self.options, self._each]] = np.inf  # It would change no row.
         distance[cost < (-4 if is_first else -1e-3) * blur] = -1.0
         distance.ravel()[self.split] = -2.0
@@ -133,6 +137,7 @@ class Recovery:
             if (np.abs(error) <= 1e-9 * self._newton.sizes).all():
                 break
         self.prices, self._is_first = found.prices, False
+        self._give *= 1e-2  # At great prices, even what little the rows gave is worth too much.
         priced = FreeOptions(
             free.cost + free.effects @ (self.prices - start), free.effects, free.owners
         )
@@ -152,6 +157,8 @@ class Recovery:
             [np.zeros(0), *each(lambda p: p.distances(*state)[1].min(axis=0), self._picks)]
         )
         nearest = nearest[np.isfinite(nearest)]
+        if np.count_nonzero(nearest < 0) > 8 * most:  # The prices have strayed too far.
+            raise StalledError
         reach = (
             np.partition(nearest, most)[most] if most < nearest.size else np.finfo(float).max / 4
         )

@@ -1,5 +1,6 @@
 """Splits a lifted form into batches of choices and a small convex side, joined by shared rows."""
 
+import itertools
 import math
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,8 @@ from cvxtao.sets.choices import Choices
 
 # The options in one batch.
 _BATCH = 1 << 16
+# A choice is a giant if it adds so many times more to some row than the mean option does.
+_GIANT = 16
 
 
 class Structure:
@@ -56,7 +59,14 @@ class Structure:
             cost, constant = choices.entries.matrix.T @ cost, float(cost @ choices.entries.offset)
         self._constants = np.r_[rows.offset, limits.offset], constant
         self.small = self._small(*self._constants)
-        effects = sp.csr_array(Affine.stack([rows, limits]).matrix.T)
+        by_row = Affine.stack([rows, limits]).matrix
+        self._usual = np.array(
+            [
+                np.abs(by_row.data[start:stop]).sum() / max(stop - start, 1) or 1.0
+                for start, stop in itertools.pairwise(by_row.indptr)
+            ]
+        )
+        effects = sp.csr_array(by_row.T)
         self.groups = [
             self._batches(number, cost, effects) for number in range(len(choices.groups))
         ]
@@ -109,17 +119,28 @@ class Structure:
             curved = {
                 atom.is_joint: atom.on(number, chosen, shares, *weights) for atom, weights in atoms
             }
+            own = effects[shares.ravel()]
             return Batch(
                 firsts,
                 cost[shares],
-                effects[shares.ravel()],
+                own,
                 barred,
                 curved.get(True),
                 curved.get(False),
+                self._scale(own, firsts.size),
             )
 
         order = np.random.default_rng(0).permutation(group.count)
         return each(batch, np.array_split(order, min(math.ceil(group.size / _BATCH), group.count)))
+
+    def _scale(self, effects: Sparse, count: int) -> Array | None:
+        """Return how much more to smooth each choice: a giant would else be a kink in the dual."""
+        sizes = np.abs(effects.data) / self._usual[effects.indices]
+        if not (large := np.flatnonzero(sizes > _GIANT)).size:
+            return None
+        scale, options = np.ones(count), np.searchsorted(effects.indptr, large, "right") - 1
+        np.maximum.at(scale, options % count, sizes[large] / _GIANT)
+        return scale
 
     def constant(self, prices: Array) -> float:
         """Return the part of the small side's dual value that the sets' oracles count too."""
