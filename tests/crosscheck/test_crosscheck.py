@@ -20,3 +20,10 @@ def test_no_call_gives_a_false_verdict_on_a_random_problem(seed):
     is_converged = judge.check_all()
     assert not judge.faults, str(judge.case)
     assert is_converged == judge.is_feasible, str(judge.case)
+
+
+@pytest.mark.parametrize("seed", range(30, 54))
+def test_forced_decomposition_gives_no_false_verdict_on_a_random_problem(seed):
+    judge = Judge(seed)
+    judge.check_decomposed()
+    assert not judge.faults, str(judge.case)

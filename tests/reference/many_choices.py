@@ -29,7 +29,7 @@ class Maker:
         return x
 
     def one_hot(self, k=5, allowed=None):
-        top = 1.0 if allowed is None else allowed
+        self.top = top = 1.0 if allowed is None else allowed
         members = tao.sets.OneHot((self.n, k), allowed=allowed)
         return self.decision(members, lambda x: [x >= 0, x <= top, x.sum(axis=1) == 1])
 
@@ -107,6 +107,12 @@ def _giants(m, x):
     return m.means(x, size * m.table()).sum(), [m.means(x, size * m.table())[1:] <= 0.2]
 
 
+def _roots(m, x):
+    # Plain CVXPY would earn the root of its tolerance from each option that is not allowed.
+    weights = m.table() * (m.top if m.is_plain else 1)
+    return cp.multiply(weights, cp.sqrt(x)).sum(), m.budgets(x)
+
+
 def _rare_row(m, x):
     return _gain(m, x), [*m.budgets(x), x[:3, 1].sum() >= 2.5]
 
@@ -129,7 +135,7 @@ ON_ONE_HOT = {
     "cube": lambda m, x: (-cp.power(m.each(x), 3).sum(), m.budgets(x)),
     "exp": lambda m, x: (-cp.exp(m.each(x)).sum(), m.budgets(x)),
     "squares": lambda m, x: (-cp.sum_squares(x - m.table()), m.budgets(x)),
-    "roots": lambda m, x: (cp.multiply(m.table(), cp.sqrt(x)).sum(), m.budgets(x)),
+    "roots": _roots,
     "entropy": lambda m, x: (_gain(m, x) + 0.1 * cp.entr(x).sum() / m.n, m.budgets(x)),
     "log and entropy": lambda m, x: (cp.log(m.each(x)).sum() + cp.entr(x).sum(), m.budgets(x)),
     "log limit": lambda m, x: (_gain(m, x), [cp.log(m.each(x)).sum() >= -0.3 * m.n]),
@@ -200,6 +206,19 @@ def product(m):
     parts = [tao.sets.OneHot(3) if i % 2 else tao.sets.Binary(3) for i in range(m.n)]
     x = m.decision(tao.sets.Product(parts), lambda x: [x >= 0, x <= 1, x[1::2].sum(axis=1) == 1])
     return cp.Maximize(_gain(m, x)), [m.means(x) <= 0.2]
+
+
+@model
+def points(m):
+    table = m.random.random((m.n, 3, 2))
+
+    def hull(x):
+        shares = cp.Variable((m.n, 3), nonneg=True)
+        mixed = [x[:, j] == cp.multiply(shares, table[..., j]).sum(axis=1) for j in range(2)]
+        return [shares.sum(axis=1) == 1, *mixed]
+
+    x = m.decision(tao.sets.Product([tao.sets.Points(each) for each in table]), hull)
+    return cp.Maximize(x[:, 0].sum()), [x[:, 1].sum() <= 0.4 * m.n]
 
 
 @model
