@@ -109,8 +109,8 @@ def _giants(m, x):
 
 def _roots(m, x):
     # Plain CVXPY would earn the root of its tolerance from each option that is not allowed.
-    weights = m.table() * (m.top if m.is_plain else 1)
-    return cp.multiply(weights, cp.sqrt(x)).sum(), m.budgets(x)
+    top = 1.0 * m.top if m.is_plain else 1.0
+    return cp.multiply(m.table() * top, cp.sqrt(x + (1 - top))).sum(), m.budgets(x)
 
 
 def _rare_row(m, x):
