@@ -1,6 +1,7 @@
 """`backtest`: the controller's own steps over a recording, against the best in hindsight."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -48,8 +49,9 @@ def backtest(state: State, instance: Instance) -> Result:
     find = partial(instance.reference, options.solver, REFERENCE_RTOL, tolerance=options.rtol)
     context = with_optimum(on_recording(state.pacer.context(), recording), find, "in hindsight")
     bound = -np.inf
-    if context.reference is not None:
-        bound, seconds["reference"] = context.reference.lower, context.reference.seconds
+    if (optimum := context.reference) is not None:
+        context = replace(context, form=optimum.form)
+        bound, seconds["reference"] = optimum.lower, optimum.seconds
     totals = running_totals(ExtendedSlots(slots, recording), marks)
     outcome = Outcome(
         status="completed",

@@ -119,6 +119,8 @@ class Pacer:
         ``spent`` is what the slots so far have added to the budgets.
         """
         if scales.is_due(pace.slots):
+            if pace.slots and not self._Y:
+                self._prepare(pace.seen)
             pace = self._probed(pace, oracles)
         slot, action = self.slot, self.slot.cheapest(oracles)
         if not spent.size or steps >= self._settings[HORIZON]:
@@ -166,7 +168,8 @@ class Pacer:
     def runaways(self, pace: Pace) -> Array:
         """Return each multiplier as a share of the most that it can be."""
         widths = pace.seen[WIDTH, :-1]
-        return np.asarray(np.abs(pace.multipliers) * widths / (self._settings[UNIT] or 1) / CEILING)
+        unit = pace.seen[WIDTH, -1] + self._convex_range or 1.0
+        return np.asarray(np.abs(pace.multipliers) * widths / unit / CEILING)
 
     def _probed(self, pace: Pace, oracles: Sequence[FlatOracle]) -> Pace:
         form, seen = self.stepper.form, pace.seen.copy()

@@ -15,7 +15,9 @@ SEEN, AGE = range(9, 11)
 # What the oracle's probes found: the mean of the least and greatest share, and of their distance.
 LOW, HIGH, WIDTH, PROBES = range(11, 15)
 # The ends of Y.
-LOWER, UPPER, ROWS = range(15, 18)
+LOWER, UPPER = range(15, 17)
+# The sign of a drift that was found and has not turned, and the persistence that others suggest.
+DIRECTION, CYCLE, ROWS = range(17, 20)
 
 # The entries of the vector of settings.
 UNIT, STEADY, HORIZON, FIXED_V = range(4)
@@ -83,6 +85,28 @@ def _observe(seen: Array, row: int, residual: float, share: float, multiplier: f
     seen[LAST, row] = residual
 
 
+@inlined
+def _watch(seen: Array, row: int, residual: float, persistence: float, effect: float) -> None:
+    """Trust a price less when its residuals add up to more than chance would give.
+
+    It takes two such findings in a row. A single one may be a cycle in the data, which the price
+    should sit out and not follow, so it only makes the next harder to reach.
+    """
+    span = max(min(seen[SEEN, row] / 2, MEMORY / 4 * max(persistence / 16, 1.0)), 1.0)
+    drift = seen[DRIFT, row] * (1 - 1 / span) + residual
+    chance = 3 * math.sqrt(seen[SQUARE, row] * persistence * span) + 3 * effect
+    seen[CYCLE, row] *= 1 - 1 / (4 * MEMORY)
+    if drift * seen[DIRECTION, row] < -chance / 8:
+        seen[DIRECTION, row] = 0.0
+    if abs(drift) > chance:
+        if seen[DIRECTION, row] == 0:
+            seen[CYCLE, row] = min(2 * persistence, MEMORY)
+        else:
+            seen[AGE, row] /= 8
+        seen[DIRECTION, row], drift = math.copysign(1.0, drift), 0.0
+    seen[DRIFT, row] = drift
+
+
 @kernel
 def update(
     sums: Array,
@@ -115,10 +139,11 @@ def update(
         effect = seen[SQUARE, row] / seen[ABSOLUTE, row]
         if constant != 0 and not is_link:
             size = min(size, max(abs(constant), 1e-3 * size))
-        noise = math.sqrt(seen[SQUARE, row] * max(seen[PERSISTENCE, row], 1.0))
+        persistence = max(seen[PERSISTENCE, row], seen[CYCLE, row], 1.0)
+        noise = math.sqrt(seen[SQUARE, row] * persistence)
         gain = settings[STEADY] / noise + 1 / (size * age + 4 * effect)
         if left > 0:
-            span = max(left, settings[HORIZON] / 4) if is_link else left
+            span = max(left, settings[HORIZON] / 16) if is_link else left
             residual += (seen[DEBT, row] + (steps + 1) * constant) / span
             gain += 0.5 / (size * span + 4 * effect)
         natural = settings[UNIT] / max(seen[WIDTH, row], effect)
@@ -126,10 +151,5 @@ def update(
         most = natural * CEILING * (1e3 if is_link else 1.0)
         moved = multiplier + level * max(min(gain * residual, 0.5), -0.5)
         following[row] = max(min(moved, most), max(floor, -most))
-        span = max(min(age / 2, MEMORY / 4), 1.0)
-        drift = seen[DRIFT, row] * (1 - 1 / span) + residual
-        if following[row] == floor:
-            drift = max(drift, 0.0)
-        if abs(drift) > 3 * noise * math.sqrt(span) + 3 * effect:
-            seen[AGE, row], drift = age / 4, 0.0
-        seen[DRIFT, row] = drift
+        if following[row] > floor or residual > 0:
+            _watch(seen, row, residual, persistence, effect)

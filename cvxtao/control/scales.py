@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
-from cvxtao.control.pacing_kernel import HIGH, LOW, LOWER, PROBES, ROWS, SHARE, UPPER, WIDTH
+from cvxtao.control.pacing_kernel import HIGH, LOW, LOWER, PROBES, ROWS, SEEN, SHARE, UPPER, WIDTH
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.convex.magnitudes import term_ranges
 from cvxtao.model.form import Form
@@ -27,14 +27,14 @@ def is_due(slots: int) -> bool:
 def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Array) -> None:
     """Ask the oracle how far each row can go in this slot, and note that in ``seen``.
 
-    Its last column is the objective's.
+    Its last column is the objective's, and counts the slots probed.
     """
     count, found = seen.shape[1], list[Array]()
     most = int(np.clip((1 << 22) // len(slot), 4, _DIRECTIONS))
     if count <= most:
         directions = np.eye(count)
     else:
-        random = np.random.default_rng(int(seen[PROBES].max()))
+        random = np.random.default_rng(int(seen[SEEN, -1]))
         directions = random.standard_normal((most, count)) / np.where(seen[WIDTH], seen[WIDTH], 1)
         directions[0], directions[1] = np.arange(count) == count - 1, np.abs(directions[1])
     for direction in directions:
@@ -43,12 +43,10 @@ def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Array) -> None:
             slot.add_up(slot.cheapest(oracles, signed))
             found.append(slot.sums[:count].copy())
     low, high = np.min(found, axis=0), np.max(found, axis=0)
-    is_new = seen[PROBES] == 0
-    seen[PROBES] += high > low
-    weight = 1 / np.clip(seen[PROBES], 1, _REMEMBERED)
-    seen[WIDTH] += (high > low) * weight * (high - low - seen[WIDTH])
-    for kind, end in ((LOW, low), (HIGH, high)):
-        seen[kind] = np.where(is_new, end, seen[kind] + weight * (end - seen[kind]))
+    seen[PROBES] += high > low  # A row that cannot move in this slot says nothing of its scale.
+    seen[WIDTH] += (high > low) * (high - low - seen[WIDTH]) / np.clip(seen[PROBES], 1, _REMEMBERED)
+    seen[SEEN, -1] += 1
+    seen[[LOW, HIGH]] += ([low, high] - seen[[LOW, HIGH]]) / min(seen[SEEN, -1], _REMEMBERED)
 
 
 def links_with_data(form: Form) -> Mask:
@@ -71,7 +69,8 @@ def fit_Y(form: Form, seen: Array, *, is_first: bool) -> bool:
     # A bound of exactly 0 is the nature of the thing, such as a rate's, and not chance.
     lower = np.where(low == 0, 0.0, low - width / 2)
     upper = np.where((high == 0) & (low < 0), 0.0, high + width)
-    is_off = (low < own[LOWER]) | (high > own[UPPER]) | (own[UPPER] - own[LOWER] > 10 * width)
+    is_tight = ((lower + low) / 2 < own[LOWER]) | ((upper + 2 * high) / 3 > own[UPPER])
+    is_off = is_tight | (own[UPPER] - own[LOWER] > 10 * width)
     if not (is_first or (is_off & links_with_data(form)).any()):
         return False
     own[LOWER], own[UPPER] = lower, upper

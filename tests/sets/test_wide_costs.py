@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cvxtao import sets
-from cvxtao.base.jit import called
+from cvxtao.base.jit import Kernel
 from cvxtao.oracles import kernel
 from cvxtao.oracles.wide import defeats_tolerances
 from cvxtao.sets.joint import Joint
@@ -107,7 +107,7 @@ def test_a_large_assignment_costs_what_an_exact_flow_does(shape, rows, columns, 
 
 def test_the_kernel_gives_the_same_answers_ties_included():
     random = np.random.default_rng(0)
-    compiled = called(kernel.argmin.py_func)
+    compiled = Kernel(kernel.argmin).compiled()
     for step in [1, 0.1, np.pi] * 8:
         listed = [sets.Points(step * random.integers(-1, 2, (12, 4))) for _ in range(3)]
         parts = [sets.OneHot(4), sets.Sum(listed[1:]), sets.Binary(4)]
