@@ -20,6 +20,7 @@ from cvxtao.report.report import Report
 from cvxtao.results.comparison import compare
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
+from cvxtao.rules.runs import Runs
 from cvxtao.sweeps import sweep
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "Reference",
     "Report",
     "Result",
+    "Runs",
     "Signal",
     "SolverError",
     "UnboundedError",

@@ -18,6 +18,7 @@ from cvxtao.control.budgets import read_hard
 from cvxtao.control.controller import Controller
 from cvxtao.control.state import resumed, started
 from cvxtao.control.stepper import Options
+from cvxtao.control.switching import read_runs
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
@@ -26,13 +27,15 @@ from cvxtao.evaluation.judgement import evaluate
 from cvxtao.model.form import as_printed
 from cvxtao.model.model import Statement
 from cvxtao.model.multipliers import read_multipliers
-from cvxtao.planning.plan import actions_to_plan, make_plan
+from cvxtao.planning.linked import LinkedSearch
+from cvxtao.planning.plan import actions_to_plan, make_linked_plan, make_plan
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.report.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
 from cvxtao.results.result import Result, duals_of
+from cvxtao.rules.rules import Rules, read_rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 
@@ -237,6 +240,8 @@ class Problem:
         self,
         horizon: int | None = None,
         *,
+        rules: Any = (),
+        cyclic: bool | None = None,
         time_limit: float = 5.0,
         progress: bool | None = None,
         callback: Callback = None,
@@ -250,6 +255,12 @@ class Problem:
         ----------
         horizon : int, optional
             With signals it is the length of their recordings, all of which the plan sees.
+        rules : list
+            Each is a `Runs`, or a function from ``slots`` to mixed-integer linear constraints,
+            where ``slots[x]`` has one slot a row. If they cannot be kept together with the
+            constraints, that is an `InfeasibleError`, or a `SolverError` if it is not proved.
+        cyclic : bool, optional
+            Whether the first slot follows the last. That is the default, unless there are signals.
         time_limit : float
             Seconds for the search, which starts once the reference is known.
         progress, callback
@@ -258,11 +269,22 @@ class Problem:
         start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         instance = self._instance()
         count = actions_to_plan(horizon, instance)
+        cyclic = not self._statement.signals if cyclic is None else cyclic
+        if (linking := _read_linking(instance, rules, cyclic)) is not None:
+            search = LinkedSearch(instance, linking, count)
+            return make_linked_plan(search, linking, start_monitor(progress, callback, time_limit))
         reference, evaluator = instance.reference(), instance.evaluator()
         return make_plan(reference, evaluator, count, start_monitor(progress, callback, time_limit))
 
     def evaluate(
-        self, schedule: Any, *, rtol: float = 1e-3, atol: float = 0, reference: bool = True
+        self,
+        schedule: Any,
+        *,
+        rtol: float = 1e-3,
+        atol: float = 0,
+        rules: Any = (),
+        cyclic: bool = False,
+        reference: bool = True,
     ) -> Result:
         """Judge any scheduler's log: whether each slot is allowed, and its gap to the optimum.
 
@@ -273,6 +295,8 @@ class Problem:
             decision; or a table in either layout of `Result.to_frame`, perhaps in a CSV file.
         rtol, atol : float
             As for `solve`.
+        rules, cyclic
+            As for `plan`. A slot that breaks a rule is invalid, and switching costs count.
         reference : bool
             If False, only the slots and the constraints are judged, and not the gap.
 
@@ -285,7 +309,10 @@ class Problem:
         ('failed', 0.375, array([2]))
         """
         rtol, atol = _read_tolerances(rtol, atol)
-        return evaluate(self._instance(), schedule, rtol, atol, as_flag(reference, "reference"))
+        instance, reference = self._instance(), as_flag(reference, "reference")
+        return evaluate(
+            instance, schedule, rtol, atol, reference, _read_linking(instance, rules, cyclic)
+        )
 
     def controller(
         self,
@@ -296,6 +323,7 @@ class Problem:
         resume: FilePath | None = None,
         horizon: int | None = None,
         hard: Any = (),
+        rules: Any = (),
         engine: str = "auto",
         solver: str | None = None,
     ) -> Controller:
@@ -316,6 +344,8 @@ class Problem:
         hard : constraints
             Affine inequalities that are budgets: within the horizon, no action takes a row's total
             above the horizon times its limit, if another action avoids that.
+        rules : list of Runs
+            They are never broken. A resumed controller has those that it had.
         engine, solver
             As for `solve`.
 
@@ -328,7 +358,7 @@ class Problem:
         >>> int(sum(controller.step()[on] for _ in range(101)))
         25
         """
-        options = self._options(V, rtol, engine, solver, horizon, hard)
+        options = self._options(V, rtol, engine, solver, horizon, hard, rules)
         if resume is None:
             return Controller(started(self._statement, options, _read_start(start)))
         state = resumed(self._statement, resume, options.engine, options.solver)
@@ -339,23 +369,29 @@ class Problem:
             or options.rtol not in (_CONTROLLER_RTOL, saved.rtol)
             or options.horizon not in (None, saved.horizon)
             or options.hard not in ((), saved.hard)
+            or (
+                options.switches
+                and not (saved.switches and saved.switches.is_same(options.switches))
+            )
         ):
             raise ValueError(
                 "A resumed controller has its own multipliers and V. Leave out start, V and rtol, "
-                "and horizon and hard too."
+                "and horizon, hard and rules too."
             )
         return Controller(state)
 
     def _options(
-        self, V: Any, rtol: Any, engine: Any, solver: Any, horizon: Any, hard: Any
+        self, V: Any, rtol: Any, engine: Any, solver: Any, horizon: Any, hard: Any, rules: Any
     ) -> Options:
         horizon = None if horizon is None else as_count(horizon, "horizon")
+        runs = read_runs(self._statement, rules)
         return Options(
             None if V is None else as_positive(V, "V"),
             as_positive(rtol, "rtol"),
             read_engine(engine),
             read_solver(solver),
-            is_paced=horizon is not None or bool(self._statement.signals),
+            is_paced=horizon is not None or bool(self._statement.signals) or runs is not None,
+            switches=runs,
             horizon=horizon,
             hard=read_hard(self._statement, hard, horizon),
         )
@@ -367,6 +403,7 @@ class Problem:
         rtol: float = _CONTROLLER_RTOL,
         start: Result | Reference | None = None,
         hard: Any = (),
+        rules: Any = (),
         engine: str = "auto",
         solver: str | None = None,
     ) -> Result:
@@ -385,7 +422,9 @@ class Problem:
         250.0
         """
         instance = self._instance()
-        options = self._options(V, rtol, engine, solver, recording_to_test(instance).count, hard)
+        options = self._options(
+            V, rtol, engine, solver, recording_to_test(instance).count, hard, rules
+        )
         return backtest(started(self._statement, options, _read_start(start)), instance)
 
     def diagnose(self) -> Diagnosis:
@@ -421,6 +460,11 @@ def _read_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
     if rtol == atol == 0:
         raise ValueError("rtol and atol are both 0, which an average reaches only in the limit.")
     return rtol, atol
+
+
+def _read_linking(instance: Instance, rules: Any, cyclic: Any) -> Rules | None:
+    listed, cyclic = read_rules(rules), as_flag(cyclic, "cyclic")
+    return Rules(instance.model, listed, cyclic) if listed else None
 
 
 def _read_start(start: Any) -> Result | Reference | None:

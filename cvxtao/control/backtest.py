@@ -17,7 +17,7 @@ from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.results.assembly import as_result
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
-from cvxtao.results.outcome import Outcome
+from cvxtao.results.outcome import Outcome, with_switching
 from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result
 from cvxtao.results.slots import SlotStore, StoredSlots
@@ -53,11 +53,16 @@ def backtest(state: State, instance: Instance) -> Result:
         context = replace(context, form=optimum.form)
         bound, seconds["reference"] = optimum.lower, optimum.seconds
     totals = running_totals(ExtendedSlots(slots, recording), marks)
+    switching, switches = None, options.switches
+    if switches is not None:
+        switching = switches.switching(switches.in_slots(slots), cyclic=False)
+    found = context.evaluator.measure(totals[recording.count] / recording.count)
     outcome = Outcome(
         status="completed",
         window=range(recording.count),
         slots=slots,
-        found=context.evaluator.measure(totals[recording.count] / recording.count),
+        found=with_switching(found, switching),
+        switching=switching,
         # The last multipliers only use up what is left, so those of hindsight say more.
         duals=None if context.reference else DualState.of(context.form, path[recording.count]),
         bound=bound,

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,12 @@ from cvxtao.control.pacing_kernel import (
 )
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.control.stepper import Stepper, warm_up
+from cvxtao.control.switching import first_status, status_after, steer
 from cvxtao.engines.choice import build_engine
 from cvxtao.engines.numeric import NoRoomError
 from cvxtao.errors import AccuracyWarning, Error, SolverError, warn
 from cvxtao.results.context import Context
+from cvxtao.rules.switches import Switches
 from cvxtao.sets.base import DecisionSet, FlatOracle
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -46,18 +49,21 @@ class Pace(NamedTuple):
         The kernel's table. It has one more column than there are multipliers, for the objective.
     slots : int
         The slots that it comes from.
+    status : array
+        Of the switches.
     """
 
     multipliers: Array
     seen: Array = np.zeros((0, 0))
     slots: int = 0
+    status: Array = first_status(None)
 
     @staticmethod
-    def first(multipliers: Array) -> "Pace":
+    def first(multipliers: Array, switches: Switches | None = None) -> "Pace":
         """Return what is known before the first slot. Multipliers that are not 0 are trusted."""
         seen = np.zeros((ROWS, multipliers.size + 1))
         seen[LEVEL, :-1], seen[AGE, :-1] = np.abs(multipliers), MEMORY * multipliers.any()
-        return Pace(multipliers, seen)
+        return Pace(multipliers, seen, 0, first_status(switches))
 
     def carried(self, keys: Indices, wanted: Indices, floor: Array) -> "Pace":
         """Return it for the rows that a model has after a parameter changed."""
@@ -68,7 +74,7 @@ class Pace(NamedTuple):
             self.seen[:, np.r_[sources, -1]],
         )
         is_whole = places.size == wanted.size
-        return Pace(np.maximum(multipliers, floor), seen, self.slots * is_whole)
+        return Pace(np.maximum(multipliers, floor), seen, self.slots * is_whole, self.status)
 
 
 class Pacer:
@@ -88,7 +94,7 @@ class Pacer:
             scales.unbounded(form), options.engine, options.solver
         )
         warm_up(self._engine)
-        self._following(Pace.first(np.zeros(form.count)), self._rows[1], 0)
+        self._following(Pace.first(np.zeros(form.count), options.switches), self._rows[1], 0)
         self.has_warned = False
 
     def context(self) -> Context:
@@ -122,13 +128,22 @@ class Pacer:
             if pace.slots and not self._Y:
                 self._prepare(pace.seen)
             pace = self._probed(pace, oracles)
-        slot, action = self.slot, self.slot.cheapest(oracles)
+        slot, keeps_runs = self.slot, None
+        if (switches := self.stepper.options.switches) is not None:
+            cheapest = partial(slot.cheapest, oracles)
+            keeps_runs = steer(switches, pace.status, slot.cost, cheapest, steps)
+        action = first = slot.cheapest(oracles)
+        if keeps_runs is not None:
+            keeps_runs(action)  # It refuses a switch that is neither 0 nor 1.
         if not spent.size or steps >= self._settings[HORIZON]:
             slot.add_up(action)
             return action, pace
         room = np.subtract(self._budgets.limits, spent, out=self._room[slot.budgets])
         if not slot.add_up(action, self._room):
             action, over = self._budgets.safest(slot, np.maximum(room, 0.0), oracles, sets)
+            if keeps_runs is not None and not keeps_runs(action):  # Rules come before budgets.
+                slot.add_up(action := first)
+                over = np.flatnonzero(slot.sums[slot.budgets] > room)
             slot.add_up(action)
             if over.size and not self.has_warned:
                 warn(
@@ -163,7 +178,10 @@ class Pacer:
             pace.multipliers,
             following,
         )
-        return Pace(following, seen, pace.slots + 1)
+        status, switches = pace.status, self.stepper.options.switches
+        if switches is not None:
+            status = status_after(switches, status, self.slot.extended[: self.stepper.model.width])
+        return Pace(following, seen, pace.slots + 1, status)
 
     def runaways(self, pace: Pace) -> Array:
         """Return each multiplier as a share of the most that it can be."""
@@ -180,8 +198,8 @@ class Pacer:
         has_no_unit = pace.slots and not pace.seen[WIDTH, -1] and not self._convex_range
         if has_no_unit and seen[WIDTH, -1] and pace.slots < MEMORY and not self._settings[FIXED_V]:
             seen[LEVEL] = 0.0
-            return Pace(0 * pace.multipliers, seen, pace.slots)
-        return Pace(pace.multipliers, seen, pace.slots)
+            return pace._replace(multipliers=0 * pace.multipliers, seen=seen)
+        return pace._replace(seen=seen)
 
     def _make_room(self, seen: Array) -> None:
         """Widen Y until the subproblem has a point in it."""

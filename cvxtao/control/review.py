@@ -19,12 +19,12 @@ from cvxtao.model.recording import Recording
 from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum, find_reference
-from cvxtao.report.records import Checkpoint
+from cvxtao.report.records import Checkpoint, Switching
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
-from cvxtao.results.outcome import Outcome
+from cvxtao.results.outcome import Outcome, with_switching
 from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
 from cvxtao.results.slots import DenseSlots
@@ -57,7 +57,8 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
         )
         context = with_optimum(context, find, remark)
     bound = -np.inf if context.reference is None else context.reference.lower
-    found = context.evaluator.measure(slots.mean(axis=0))
+    switching = _switching(state, window)
+    found = with_switching(context.evaluator.measure(slots.mean(axis=0)), switching)
     history = _history(context, log, multipliers, bound)
     own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
@@ -71,9 +72,23 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
         history=history,
         least_costs=least,
         recording=recording,
+        switching=switching,
         draws=partial(np.maximum, seen[:, list(by_chance)], -1),
     )
     return as_result(context, outcome)
+
+
+def _switching(state: State, window: range) -> Switching | None:
+    """Count the window's runs. If the slot before it is not kept, no change is charged there."""
+    if (switches := state.stepper.options.switches) is None:
+        return None
+    log = state.log
+    actions = log.actions[log.rows(log.kept(max(window.start - 1, 0)))]
+    levels = switches.of(actions[:, : state.stepper.model.width])
+    if window.start:
+        switches = replace(switches, numbers=switches.numbers.copy())
+        switches.before[:] = np.where(levels[0] > 0.5, 1, -1)
+    return switches.switching(levels[-len(window) :], cyclic=False)
 
 
 def on_recording(context: Context, recording: Recording) -> Context:

@@ -69,6 +69,9 @@ class State:
             paced=np.array(self.pace.slots if self.pacer else -1),
             seen=self.pace.seen,
             seen_before=self.previous.seen,
+            status=self.pace.status,
+            status_before=self.previous.status,
+            **storage.switch_arrays(options.switches),
         )
 
 
@@ -77,7 +80,7 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
     stepper = Stepper(statement, options)
     first = np.zeros(stepper.form.count) if start is None else stepper.starting_from(start)
     if options.is_paced:
-        pacer, pace, log = Pacer(stepper), Pace.first(first), _empty_log(stepper)
+        pacer, pace, log = Pacer(stepper), Pace.first(first, options.switches), _empty_log(stepper)
         return State(stepper, np.ones(first.size), pace, pace, log, pacer, pacer.spent(log.total))
     V = stepper.first_V(None if start is None or not np.isfinite(start.value) else start.value)
     return State(stepper, V, Pace(first), Pace(first), _empty_log(stepper))
@@ -134,6 +137,7 @@ def restored(
         bool(saved.paced >= 0),
         int(saved.horizon) or None,
         tuple(saved.hard.tolist()),
+        storage.switches_of(saved),
     )
     try:
         stepper = Stepper(statement, options, values)
@@ -153,8 +157,13 @@ def restored(
     marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
     log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
     slots, pacer = max(int(saved.paced), 0), Pacer(stepper) if options.is_paced else None
-    pace = Pace(saved.multipliers, np.ascontiguousarray(saved.seen), slots)
-    previous = Pace(saved.previous, np.ascontiguousarray(saved.seen_before), max(slots - 1, 0))
+    pace = Pace(saved.multipliers, np.ascontiguousarray(saved.seen), slots, saved.status)
+    previous = Pace(
+        saved.previous,
+        np.ascontiguousarray(saved.seen_before),
+        max(slots - 1, 0),
+        saved.status_before,
+    )
     return State(stepper, saved.V, pace, previous, log, pacer, saved.spent)
 
 

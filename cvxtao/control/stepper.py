@@ -25,6 +25,7 @@ from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result, duals_of
+from cvxtao.rules.switches import Switches
 from cvxtao.sets.entrywise import Box
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Tolerance
@@ -52,6 +53,7 @@ class Options:
     is_paced: bool = False
     horizon: int | None = None
     hard: tuple[int, ...] = ()
+    switches: Switches | None = None
 
 
 class Stepper:

@@ -9,7 +9,10 @@ from cvxtao.base.archive import read_arrays
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath, replacing
 from cvxtao.control.pacing_kernel import ROWS
+from cvxtao.control.switching import STATUS_ROWS, first_status
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
+from cvxtao.rules.switches import NUMBERS, Switches
 
 FORMAT_VERSION = 2
 
@@ -18,6 +21,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since", "horizon", "paced"), 0),
     **dict.fromkeys(("actions", "offers", "mark_totals", "mark_multipliers"), 2),
     **dict.fromkeys(("readings", "seen", "seen_before"), 2),
+    **dict.fromkeys(("status", "status_before", "switch_rows", "switch_numbers"), 2),
 }
 
 
@@ -49,6 +53,32 @@ class Saved:
     paced: Indices
     seen: Array
     seen_before: Array
+    status: Array
+    status_before: Array
+    switch_rows: Array
+    switch_numbers: Array
+    switch_names: Indices
+
+
+def switch_arrays(switches: Switches | None) -> dict[str, Any]:
+    """Return the arrays that hold some rules. A name is its code points, and a 0 ends it."""
+    if switches is None:
+        rows, numbers, names = np.zeros((0, 1)), np.zeros((len(NUMBERS), 0)), ""
+    else:
+        rows = np.column_stack([switches.levels.matrix.toarray(), switches.levels.offset])
+        numbers = switches.numbers
+        names = "".join(name.replace("\0", "") + "\0" for name in switches.names)
+    codes = np.array(list(map(ord, names)), np.int64)
+    return {"switch_rows": rows, "switch_numbers": numbers, "switch_names": codes}
+
+
+def switches_of(saved: Saved) -> Switches | None:
+    """Undo `switch_arrays`."""
+    if not (count := len(saved.switch_rows)):
+        return None
+    levels = Affine.of(saved.switch_rows[:, :-1], saved.switch_rows[:, -1])
+    names = "".join(map(chr, saved.switch_names.tolist())).split("\0")[:count]
+    return Switches(levels, tuple(names), np.arange(count), saved.switch_numbers)
 
 
 def write(saved: Saved, path: FilePath) -> None:
@@ -80,7 +110,7 @@ def read(path: FilePath) -> Saved:
 
 
 def _added_in_version_2(arrays: dict[str, Any]) -> dict[str, Any]:
-    """A controller of version 1 had no signals, no horizon and no pacing."""
+    """A controller of version 1 had no signals, horizon, rules or pacing."""
     return {
         "readings": np.zeros((len(arrays["actions"]), 0)),
         "horizon": np.array(0),
@@ -89,6 +119,9 @@ def _added_in_version_2(arrays: dict[str, Any]) -> dict[str, Any]:
         "paced": np.array(-1),
         "seen": np.zeros((0, 0)),
         "seen_before": np.zeros((0, 0)),
+        "status": first_status(None),
+        "status_before": first_status(None),
+        **switch_arrays(None),
     }
 
 
@@ -101,7 +134,7 @@ def _require_consistent(saved: Saved) -> None:
         # An array with a side of 0 takes no room in the file, however long it says the others are.
         if array.ndim != _DIMENSIONS.get(entry.name, 1):
             raise ValueError(f"`{entry.name}` has the wrong shape")
-        if entry.name != "parameters" and not np.isfinite(array).all():
+        if entry.name not in ("parameters", "switch_numbers") and not np.isfinite(array).all():
             raise ValueError(f"`{entry.name}` is not finite")
     count, size, marks = len(saved.keys), len(saved.total), len(saved.mark_steps)
     if not (
@@ -116,5 +149,8 @@ def _require_consistent(saved: Saved) -> None:
         and saved.seen.shape == saved.seen_before.shape
         and saved.seen.shape == ((0, 0) if saved.paced < 0 else (ROWS, count + 1))
         and saved.horizon >= 0
+        and saved.status.shape == saved.status_before.shape == (STATUS_ROWS, len(saved.switch_rows))
+        and saved.switch_numbers.shape == (len(NUMBERS), len(saved.switch_rows))
+        and np.count_nonzero(saved.switch_names == 0) == len(saved.switch_rows)
     ):
         raise ValueError("its arrays do not fit together")

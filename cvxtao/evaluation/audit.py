@@ -125,3 +125,14 @@ class Audit:
                 least[is_offered] = np.maximum(least[is_offered], cost)
             found.append(least)
         return np.concatenate(found)
+
+
+def with_faults(validity: Validity, faults: Iterable[tuple[Indices, str]]) -> Validity:
+    """Add slots that break a rule, given in groups that break it in the same way."""
+    invalid, told = [validity.invalid], {slot: [why] for slot, why in validity.faults}
+    for slots, why in faults:
+        invalid.append(slots)
+        for slot in np.unique(slots)[:_EXPLAINED].tolist():
+            told.setdefault(slot, []).append(why)
+    first = tuple((slot, "; ".join(told[slot])) for slot in sorted(told)[:_EXPLAINED])
+    return Validity(np.unique(np.concatenate(invalid)), first, validity.unchecked)

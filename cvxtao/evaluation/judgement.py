@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.evaluation.audit import Audit
+from cvxtao.evaluation.audit import Audit, with_faults
 from cvxtao.evaluation.sources import blocks_of
 from cvxtao.model.form import lifted
 from cvxtao.reference.folding import folded_optimum
@@ -16,16 +16,22 @@ from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
-from cvxtao.results.outcome import Outcome
+from cvxtao.results.outcome import Outcome, with_switching
 from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result
+from cvxtao.rules.rules import Rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Tolerance
 
 
 def evaluate(
-    instance: Instance, schedule: Any, rtol: float, atol: float, wants_reference: bool
+    instance: Instance,
+    schedule: Any,
+    rtol: float,
+    atol: float,
+    wants_reference: bool,
+    rules: Rules | None,
 ) -> Result:
     """Judge all the slots of a schedule, those that are not allowed among them."""
     model, recording = instance.model, instance.recording
@@ -55,12 +61,16 @@ def evaluate(
         evaluator.measure(totals[count] / count),
         -np.inf if optimum is None else optimum.lower,
     )
+    validity, switching = audit.validity, None
+    if rules is not None:
+        validity = with_faults(validity, rules.faults(audit.slots))
+        found = with_switching(found, switching := rules.switching(audit.slots))
     verdict = Tolerance(evaluator, rtol, atol, optimum).judge(found, bound, 0.0)
     if optimum is None:  # The gap is not judged, but the value must be finite.
         error = 0.0 if np.isfinite(found.value) else np.inf
         verdict = replace(verdict, gap_tolerance=np.inf, gap_error=error)
     outcome = Outcome(
-        status="passed" if verdict.error <= 1 and not audit.validity.invalid.size else "failed",
+        status="passed" if verdict.error <= 1 and not validity.invalid.size else "failed",
         window=range(count),
         slots=audit.slots,
         found=found,
@@ -71,7 +81,8 @@ def evaluate(
         seconds=seconds,
         draws=partial(np.array, audit.draws),
         least_costs=audit.least_costs,
-        validity=audit.validity,
+        validity=validity,
+        switching=switching,
         slot_names=audit.names,
         recording=recording,
         recorded_from=first,

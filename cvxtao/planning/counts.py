@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, join
-from cvxtao.convex.affine import placed
+from cvxtao.convex.affine import picking, placed
 from cvxtao.convex.expression import Expressed
 from cvxtao.convex.reader import read
 from cvxtao.convex.relaxation import relax
@@ -34,6 +34,8 @@ class SlotCounts:
     formulation: Formulation
     is_complete: bool
     is_written_out: bool = False
+    #: What the slots add to the objective beyond their mean, in total. Only a lone part has it.
+    cost: cp.Variable | None = None
 
 
 def slot_counts_of(
@@ -88,12 +90,18 @@ class CountProblem:
         self._counts, self._horizon = counts, horizon
         blocks, variables = [], []
         for part in counts:
-            reading = read([("a set", rule) for rule in part.formulation.rules], [part.total])
+            reading = read(
+                [("a set", rule) for rule in part.formulation.rules],
+                [part.total, *([] if part.cost is None else [part.cost])],
+            )
             average = placed(sp.eye_array(part.total.size) / horizon, 0, reading.program.inputs)
             blocks.append(Block(reading.program, average, True))
             variables += reading.variables
         self._layout = Layout.of(variables)
         program, _ = assembled(form, blocks, elastic=True)
+        if counts[0].cost is not None:
+            extra = picking([form.program.inputs + counts[0].total.size], program.width)
+            program = replace(program, objective=program.objective + extra.times(1 / horizon))
         self._own = slice(form.program.inputs, program.inputs)
         whole = join(np.full(v.size, _is_whole(v)) for v in variables) > 0
         # A whole variable keeps the unit 1, or it would be whole no longer.
@@ -123,9 +131,15 @@ class CountProblem:
 
     def value(self, solution: Array) -> float:
         """Return a solution's objective in the user's units."""
-        return (
-            float(self.data.cost @ solution + self.data.offset) * self.unit + self._scaled.constant
-        )
+        return self.in_users_units(float(self.data.cost @ solution))
+
+    def in_users_units(self, cost: float) -> float:
+        """Convert a value of ``data.cost @ solution``."""
+        return float((cost + self.data.offset) * self.unit + self._scaled.constant)
+
+    def in_own_units(self, value: float) -> float:
+        """Undo `in_users_units`."""
+        return float((value - self._scaled.constant) / self.unit - self.data.offset)
 
     def slots(self, solution: Array) -> Array:
         """Return the slots that a solution counts, one a row."""

@@ -1,8 +1,10 @@
 """Orders the slots of a plan."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Sparse
+from cvxtao.base.arrays import Array, Sparse, units_of
+from cvxtao.model.form import Form
 
 # Of the actions that are equally urgent, only so many are compared.
 _COMPARED = 48
@@ -32,3 +34,14 @@ def evenly_ordered(slots: Array, effects: Sparse) -> Array:
         opens[action] = used[action] * horizon // counts[action]
         due[action] = -(-(used[action] + 1) * horizon // counts[action])
     return actions[order]
+
+
+def effects_of(form: Form) -> Sparse:
+    """Return what an action does to the objective and the rows, and a little of the action."""
+    lower, upper = form.model.actions.bounds()
+    widths = units_of(lower, upper)
+    rows = sp.diags_array(1 / form.ranges.rows) @ form.coupling
+    own = sp.diags_array(0.1 / widths)
+    return sp.vstack(
+        [rows, sp.csr_array(form.cost[None, :] / form.ranges.objective), own], format="csr"
+    )

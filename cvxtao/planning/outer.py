@@ -30,10 +30,12 @@ class OuterApproximation:
     ----------
     is_settled : bool
         Whether the best solution yielded is optimal or, if there was none, that none exists.
+    bound : float
+        No solution is better. It starts as what the caller knows.
     """
 
-    def __init__(self, data: ConicData, whole: Mask) -> None:
-        self._data, self._whole = data, whole
+    def __init__(self, data: ConicData, whole: Mask, bound: float = -np.inf) -> None:
+        self._data, self._whole, self.bound = data, whole, bound
         self._linear = data.row_floor.size
         self._cones = spans([self._linear, *data.cone_sizes()])[1:]
         # One more column for each entry of a second-order cone lets a cut be exact in every entry.
@@ -51,12 +53,13 @@ class OuterApproximation:
         self._value = np.inf
         self.is_settled = False
 
-    def search(self, deadline: float) -> Iterator[Array]:
+    def search(self, deadline: float, *, near_first: bool = True) -> Iterator[Array]:
         """Yield better and better solutions until the time is up or the best is proved."""
-        relaxed = self._continuous(None)
+        relaxed = self._continuous(None) if near_first or self._cones else None
         free = np.full(self._width, np.inf)
         floor = np.where(np.arange(self._width) < self._whole.size, -np.inf, 0.0)
-        if relaxed is not None:
+        if relaxed is not None and near_first:
+            known = self.bound
             # First look close to the continuous optimum, where good counts are and cuts are true.
             near = floor.copy(), free.copy()
             own = np.flatnonzero(self._whole)
@@ -65,6 +68,7 @@ class OuterApproximation:
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
             yield from self._within(*near, (time.monotonic() + deadline) / 2)
+            self.bound = known
         self.is_settled = False
         yield from self._within(floor, free, deadline)
 
@@ -81,7 +85,8 @@ class OuterApproximation:
                 if exact is not None and self._data.cost @ exact < self._value - 1e-10:
                     self._best, self._value = exact, float(self._data.cost @ exact)
                     yield exact
-            self.is_settled = bound >= self._value - GAP
+            self.bound = max(self.bound, bound)
+            self.is_settled = self.bound >= self._value - GAP
             if self.is_settled or not is_new:
                 return
 
@@ -97,6 +102,8 @@ class OuterApproximation:
             upper,
             np.r_[self._whole, np.zeros(self._width - size, bool)],
         ).load(**EXACT | {"time_limit": seconds, "mip_abs_gap": 1e-8})
+        if np.isfinite(self.bound) and not self._cones:
+            highs.setOptionValue("objective_target", self.bound + GAP)
         highs.changeColsCost(size, np.arange(size), data.cost)
         if self._best is not None:
             own = np.flatnonzero(self._whole)
@@ -109,7 +116,13 @@ class OuterApproximation:
             return None, -np.inf
         point = np.array(highs.getSolution().col_value)[:size]
         is_optimal = status == highspy.HighsModelStatus.kOptimal
-        bound = info.objective_function_value if is_optimal else -np.inf
+        bound = (
+            info.objective_function_value
+            if is_optimal
+            else info.mip_dual_bound
+            if self._whole.any()
+            else -np.inf
+        )
         return np.where(self._whole, point.round(), point), bound
 
     def _continuous(self, held: Array | None) -> Array | None:

@@ -5,15 +5,14 @@ import time
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxtao.base.arrays import Sparse, as_count, frozen, units_of
+from cvxtao.base.arrays import as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
-from cvxtao.model.form import Form
 from cvxtao.model.unrolled import Unrolled
-from cvxtao.planning.ordering import evenly_ordered
+from cvxtao.planning.linked import LinkedSearch
+from cvxtao.planning.ordering import effects_of, evenly_ordered
 from cvxtao.planning.recorded import RecordedSearch
 from cvxtao.planning.search import Search
 from cvxtao.reference.instance import Instance
@@ -22,8 +21,10 @@ from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
 from cvxtao.results.outcome import Outcome
+from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result, summary_of
 from cvxtao.results.slots import DenseSlots
+from cvxtao.rules.rules import Rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Verdict
@@ -75,7 +76,9 @@ def make_plan(
         except KeyboardInterrupt:
             status = "interrupted"
         best = search.best
-        ordered = evenly_ordered(best.slots, _effects(optimum.form)) if horizon > 1 else best.slots
+        ordered = (
+            evenly_ordered(best.slots, effects_of(optimum.form)) if horizon > 1 else best.slots
+        )
         slots = DenseSlots(frozen(ordered))
         bar.reach(length)
     if best.miss:
@@ -117,12 +120,37 @@ def make_plan(
     return result
 
 
-def _effects(form: Form) -> Sparse:
-    """Return what an action does to the objective and the rows, and a little of the action."""
-    lower, upper = form.model.actions.bounds()
-    widths = units_of(lower, upper)
-    rows = sp.diags_array(1 / form.ranges.rows) @ form.coupling
-    own = sp.diags_array(0.1 / widths)
-    return sp.vstack(
-        [rows, sp.csr_array(form.cost[None, :] / form.ranges.objective), own], format="csr"
+def make_linked_plan(search: LinkedSearch, rules: Rules, monitor: Monitor) -> Result:
+    """Return the best schedule under the rules that is found by the deadline."""
+    began, status, recording = time.monotonic(), "completed", search.recording
+    with contextlib.closing(Progress(monitor.progress, recording.count)) as bar:
+        try:
+            search.improve(monitor.deadline)
+        except KeyboardInterrupt:
+            if search.best is None:
+                raise
+            status = "interrupted"
+        bar.reach(recording.count)
+    best, optimum = search.best, search.optimum
+    assert best is not None
+    finding = "proved the best under the rules" if search.is_proved else "the best found"
+    context = Context("plan", optimum.form, search.evaluator, optimum, None, "planner", finding)
+    slots = DenseSlots(frozen(best.slots))
+    totals = running_totals(ExtendedSlots(slots, recording), list(checkpoints(recording.count, 4)))
+    history = history_of(context, totals, optimum.lower)
+    any(map(monitor.wants_to_stop, history))
+    outcome = Outcome(
+        status=status,
+        window=range(recording.count),
+        slots=slots,
+        found=best.found,
+        duals=None,
+        bound=min(search.bound, best.found.value),
+        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0),
+        history=history,
+        seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
+        recording=recording if recording.data else None,
+        switching=rules.switching(slots),
+        is_bound_own=True,
     )
+    return as_result(context, outcome)

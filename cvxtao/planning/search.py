@@ -16,8 +16,8 @@ from cvxtao.verdict.tolerance import Tolerance
 # A constraint is kept if it is off by no more than this share of its size.
 _KEPT = 1e-7
 
-# A plan is the best if no other can be better by this share of its value.
-_PROVED = 1e-6
+#: A plan is the best if no other can be better by this share of its value.
+PROVED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,20 @@ class Attempt:
     def rank(self) -> tuple[bool, float, float]:
         """Keeping the constraints comes before the objective."""
         return not np.isfinite(self.found.value), round(self.miss, 9), self.found.value
+
+
+def attempt_of(slots: Array, found: Measurement, tolerance: Tolerance) -> Attempt:
+    """Work out by how much measured slots miss the constraints."""
+    broken, miss = found.violations > tolerance.rows(found), 0.0
+    if broken.any():
+        units = np.where(tolerance.spread.rows > 0, tolerance.spread.rows, 1.0)
+        miss = max(float((found.violations / units)[broken].sum()), 1e-9)
+    return Attempt(slots, found, miss)
+
+
+def tolerance_of(evaluator: Evaluator, optimum: CertifiedOptimum) -> Tolerance:
+    """Return the tolerance within which a plan keeps a constraint."""
+    return Tolerance(evaluator, _KEPT + 2 * optimum.loosened, 0.0, optimum)
 
 
 class Search:
@@ -49,7 +63,7 @@ class Search:
     ) -> None:
         self._optimum, self._evaluator = optimum, evaluator
         self._horizon, self._deadline = horizon, deadline
-        self.tolerance = Tolerance(evaluator, _KEPT + 2 * optimum.loosened, 0.0, optimum)
+        self.tolerance = tolerance_of(evaluator, optimum)
         self._members = self._tracking(optimum.form)
         self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
         self.is_proved = False
@@ -66,13 +80,7 @@ class Search:
         return np.array(members)
 
     def _measured(self, slots: Array) -> Attempt:
-        found = self._evaluator.measure(slots.mean(axis=0))
-        broken = found.violations > self.tolerance.rows(found)
-        miss = 0.0
-        if broken.any():
-            units = np.where(self.tolerance.spread.rows > 0, self.tolerance.spread.rows, 1.0)
-            miss = max(float((found.violations / units)[broken].sum()), 1e-9)
-        return Attempt(slots, found, miss)
+        return attempt_of(slots, self._evaluator.measure(slots.mean(axis=0)), self.tolerance)
 
     def offer(self, slots: Array) -> Attempt:
         """Measure some slots, and keep them if they are the best so far."""
@@ -85,7 +93,7 @@ class Search:
         """Whether the best slots are as good as the time-average optimum."""
         value = self.best.found.value
         is_kept = not self.best.miss and bool(np.isfinite(value))
-        return is_kept and value - self._optimum.lower <= _PROVED * abs(value)
+        return is_kept and value - self._optimum.lower <= PROVED * abs(value)
 
     def improve(self) -> None:
         """Search until the deadline, or until nothing better can exist."""
@@ -143,7 +151,7 @@ class Search:
                 self.is_proved = bool(self.best.miss)
             elif not attempt.miss:
                 # The solver's word counts only if it saw what was measured, and finely enough.
-                allowed = 10 * _PROVED * abs(attempt.found.value)
+                allowed = 10 * PROVED * abs(attempt.found.value)
                 doubt = abs(problem.value(solution) - attempt.found.value) + GAP * problem.unit
                 self.is_proved = doubt <= allowed
         return is_complete

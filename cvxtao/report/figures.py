@@ -10,7 +10,7 @@ import numpy as np
 from cvxtao.base.text import printable
 from cvxtao.report.denoising import gap_parts, zeroed
 from cvxtao.report.records import ScalarRows, Summary
-from cvxtao.report.wording import number
+from cvxtao.report.wording import counted, number
 
 _PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
 
@@ -27,6 +27,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("status", summary.status),
         ("objective", details.objective),
         ("value", number(summary.value)),
+        *_switching(summary),
         ("optimum", _remarked(number(summary.optimum), [details.reference])),
         ("bound", number(summary.bound)),
         ("gap", _remarked(number(summary.gap, 3), gap)),
@@ -36,6 +37,13 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         *_all_slots(summary),
         ("engine", _remarked(summary.engine + solver, [details.engine_reason])),
     ]
+
+
+def _switching(summary: Summary) -> list[tuple[str, str]]:
+    if (found := summary.details.switching) is None:
+        return []
+    starts = counted(int(found.starts.sum()), "start")
+    return [("switching", f"{starts}, at a cost of {number(found.cost)} a slot (in the value)")]
 
 
 def _gap_parts(summary: Summary) -> list[tuple[str, str]]:

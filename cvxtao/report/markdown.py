@@ -47,7 +47,13 @@ def _constraints(summary: Summary) -> Section:
     return Section("Constraints", blocks if lines else [])
 
 
-_SECTIONS = (sections.invalid_slots, sections.computation, _constraints, sections.gap_causes)
+_SECTIONS = (
+    sections.invalid_slots,
+    sections.computation,
+    _constraints,
+    sections.runs,
+    sections.gap_causes,
+)
 
 
 def as_markdown(subject: Summary | Comparison) -> str:

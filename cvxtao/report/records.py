@@ -147,6 +147,22 @@ class Validity:
     unchecked: Mapping[str, int]
 
 
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """For each switch: its starts, its shortest and longest run when on, and its cost a slot."""
+
+    names: tuple[str, ...]
+    starts: Indices
+    shortest: Indices
+    longest: Indices
+    costs: Array
+
+    @property
+    def cost(self) -> float:
+        """What all switching adds to a value that is to be minimised."""
+        return float(self.costs.sum())
+
+
 @dataclass(frozen=True)
 class GapSplit:
     """Three parts that add up to the gap.
@@ -248,6 +264,7 @@ class Details:
     regret: Regret | None
     validity: Validity | None
     slot_names: SlotNames | None
+    switching: Switching | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -82,6 +82,20 @@ def constraints(summary: Summary) -> Section:
     return Section("Constraints", [table, f"{note} {price}".strip()])
 
 
+def runs(summary: Summary) -> Section:
+    """Each switch's starts, run lengths and cost."""
+    if (found := summary.details.switching) is None:
+        return Section("Runs", [])
+    columns = found.starts, found.shortest, found.longest
+    rows = [
+        Row([printable(name, 200), *(f"{c[at]:,}" for c in columns), number(found.costs[at], 4)])
+        for at, name in enumerate(found.names[:ROWS])
+    ]
+    heading = ["switch", "starts", "shortest on", "longest on", "cost a slot"]
+    rest = [f"These are the first {ROWS} of {len(found.names):,}."] * (len(found.names) > ROWS)
+    return Section("Runs", [Table(heading, rows), *rest])
+
+
 def gap_causes(summary: Summary) -> Section:
     """The three parts of the gap, and the slots that add most to the first."""
     heading, parts = "Where the gap comes from", gap_parts(summary)
@@ -94,6 +108,8 @@ def gap_causes(summary: Summary) -> Section:
     ]
     rows.append(Row(["The gap, their sum", number(summary.gap, 4), ""]))
     words = "An action is poor if another on offer costs less at the optimal prices."
+    if summary.details.switching is not None and summary.details.switching.cost:
+        words += " The cost of switching counts as a poor mix."
     if min(parts) < 0:
         words += " A negative part is no gain: it comes of what is not allowed, or of chance."
     table = Table(["cause", "part of the gap", ""], rows)
@@ -135,7 +151,7 @@ def convergence(summary: Summary) -> Section:
 
 
 #: The sections of the page, in order.
-PAGE = (invalid_slots, schedule, constraints, gap_causes, computation, convergence)
+PAGE = (invalid_slots, schedule, constraints, runs, gap_causes, computation, convergence)
 
 
 def _tone(summary: Summary) -> str:

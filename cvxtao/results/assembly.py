@@ -72,6 +72,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         regret=regret,
         validity=outcome.validity,
         slot_names=outcome.slot_names,
+        switching=outcome.switching,
     )
     model.publish(found.inputs)
     by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]
@@ -81,7 +82,9 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         average=model.variables.keyed(found.inputs),
         value=snapshot.value,
         optimum=None if reference is None else reference.value,
-        bound=context.shown_bound(outcome.bound),
+        bound=model.sign * outcome.bound + 0.0
+        if outcome.is_bound_own
+        else context.shown_bound(outcome.bound),
         gap=snapshot.gap,
         violation=snapshot.violation,
         violations=row_layout(evaluator).keyed(frozen(found.violations.copy())),

@@ -1,13 +1,13 @@
 """What a call hands over to be made a result."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cvxtao.base.arrays import Indices
 from cvxtao.model.recording import Recording
-from cvxtao.report.records import Checkpoint, SlotNames, Slots, Validity
+from cvxtao.report.records import Checkpoint, SlotNames, Slots, Switching, Validity
 from cvxtao.results.duals import DualState
 from cvxtao.results.regret import LeastCosts
 from cvxtao.verdict.evaluator import Measurement
@@ -50,3 +50,12 @@ class Outcome:
     recording: Recording | None = None
     #: The slot of that recording which the window's first slot met.
     recorded_from: int = 0
+    #: Its cost is in the value of `found`.
+    switching: Switching | None = None
+    #: Whether `bound` is for this length under some rules, and so may be beyond the optimum.
+    is_bound_own: bool = False
+
+
+def with_switching(found: Measurement, switching: Switching | None) -> Measurement:
+    """Add the cost of switching to the value."""
+    return found if switching is None else replace(found, value=found.value + switching.cost)

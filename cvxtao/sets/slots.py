@@ -63,6 +63,15 @@ class SlotSets:
             [self.at(data, row) for row in range(count)]
         )
 
+    def enclosing(self, data: SlotData) -> DecisionSet | None:
+        """Return one set that holds every slot's, if the signals only say what is allowed."""
+        if self._own is None or not self.signals:
+            return self.members
+        values = self._values(data)
+        if self._parts or values.keys() != {"allowed"}:
+            return None
+        return self._own._given({"allowed": values["allowed"].max(axis=0)}, [])
+
     def _in_bulk(self, data: SlotData, count: int) -> DecisionSet | None:
         parts = [part._in_bulk(data, count) for part in self._parts]
         if self._own is None or None in parts:
