@@ -1,38 +1,30 @@
 """Opportunistic scheduling: serve one of three fading links a slot, fairly, on a power budget.
 
-The controller sees each slot's channels and never their odds.
+The controller sees each slot's channel gains when they come, and never their distribution.
 """
-
-import itertools
 
 import cvxpy as cp
 import numpy as np
 
 import cvxtao as tao
 
-GAINS, POWERS = (0.3, 3.0), (1.0, 4.0)
-ODDS_OF_A_GOOD_CHANNEL = [0.7, 0.4, 0.1]
+MEAN_GAINS, POWERS = np.array([3.0, 1.5, 0.5]), np.array([1.0, 4.0])
 
 
-def choices(gains: tuple[float, ...]) -> tao.sets.Points:
-    """An action is three rates and the power spent: stay silent, or serve one link."""
-    actions = [np.zeros(4)]
-    for (link, gain), power in itertools.product(enumerate(gains), POWERS):
-        actions.append(np.r_[np.log2(1 + gain * power) * np.eye(3)[link], power])
-    return tao.sets.Points(actions)
-
-
-def build() -> tuple[tao.Problem, tao.Decision]:
-    channels = tao.sets.Scenarios([choices(gains) for gains in itertools.product(GAINS, repeat=3)])
-    x = tao.Decision(channels, name="x")
-    return tao.Problem(cp.Maximize(cp.sum(cp.log(x[:3]))), [x[3] <= 1.5]), x
+def build() -> tuple[tao.Problem, tao.Signal, cp.Expression]:
+    gains = tao.Signal(shape=3, name="gains")
+    choice = tao.Decision(tao.sets.OneHot(7), name="choice")
+    send = cp.reshape(choice[:-1], (3, 2), order="C")  # A link and a power. The last is silence.
+    capacity = cp.log1p(cp.outer(gains, POWERS)) / np.log(2)
+    rates = tao.average(cp.sum(cp.multiply(capacity, send), axis=1))
+    problem = tao.Problem(cp.Maximize(cp.sum(cp.log(rates))), [cp.sum(send @ POWERS) <= 1.5])
+    return problem, gains, rates
 
 
 if __name__ == "__main__":
-    problem, x = build()
+    problem, gains, rates = build()
     controller = problem.controller()
-    for is_good in np.random.default_rng(0).random((30_000, 3)) < ODDS_OF_A_GOOD_CHANNEL:
-        controller.step({x: is_good @ [4, 2, 1]})
-    result = controller.result()
-    print(result)
-    print("\nRates:", result.average[x][:3].round(3))
+    for measured in np.random.default_rng(0).exponential(MEAN_GAINS, (10_000, 3)):
+        controller.step({gains: measured})  # A live system would act on ["choice"] of this.
+    print(controller.result())
+    print("\nRates:", rates.value.round(3))
