@@ -13,6 +13,7 @@ from pathlib import Path
 from examples.benchmarks import cases, workloads
 from examples.benchmarks.choices import choices
 from examples.benchmarks.logs import logs
+from examples.benchmarks.online import online
 from examples.benchmarks.small import small
 
 HAS_GPU_TABLE = workloads.GPU_TABLE.exists()
@@ -143,7 +144,7 @@ def combinatorial() -> None:
             )
 
 
-def online() -> None:
+def control() -> None:
     table(
         "A million calls of step()",
         "mean, us",
@@ -185,10 +186,11 @@ def start() -> None:
     row(bare, warm, warm / bare, cold, cold / bare)
 
 
-PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, online, start)}
+PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, control, start)}
 PARTS["logs"] = lambda: logs(measured, table, row)
 PARTS["choices"] = lambda: choices(measured, table, row)
 PARTS["small"] = lambda: small(measured, table, row)
+PARTS["online"] = lambda: online(measured, table, row)
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):

@@ -114,10 +114,10 @@ def ads_model(x, value, cost, budget):
     return cp.Maximize(cp.sum(cp.multiply(value, won))), [spend <= budget]
 
 
-def adx_data():
+def adx_data(first: int | None = None):
     """Return 100,000 impressions' values to 6 advertisers, and their shares (Balseiro, 2014)."""
     values = np.loadtxt(DATA / "adx_values.csv.gz", delimiter=",")
-    return values / values.max(), np.loadtxt(DATA / "adx_shares.txt")
+    return values[:first] / values.max(), np.loadtxt(DATA / "adx_shares.txt")
 
 
 def adx_model(x, values, shares, entropy: float = 0.0):
@@ -155,3 +155,28 @@ def many_choices(model, data):
     rows, columns = data[0].shape
     x = tao.Decision(tao.sets.OneHot((rows, columns + 1)), name="x")
     return tao.Problem(*model(x, *data)), x
+
+
+def spend_data(slots: int = 50_000):
+    """Return the bids of 50 bidders, and their budgets for one slot."""
+    random = np.random.default_rng(0)
+    bids = random.lognormal(-1, 0.6, (slots, 50)) * random.uniform(0.5, 1.5, 50)
+    return bids, random.uniform(0.005, 0.04, 50)
+
+
+def auction(bids: tao.Signal, limits: np.ndarray, is_money: bool):
+    """One bidder or none wins a slot. The limits are on what each pays, or else on its wins."""
+    x = tao.Decision(tao.sets.OneHot(len(limits) + 1), name="x")
+    paid = tao.average(cp.multiply(bids, x[:-1]))
+    return tao.Problem(cp.Maximize(cp.sum(paid)), [(paid if is_money else x[:-1]) <= limits]), x
+
+
+def fading_data() -> np.ndarray:
+    """Return the rates that 20 users could get, in 50,000 slots."""
+    gains = np.random.default_rng(0).exponential(size=(50_000, 20))
+    return np.log2(1 + 10 ** np.linspace(0, 2, 20) * gains)
+
+
+def fading(rates: tao.Signal):
+    x = tao.Decision(tao.sets.OneHot(rates.size), name="x")
+    return tao.Problem(cp.Maximize(cp.sum(cp.log(tao.average(cp.multiply(rates, x)))))), x
