@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 #: From the most trustworthy to the least. The first two hold to solver accuracy.
@@ -68,8 +68,12 @@ def lacking(*figures: Figure) -> Figure | None:
 
 
 def tabulated(rows: Iterable[tuple[str, Figure]]) -> str:
-    """Lay out named figures."""
-    return "\n".join(
-        textwrap.fill(f"{name:<22}{figure}", 100, subsequent_indent=" " * 22)
-        for name, figure in rows
-    )
+    """Lay out named figures. A reason why some do not apply is given once."""
+    lines, said = [], set[str]()
+    for name, figure in rows:
+        shown = figure
+        if figure.kind == NOT_APPLICABLE:
+            shown = replace(figure, note="") if figure.note in said else figure
+            said.add(figure.note)
+        lines.append(textwrap.fill(f"{name:<22}{shown}", 100, subsequent_indent=" " * 22))
+    return "\n".join(lines)
