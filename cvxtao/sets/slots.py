@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, as_shape
+from cvxtao.base.arrays import Array, as_shape, spans
 from cvxtao.convex.batched import Batched, SlotData, batched
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
@@ -17,7 +18,7 @@ from cvxtao.sets.base import (
     membership_of,
     signals_of,
 )
-from cvxtao.sets.combinators import Product
+from cvxtao.sets.combinators import Product, Union
 from cvxtao.sets.membership import Membership
 from cvxtao.sets.scenarios import Scenarios
 
@@ -93,10 +94,17 @@ class SlotSets:
             and (found := self._own._contains_in(points, self._values(data))) is not None
         ):
             return found
-        each = (
-            membership_of(self.at(data, row), points[row : row + 1]) for row in range(len(points))
-        )
-        return np.concatenate(list(each))
+        if isinstance(self._own, Product):
+            pairs = zip(self._parts, spans(part.size for part in self._parts), strict=True)
+            return reduce(np.minimum, (p.membership(data, points[:, at]) for p, at in pairs))
+        if isinstance(self._own, Union):
+            return reduce(np.maximum, (part.membership(data, points) for part in self._parts))
+        table = np.hstack([data[signal.id].reshape(len(points), -1) for signal in self.signals])
+        owners = np.unique(table, axis=0, return_inverse=True)[1].ravel()
+        order, found = np.argsort(owners), np.empty(len(points), np.int8)
+        for rows in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+            found[rows] = membership_of(self.at(data, rows[0]), points[rows])
+        return found
 
     def first_unusable(self, data: SlotData, count: int) -> tuple[int, ModelError] | None:
         """Find by bisection the first slot whose data leaves the set empty or without meaning."""

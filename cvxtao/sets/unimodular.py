@@ -16,9 +16,11 @@ import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, broadcast, for_each_slot
 from cvxtao.base.labels import Axes, entry_name
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError, SolverError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.mixtures import Mixed, require_room
+from cvxtao.oracles.wide import defeats_tolerances
 from cvxtao.sets.base import (
     BuiltinSet,
     DecisionSet,
@@ -26,11 +28,14 @@ from cvxtao.sets.base import (
     flat_bounds,
     oracle_of,
 )
+from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
-from cvxtao.sets.membership import Membership, certain
+from cvxtao.sets.membership import UNKNOWN, Membership, certain
 
 # A sum of more members than this gives up several at a time, which is faster and less even.
 _ONE_AT_A_TIME = 256
+# Within these, many slots of a set are choices from a list of its members.
+_MOST_ENTRIES, _MOST_MEMBERS, _MOST_OPTIONS = 16, 256, 20_000_000
 
 
 class ZeroOneSet(BuiltinSet):
@@ -150,7 +155,35 @@ class RepeatedZeroOne(ZeroOneSet):
             rows, np.tile(one.row_lower, count), np.tile(one.row_upper, count), 0 * upper, upper
         )
 
+    @cached_property
+    def _listing(self) -> tuple[Array, Mask] | None:
+        """The members of one slot and which of them each slot allows, if they are few."""
+        count, size = self.shape
+        # For a few slots, listing would cost more than their oracles.
+        if size > _MOST_ENTRIES or 1 << size > 256 * count:
+            return None
+        every = (np.arange(1 << size)[:, None] >> np.arange(size) & 1).astype(float)
+        members = every[self._base._contains_each(every) > UNKNOWN]  # noqa: SLF001
+        if len(members) > _MOST_MEMBERS or count * len(members) > _MOST_OPTIONS:
+            return None
+        members = members[np.argsort(members.sum(axis=1), kind="stable")]
+        barred = 1 - np.array([flat_bounds(kind)[1] for kind in self._kinds])
+        return members, (barred @ members.T == 0)[self._owners]
+
+    def _choices(self) -> Choices | None:
+        if self._listing is None:
+            return None
+        (members, allowed), count = self._listing, self.shape[0]
+        entries = sp.csr_array(sp.kron(sp.eye_array(count), sp.csr_array(members.T), format="csr"))
+        entries.eliminate_zeros()
+        group = Group(count, len(members), None if allowed.all() else allowed)
+        return Choices((group,), Affine.of(entries, np.zeros(entries.shape[0])))
+
     def _argmin(self, cost: Array) -> Array:
+        if self._listing is not None and not defeats_tolerances(cost):
+            members, allowed = self._listing
+            costs = np.where(allowed, cost.reshape(self.shape) @ members.T, np.inf)
+            return np.ravel(members[costs.argmin(axis=1)])
         oracles = list(map(oracle_of, self._kinds))
         slots = zip(self._owners.tolist(), cost.reshape(self.shape), strict=True)
         return np.concatenate([oracles[owner](own) for owner, own in slots])
