@@ -35,6 +35,7 @@ class RecordedSearch(Search):
         lower, upper = self._optimum.form.model.actions.bounds()
         is_off = np.abs(point - self._cheapest) > 1e-6 * (upper - lower)
         split, wanted = recording.as_slots(is_off).any(axis=1), _FIRST
+        self._overprice()
         while not self.reaches_bound and time.monotonic() < self._deadline:
             if 2 * wanted >= recording.count or (wanted > _FIRST and point.size <= _MOST_WHOLE):
                 super().improve()
@@ -46,6 +47,15 @@ class RecordedSearch(Search):
                 break
             wanted *= 4
         self.is_proved = self.reaches_bound
+
+    def _overprice(self) -> None:
+        """Raise the multipliers until the cheapest pass keeps the constraints, which is quick."""
+        form = self._optimum.form
+        for share in np.geomspace(1e-5, 1, 12):
+            if not self.best.miss or time.monotonic() >= self._deadline:
+                return
+            prices = form.prices(self._optimum.multipliers * (1 + share))
+            self.offer(form.model.actions.argmin(prices)[None, :])
 
     def _near_ties(self, wanted: int) -> Mask:
         """Return about so many slots, whose action is the first to change as the prices do."""
