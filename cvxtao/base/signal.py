@@ -100,6 +100,22 @@ def require_aligned(signals: list[Signal]) -> None:
                 )
 
 
+def require_same_order(decisions: list[tuple[str, Axes]], signals: list[tuple[str, Axes]]) -> None:
+    """Refuse a signal that has the labels of a decision or another signal, in another order."""
+    seen: dict[frozenset[str], tuple[str, list[str]]] = {}
+    for position, (name, axes) in enumerate([*decisions, *signals]):
+        if len(axes) == 1 and axes[0].labels is not None:
+            texts = axes[0].texts
+            first, theirs = seen.setdefault(frozenset(texts), (name, texts))
+            if texts != theirs and position >= len(decisions):
+                entry = next(i for i, text in enumerate(texts) if text != theirs[i])
+                raise ModelError(
+                    f"Entry {entry} is {texts[entry]!r} in the signal `{name}`, but "
+                    f"{theirs[entry]!r} in `{first}`. Entries meet by position, so put the "
+                    "columns in one order."
+                )
+
+
 def slot_name(index: Any, slot: int) -> str:
     """Name a slot by its number, and by its entry in a pandas index if there is one."""
     return f"slot {slot:,}" + ("" if index is None else f" ({index[slot]})")
@@ -113,6 +129,11 @@ def recording_of(signal: Signal) -> Any:
 def index_of(signal: Signal) -> Any:
     """Return the pandas index that names a signal's slots, or None."""
     return signal._index  # noqa: SLF001
+
+
+def shared_index(signals: list[Signal]) -> Any:
+    """Return the index of those signals that have one, or None."""
+    return next((index_of(signal) for signal in signals if index_of(signal) is not None), None)
 
 
 def axes_of_signal(signal: Signal) -> Axes:

@@ -10,7 +10,9 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, as_array
 from cvxtao.base.labels import Naming
+from cvxtao.base.signal import recording_of, shared_index
 from cvxtao.errors import ModelError
+from cvxtao.evaluation.alignment import aligned
 from cvxtao.evaluation.csv_table import CsvTable
 from cvxtao.evaluation.frames import MemoryTable, is_pandas, table_of_frame
 from cvxtao.evaluation.headings import Target, recogniser_of, schemes_of
@@ -29,6 +31,13 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
     """Yield the slots of any kind of schedule that `Problem.evaluate` takes."""
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
+    blocks, signals = _of_a_log(schedule, model), model.statement.signals
+    if not signals:
+        return blocks
+    return aligned(blocks, len(recording_of(signals[0])), shared_index(signals))
+
+
+def _of_a_log(schedule: Any, model: Model) -> Iterator[LogBlock]:
     targets = [Target(*pair) for pair in zip(model.namings, model.sets, strict=True)]
     if isinstance(schedule, str | os.PathLike) or (is_pandas(schedule) and schedule.ndim == 2):
         return blocks_of_table(_as_table(schedule, targets), targets)

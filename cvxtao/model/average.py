@@ -3,6 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.constraints import Equality, Inequality
 
 from cvxtao.base import internals
 from cvxtao.base.checks import check_structure
@@ -61,4 +62,7 @@ def require_averaged(name: str, item: Any) -> None:
         if id(part) not in seen and not isinstance(part, Average):
             seen.add(id(part))
             is_affine = isinstance(whole, cp.Expression) and whole.is_affine()
-            pending += [(inner, whole if is_affine else inner) for inner in internals.parts(part)]
+            is_sided = isinstance(part, Inequality | Equality)
+            # A constraint also holds the difference of its sides, which the user never wrote.
+            parts = part.args if is_sided else internals.parts(part)
+            pending += [(inner, whole if is_affine else inner) for inner in parts]

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Indices, spans
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import index_of, recording_of, slot_name
+from cvxtao.base.signal import recording_of, shared_index, slot_name
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
@@ -47,9 +47,10 @@ class Recording:
                     f"The signal `{signal.name()}` has no recording, which {call} needs. Give it "
                     "values, or use controller(), which takes each slot's data as it comes."
                 )
-        index = next((index_of(signal) for signal in signals if index_of(signal) is not None), None)
         data = {signal.id: recording_of(signal) for signal in signals}
-        recording = Recording(model, data, len(recording_of(signals[0])), index=index)
+        recording = Recording(
+            model, data, len(recording_of(signals[0])), index=shared_index(signals)
+        )
         recording.require_usable()
         return recording
 
@@ -91,9 +92,9 @@ class Recording:
         for naming, sets in zip(self.model.namings, self.model.slot_sets, strict=True):
             if (found := sets.first_unusable(self.data, self.count)) is not None:
                 names = " and ".join(f"`{signal.name()}`" for signal in sets.signals)
+                cause = f"signals {names} leave" if sets.signals[1:] else f"signal {names} leaves"
                 raise ModelError(
-                    f"In {self._name(found[0])}, the signal {names} leaves `{naming.name}` no "
-                    f"action. {found[1]}"
+                    f"In {self._name(found[0])}, the {cause} `{naming.name}` no action. {found[1]}"
                 )
 
     def _name(self, slot: int) -> str:

@@ -9,6 +9,7 @@ from cvxtao.base.labels import Axis
 from cvxtao.errors import Error
 from cvxtao.report.columns import SLOT, VALUE, axis_headings, wide_headings
 from cvxtao.report.records import Summary
+from cvxtao.report.slot_column import slot_column
 
 
 def _pandas() -> Any:
@@ -46,18 +47,21 @@ def long_frame(summary: Summary, position: int) -> Any:
     """Return one row for each nonzero entry. ``attrs["slots"]`` keeps the first and last slot."""
     pandas, naming, window = _pandas(), summary.details.namings[position], summary.window
     span = spans(decision.average.size for decision in summary.decisions)[position]
-    parts, slot = [], window.start
+    parts, slot, index = [], window.start, _slot_index(summary)
     for block in summary.slots.blocks():
-        rows, entries = np.nonzero(block[:, span])
+        is_shown = block[:, span] != 0
+        if index is not None:  # Nothing else would tell of a named slot of zeros.
+            is_shown[:, 0] |= ~is_shown.any(axis=1)
+        rows, entries = np.nonzero(is_shown)
         parts.append((slot + rows, entries, block[:, span][rows, entries]))
         slot += len(block)
     slots, entries, values = (np.concatenate(part) for part in zip(*parts, strict=True))
     at = np.unravel_index(entries, naming.shape) if naming.axes else ()
     axes = zip(axis_headings(naming), naming.axes, at, strict=True)
     labels = {heading: _index(axis)[indices] for heading, axis, indices in axes}
-    if (index := _slot_index(summary)) is not None:
+    if index is not None:
         named = index.to_flat_index()[slots - window.start]
-        return pandas.DataFrame({SLOT: named, **labels, VALUE: values})
+        return pandas.DataFrame({slot_column(summary)[0]: named, **labels, VALUE: values})
     frame = pandas.DataFrame({SLOT: slots, **labels, VALUE: values})
     frame.attrs["slots"] = [window[0], window[-1]]
     # pandas keeps attrs when rows are filtered out. This tells a reader that they were.

@@ -8,19 +8,24 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, spans
 from cvxtao.base.files import FilePath, replacing
-from cvxtao.report.columns import SLOT, as_cell, axis_headings, long_headings, wide_headings
+from cvxtao.report.columns import as_cell, axis_headings, long_headings, wide_headings
 from cvxtao.report.records import Summary
+from cvxtao.report.slot_column import slot_column
 
 
 def write_schedule(summary: Summary, path: FilePath, layout: str) -> None:
     """Write the headings, and then the rows."""
     namings = summary.details.namings
-    headings = [SLOT, *(heading for naming in namings for heading in wide_headings(naming))]
+    first, names = slot_column(summary)
+    wide = [heading for naming in namings for heading in wide_headings(naming)]
+    rows = _wide_rows(summary) if layout == "wide" else _long_rows(summary, names is not None)
+    if names is not None:
+        rows = ([names[slot - summary.window.start], *rest] for slot, *rest in rows)
     with replacing(path) as file:
         csv.writer(file, quoting=csv.QUOTE_ALL).writerow(
-            map(as_cell, headings if layout == "wide" else long_headings(namings))
+            map(as_cell, [first, *(wide if layout == "wide" else long_headings(namings)[1:])])
         )
-        csv.writer(file).writerows((_wide_rows if layout == "wide" else _long_rows)(summary))
+        csv.writer(file).writerows(rows)
 
 
 def _cells(numbers: Array) -> Any:
@@ -38,8 +43,8 @@ def _wide_rows(summary: Summary) -> Iterator[list[Any]]:
         slot += len(block)
 
 
-def _long_rows(summary: Summary) -> Iterator[list[Any]]:
-    """Yield each nonzero entry. A first or last slot without any gets a zero, to keep it."""
+def _long_rows(summary: Summary, are_named: bool) -> Iterator[list[Any]]:
+    """Yield each nonzero entry. A first, last or named slot without any gets a zero, to keep it."""
     namings, slot = summary.details.namings, summary.window.start
     headings = long_headings(namings)[1 + (len(namings) > 1) : -1]
     places = spans(decision.average.size for decision in summary.decisions)
@@ -59,6 +64,8 @@ def _long_rows(summary: Summary) -> Iterator[list[Any]]:
 
     for block in summary.slots.blocks():
         is_shown = block != 0
+        if are_named:
+            is_shown[:, 0] |= ~is_shown.any(axis=1)
         for end in (summary.window[0] - slot, summary.window[-1] - slot):
             if 0 <= end < len(block) and not is_shown[end].any():
                 is_shown[end, 0] = True

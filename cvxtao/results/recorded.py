@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array
 from cvxtao.model.recording import Recording
@@ -100,6 +102,14 @@ def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcom
     )
 
 
+def texts_of(index: Any) -> NDArray[np.str_]:
+    """Return the entries of a pandas index as text."""
+    if index.nlevels == 1:
+        return np.asarray(index.astype(str), dtype=str)
+    levels = (texts_of(index.get_level_values(level)) for level in range(index.nlevels))
+    return reduce(lambda before, level: np.char.add(np.char.add(before, " "), level), levels)
+
+
 def _names(index: Any) -> SlotNames:
-    texts = np.asarray(index.to_flat_index().astype(str), dtype=str)
-    return SlotNames(str(index.name or "slot"), np.char.encode(texts, errors="replace"), index)
+    texts = np.char.encode(texts_of(index), errors="replace")
+    return SlotNames(str(index.name or "slot"), texts, index)

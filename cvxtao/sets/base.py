@@ -232,6 +232,11 @@ def varying(**arguments: Any) -> dict[str, Any]:
     """Return those of a set's arguments that hold signals, with their parameters read once."""
     with_signals = {name: given for name, given in arguments.items() if signals_in(given)}
     for name, given in with_signals.items():
+        if isinstance(given, cp.Constraint):
+            raise ModelError(
+                f"{name} is a CVXPY constraint, which has no value. Compare the data first, and "
+                "make a signal of the outcome, as in Signal(rates >= 2)."
+            )
         if not isinstance(given, cp.Expression) or given.variables():
             raise ModelError(f"{name} must be numbers, or an expression of signals alone.")
     return {name: Freezer({}).frozen(given, name) for name, given in with_signals.items()}
