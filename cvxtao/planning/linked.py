@@ -12,6 +12,7 @@ from cvxtao.model.recording import Recording
 from cvxtao.planning.counts import CountProblem
 from cvxtao.planning.ordering import effects_of, evenly_ordered
 from cvxtao.planning.outer import GAP, OuterApproximation
+from cvxtao.planning.relaxation import Relaxation, is_relaxable
 from cvxtao.planning.search import PROVED, Attempt, Search, attempt_of, tolerance_of
 from cvxtao.planning.written_out import WrittenOut
 from cvxtao.reference.folding import folded_optimum
@@ -22,9 +23,12 @@ from cvxtao.results.slots import DenseSlots
 from cvxtao.rules.rules import Rules
 from cvxtao.verdict.evaluator import Evaluator
 
+# The entries that HiGHS is first given. Each further try frees four times as many.
+_FIRST_FREE = 400
+
 
 class LinkedSearch:
-    """Tries the plan that ignores the rules in some orders, and then gives HiGHS every slot.
+    """Tries the plan that ignores the rules, then switches under prices, and then all in HiGHS.
 
     Attributes
     ----------
@@ -59,12 +63,21 @@ class LinkedSearch:
             self._offer(slots)
             if self.is_proved:
                 return
+        switches = self._rules.switches
+        if switches and is_relaxable(self.recording, switches):
+            began = time.monotonic()
+            relaxation = Relaxation(self.optimum.form, self.recording, switches, self._rules.cyclic)
+            deadline += time.monotonic() - began
+            self._by_prices(relaxation, deadline)
+            if self.is_proved or (self.best is not None and time.monotonic() > deadline):
+                return
         actions = self.recording.model.actions
         known.append(actions.sample(64, until=now + (deadline - now) / 4)[:, : slots.shape[1]])
         written = WrittenOut(self.recording, self._rules, np.vstack(known))
-        is_settled = self._solve(written, deadline)
+        bound = self._solve(written, deadline)
         if self.best is None:
-            raise _no_plan(written, self.recording.count, is_settled, deadline - now)
+            raise _no_plan(written, self.recording.count, bound == np.inf, deadline - now)
+        self.bound = max(self.bound, bound) if bound < np.inf else self.bound
 
     def _candidates(self, deadline: float) -> Iterator[Array]:
         """Yield slots that ignore the rules, and raise the bound by what slot counts prove."""
@@ -82,6 +95,26 @@ class LinkedSearch:
             evaluator = Evaluator(wider, None)
             optimum = find_reference(lifted(wider), evaluator, None, np.inf, tolerance=1e-6)
             self._counted(Search(optimum, evaluator, recording.count, deadline))
+
+    def _by_prices(self, relaxation: Relaxation, deadline: float) -> None:
+        """Run each switch under prices, and give HiGHS only the entries that are nearly tied."""
+        now, best = time.monotonic(), None
+        for priced in relaxation.ascend(self.optimum.multipliers, now + (deadline - now) / 3):
+            self._offer(priced.slots)
+            best = priced if best is None or priced.bound > best.bound else best
+        if best is None:
+            return
+        self.bound, ordered = max(self.bound, best.bound), np.sort(best.penalties, axis=None)
+        free = _FIRST_FREE
+        while not self.is_proved and time.monotonic() < deadline and free < ordered.size / 2:
+            # No schedule that differs in an entry with a higher penalty beats the best so far.
+            enough = np.inf if self.best is None else self.best.found.value - best.bound
+            margin = min(ordered[free], enough)
+            held = np.where(best.penalties > margin, best.slots, np.nan)
+            within = self._solve(
+                WrittenOut(self.recording, self._rules, best.slots, held), deadline
+            )
+            self.bound, free = max(self.bound, min(within, best.bound + margin)), 4 * free
 
     def _counted(self, search: Search) -> Array:
         search.improve()
@@ -102,23 +135,25 @@ class LinkedSearch:
         self.best = attempt if self.best is None or attempt.rank < self.best.rank else self.best
         return attempt
 
-    def _solve(self, written: WrittenOut, deadline: float) -> bool:
-        """Say whether it is proved that there is no plan."""
+    def _solve(self, written: WrittenOut, deadline: float) -> float:
+        """Offer the plans that HiGHS finds, and return a bound on all that are written out."""
         form, counts = self.optimum.form, written.counts
         size = max(abs(self.optimum.upper), 1e-3 * form.ranges.objective)
         problem = CountProblem(form, [counts], self.recording.count, size or None, softly=False)
-        search = OuterApproximation(problem.data, problem.whole, problem.in_own_units(self.bound))
+        enough = problem.in_own_units(self.bound + 0.9 * PROVED * abs(self.bound))
+        search = OuterApproximation(problem.data, problem.whole, enough)
         solution, attempt = None, None
         for solution in search.search(deadline, near_first=False):
             attempt = self._offer(problem.slots(solution))
-        if solution is not None and attempt is not None and counts.is_complete:
-            # The solver's word counts only as far as it saw what was measured.
-            doubt = abs(problem.value(solution) - attempt.found.value) + GAP * problem.unit
-            if search.is_settled and doubt <= 10 * PROVED * max(abs(attempt.found.value), size):
-                self.bound = attempt.found.value
-            else:
-                self.bound = max(self.bound, problem.in_users_units(search.bound) - doubt)
-        return solution is None and search.is_settled and counts.is_complete
+        if not counts.is_complete or (solution is not None and attempt is None):
+            return -np.inf
+        if solution is None or attempt is None:
+            return np.inf if search.is_settled else -np.inf
+        # The solver's word counts only as far as it saw what was measured.
+        doubt = abs(problem.value(solution) - attempt.found.value) + GAP * problem.unit
+        if search.is_settled and doubt <= 10 * PROVED * max(abs(attempt.found.value), size):
+            return attempt.found.value
+        return problem.in_users_units(search.bound) - doubt
 
 
 def _no_plan(written: WrittenOut, count: int, is_proved: bool, seconds: float) -> Exception:

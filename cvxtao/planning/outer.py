@@ -31,11 +31,13 @@ class OuterApproximation:
     is_settled : bool
         Whether the best solution yielded is optimal or, if there was none, that none exists.
     bound : float
-        No solution is better. It starts as what the caller knows.
+        No solution is better.
+    enough : float
+        The search stops at a solution that is as good as this.
     """
 
-    def __init__(self, data: ConicData, whole: Mask, bound: float = -np.inf) -> None:
-        self._data, self._whole, self.bound = data, whole, bound
+    def __init__(self, data: ConicData, whole: Mask, enough: float = -np.inf) -> None:
+        self._data, self._whole, self.bound, self.enough = data, whole, -np.inf, enough
         self._linear = data.row_floor.size
         self._cones = spans([self._linear, *data.cone_sizes()])[1:]
         # One more column for each entry of a second-order cone lets a cut be exact in every entry.
@@ -59,7 +61,6 @@ class OuterApproximation:
         free = np.full(self._width, np.inf)
         floor = np.where(np.arange(self._width) < self._whole.size, -np.inf, 0.0)
         if relaxed is not None and near_first:
-            known = self.bound
             # First look close to the continuous optimum, where good counts are and cuts are true.
             near = floor.copy(), free.copy()
             own = np.flatnonzero(self._whole)
@@ -68,7 +69,7 @@ class OuterApproximation:
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
             yield from self._within(*near, (time.monotonic() + deadline) / 2)
-            self.bound = known
+            self.bound = -np.inf
         self.is_settled = False
         yield from self._within(floor, free, deadline)
 
@@ -87,7 +88,7 @@ class OuterApproximation:
                     yield exact
             self.bound = max(self.bound, bound)
             self.is_settled = self.bound >= self._value - GAP
-            if self.is_settled or not is_new:
+            if self.is_settled or not is_new or self._value <= self.enough:
                 return
 
     def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
@@ -102,8 +103,8 @@ class OuterApproximation:
             upper,
             np.r_[self._whole, np.zeros(self._width - size, bool)],
         ).load(**EXACT | {"time_limit": seconds, "mip_abs_gap": 1e-8})
-        if np.isfinite(self.bound) and not self._cones:
-            highs.setOptionValue("objective_target", self.bound + GAP)
+        if np.isfinite(self.enough) and not self._cones:
+            highs.setOptionValue("objective_target", self.enough)
         highs.changeColsCost(size, np.arange(size), data.cost)
         if self._best is not None:
             own = np.flatnonzero(self._whole)

@@ -28,13 +28,17 @@ def has_constraints(members: DecisionSet) -> bool:
 class WrittenOut:
     """A set without constraints is cut down to its members among some ``known`` actions.
 
+    Entries of ``held`` that are not NaN are fixed.
+
     Attributes
     ----------
     counts : SlotCounts
         The total of the extended actions.
     """
 
-    def __init__(self, recording: Recording, rules: Rules, known: Array) -> None:
+    def __init__(
+        self, recording: Recording, rules: Rules, known: Array, held: Array | None = None
+    ) -> None:
         model, count, parts, is_complete = recording.model, recording.count, [], True
         for sets, span in zip(model.slot_sets, model.decisions.spans, strict=True):
             own = sets
@@ -55,6 +59,11 @@ class WrittenOut:
             total == sums.matrix @ flat + sums.offset,
             *([] if cost is None else [cost == switching]),
         ]
+
+        if held is not None:
+            values = recording.as_flat(held)
+            fixed = np.flatnonzero(~np.isnan(values))
+            constraints += [flat[fixed] == values[fixed]] if fixed.size else []
 
         def split(_: int) -> Array:
             return recording.as_slots(np.hstack([part.formulation.split(1) for part in parts]))
