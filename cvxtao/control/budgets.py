@@ -12,7 +12,7 @@ from cvxtao.control.slot_rows import SlotRows
 from cvxtao.errors import ModelError
 from cvxtao.model.keyed import Keys
 from cvxtao.model.model import Model, Statement
-from cvxtao.sets.base import DecisionSet, FlatOracle, flat_bounds, formulate
+from cvxtao.sets.base import DecisionSet, FlatOracle, flat_bounds, formulate, is_varying
 from cvxtao.sets.formulation import Request, Use
 
 # The price of an exceeded budget starts at this share of the action's cost, and rises by 4 a round.
@@ -52,12 +52,30 @@ class Budgets:
         self._model, self._rows = model, np.array(numbers, np.int64)
         rows = program.rows[self._rows]
         # A total that meets its limit exactly may differ from it by rounding.
-        self.matrix, self.limits = rows.columns(0, model.size), -horizon * rows.offset * (1 + 1e-13)
-        for row in self._rows[self.limits < 0][:1]:
-            raise ModelError(
-                f"As a budget, {model.describe_row(row)} is exceeded before the first slot. Leave "
-                "it out of hard=: the horizon alone makes the controller aim at it."
+        self.matrix, self.limits = rows.columns(0, model.size), -horizon * rows.offset
+        self.limits += 1e-13 * np.abs(self.limits)
+        #: For a limit below 0, as in ``on >= 0.4``, the most that one slot can take off the total.
+        self.relief = np.zeros(len(numbers))
+        if (is_floor := self.limits < 0).any():
+            moves = np.repeat(
+                [*map(is_varying, model.sets), True],
+                [*(s.size for s in model.slot_sets), model.size - model.width],
             )
+            for row in self._rows[is_floor & (abs(self.matrix) @ moves > 0)][:1]:
+                raise ModelError(
+                    f"As a budget, {model.describe_row(row)} is exceeded before the first slot, and "
+                    "signals decide what later slots can make up. Leave it out of hard=: the "
+                    "horizon alone makes the controller aim at it."
+                )
+            self.relief = np.where(is_floor, -model.actions.extent(self.matrix)[0], 0.0)
+        self._horizon, self._has_floors = horizon, bool(is_floor.any())
+
+    def room(self, spent: Array, steps: int, out: Array) -> Array:
+        """Return what the next slot may add to each row."""
+        np.subtract(self.limits, spent, out=out)
+        if self._has_floors:
+            out += (self._horizon - steps - 1) * self.relief
+        return out
 
     def name(self, row: int) -> str:
         """Name a budget."""
@@ -76,6 +94,7 @@ class Budgets:
         goes round in circles, the sets' own constraints decide.
         """
         action, rows = slot.cheapest(oracles), slot.budgets
+        room = np.maximum(room, -self.relief)  # What is past cannot be helped.
         weights, scale = np.zeros(slot.sums.size), float(np.abs(slot.cost).max()) or 1.0
         units, tried = np.zeros(room.size), []
         for _ in range(_ROUNDS):
@@ -91,7 +110,7 @@ class Budgets:
                 weights[rows.start + row] = _FIRST / 4 * scale / (units[row] or np.inf)
             weights[rows.start + over] *= 4
             action = slot.cheapest(oracles, slot.cost + slot.cost_of(weights))
-        sizes = np.where(self.limits > 0, self.limits, np.where(units > 0, units, 1.0))
+        sizes = np.where(self.limits != 0, np.abs(self.limits), np.where(units > 0, units, 1.0))
         is_hopeless = np.count_nonzero(units) <= 1  # The oracle has minimised that very row.
         if not is_hopeless and (found := _by_constraints(slot, room, sizes, sets())) is not None:
             slot.add_up(found)

@@ -1,7 +1,6 @@
 """The controller."""
 
 import copy
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -73,7 +72,7 @@ class Controller:
         else:
             features = stepper.model.slot_map.features(data, 1)[0]
             is_finite = pacer.slot.price(features, pace.multipliers)
-            if not (is_finite and math.isfinite(reading.sum())):
+            if not (is_finite and np.isfinite(reading).all()):
                 self._require_usable(reading, stepper)
             sets = partial(self._offers.sets, numbers, data)
             action, pace = pacer.choose(pace, oracles, sets, log.steps, state.spent)

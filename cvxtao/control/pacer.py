@@ -85,6 +85,7 @@ class Pacer:
         self._budgets = Budgets(stepper.model, options.hard, options.horizon or 0)
         self.slot = SlotRows(form, self._budgets.matrix)
         self._room = np.full(self.slot.budgets.stop, np.inf)
+        self._own_room = self._room[self.slot.budgets]
         self._settings = np.array([0.0, options.rtol / 5, options.horizon or 0, options.V or 0])
         constants, is_link = form.program.rows.offset[: form.count], form.keys < 0
         self._rows = np.array([form.floor, constants, np.full(form.count, np.inf), is_link])
@@ -138,9 +139,9 @@ class Pacer:
         if not spent.size or steps >= self._settings[HORIZON]:
             slot.add_up(action)
             return action, pace
-        room = np.subtract(self._budgets.limits, spent, out=self._room[slot.budgets])
+        room = self._budgets.room(spent, steps, self._own_room)
         if not slot.add_up(action, self._room):
-            action, over = self._budgets.safest(slot, np.maximum(room, 0.0), oracles, sets)
+            action, over = self._budgets.safest(slot, room, oracles, sets)
             if keeps_runs is not None and not keeps_runs(action):  # Rules come before budgets.
                 slot.add_up(action := first)
                 over = np.flatnonzero(slot.sums[slot.budgets] > room)

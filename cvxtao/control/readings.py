@@ -23,6 +23,8 @@ class Readings:
         self._spans = spans(signal.size for signal in self._signals)
         self.size = sum(signal.size for signal in self._signals)
         self._shapes = [signal.shape for signal in self._signals]
+        pairs = zip(self._signals, self._spans, strict=True)
+        self._parts = [(signal.id, span, (-1, *signal.shape)) for signal, span in pairs]
         self._known: dict[Any, int] = {id(signal): n for n, signal in enumerate(self._signals)}
         self._known |= {signal.name(): n for n, signal in enumerate(self._signals)}
 
@@ -65,8 +67,7 @@ class Readings:
 
     def data(self, readings: Array) -> SlotData:
         """Return each signal's slots, given one reading or a row for each slot."""
-        parts = zip(self._signals, self._spans, self._shapes, strict=True)
-        return {s.id: readings[..., span].reshape(-1, *shape) for s, span, shape in parts}
+        return {key: readings[..., span].reshape(shape) for key, span, shape in self._parts}
 
     def require_finite(self, reading: Array, slot: int) -> None:
         """Refuse a reading with NaN or an infinity in it."""

@@ -36,6 +36,7 @@ class SlotRows:
         ).astype(np.int64, order="C")
         self._weights, self._values = found.data * slot_map.scales[found.col], np.zeros(found.nnz)
         self._cost, self.sums = np.zeros(model.width + 1), np.zeros(found.shape[0])
+        self._action = np.zeros(model.width)
         self._spans = model.decisions.spans
         self._costs = [self._cost[span] for span in self._spans]
         self._price, self._add_up = price.compiled(), add_up.compiled()
@@ -62,7 +63,8 @@ class SlotRows:
 
     def add_up(self, action: Array, room: Array = _NO_ROOM) -> bool:
         """Set `sums`, and say whether they are within the room that the leading rows have."""
-        return self._add_up(self._terms, self._values, np.array(action, float), room, self.sums)
+        self._action[:] = action
+        return self._add_up(self._terms, self._values, self._action, room, self.sums)
 
     @property
     def cost(self) -> Array:

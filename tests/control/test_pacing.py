@@ -150,9 +150,17 @@ def test_an_action_that_no_prices_favour_is_found_when_it_alone_keeps_the_budget
     assert controller.step()[x].tolist() == [2, 2]
 
 
+@pytest.mark.parametrize("as_floor", [False, True])
+def test_a_hard_floor_is_met_in_time(as_floor):
+    on = tao.Decision(tao.sets.Binary())
+    need = on >= 0.4 if as_floor else 1 - on <= 0.6
+    problem = tao.Problem(cp.Minimize(tao.average(tao.Signal(2.0 ** np.arange(30)) * on)), [need])
+    assert problem.backtest(hard=[need]).schedule[on].sum() == 12
+
+
 def test_only_a_budget_can_be_hard():
     x = tao.Decision(tao.sets.Binary(2))
-    rules = [cp.norm(x) <= 1, x[0] == 0.5, x[1] >= 0.2]
+    rules = [cp.norm(x) <= 1, x[0] == 0.5, tao.average(tao.Signal() * x[1]) >= 0.2]
     problem = tao.Problem(cp.Minimize(cp.sum(x)), rules)
     for rule, words in zip(
         [*rules, x <= 1], ["affine", "affine", "first slot", "this problem"], strict=True
