@@ -63,9 +63,9 @@ class Budgets:
             )
             for row in self._rows[is_floor & (abs(self.matrix) @ moves > 0)][:1]:
                 raise ModelError(
-                    f"As a budget, {model.describe_row(row)} is exceeded before the first slot, and "
-                    "signals decide what later slots can make up. Leave it out of hard=: the "
-                    "horizon alone makes the controller aim at it."
+                    f"As a budget, {model.describe_row(row)} is exceeded before the first slot, "
+                    "and signals decide what later slots can make up. Leave it out of hard=: "
+                    "the horizon alone makes the controller aim at it."
                 )
             self.relief = np.where(is_floor, -model.actions.extent(self.matrix)[0], 0.0)
         self._horizon, self._has_floors = horizon, bool(is_floor.any())
@@ -96,8 +96,8 @@ class Budgets:
         action, rows = slot.cheapest(oracles), slot.budgets
         room = np.maximum(room, -self.relief)  # What is past cannot be helped.
         weights, scale = np.zeros(slot.sums.size), float(np.abs(slot.cost).max()) or 1.0
-        units, tried = np.zeros(room.size), []
-        for _ in range(_ROUNDS):
+        (units, rises), tried = np.zeros((2, room.size)), []
+        while rises.max() < _ROUNDS:
             slot.add_up(action)
             over = np.flatnonzero((excess := slot.sums[rows] - room) > 0)
             if not over.size:
@@ -109,6 +109,7 @@ class Budgets:
                 ).max()
                 weights[rows.start + row] = _FIRST / 4 * scale / (units[row] or np.inf)
             weights[rows.start + over] *= 4
+            rises[over] += 1
             action = slot.cheapest(oracles, slot.cost + slot.cost_of(weights))
         sizes = np.where(self.limits != 0, np.abs(self.limits), np.where(units > 0, units, 1.0))
         is_hopeless = np.count_nonzero(units) <= 1  # The oracle has minimised that very row.

@@ -118,10 +118,7 @@ class Controller:
             self._has_warned = True
         state = replace(state, pace=state.previous)
         if (pacer := state.pacer) is not None:
-            pacer.slot.price(
-                state.stepper.model.slot_map.features(data, 1)[0], state.pace.multipliers
-            )
-            pacer.slot.add_up(action)
+            pacer.take(state.pace, state.stepper.model.slot_map.features(data, 1)[0], action)
             state.spent = pacer.spent(log.total - log.last)
         elif not state.stepper.options.is_wide and not self._is_within_reach(action):
             state = rebuilt(state, is_wide=True, values=state.stepper.model.values)

@@ -160,6 +160,12 @@ class Pacer:
         """Return what a total of extended actions adds to the budgets."""
         return np.asarray(self._budgets.matrix @ total)
 
+    def take(self, pace: Pace, features: Array, action: Array) -> None:
+        """Add up an action that was not chosen here, in place of `choose`."""
+        self._prepare(pace.seen)
+        self.slot.price(features, pace.multipliers)
+        self.slot.add_up(action)
+
     def after(self, pace: Pace, steps: int) -> Pace:
         """Return what is known after the action that `slot` has last added up."""
         if not self._Y or scales.is_due(pace.slots):
