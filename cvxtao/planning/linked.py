@@ -10,7 +10,7 @@ from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.recording import Recording
 from cvxtao.planning.counts import CountProblem
-from cvxtao.planning.ordering import effects_of, evenly_ordered
+from cvxtao.planning.ordering import effects_of, evenly_ordered, in_rounds
 from cvxtao.planning.outer import GAP, OuterApproximation
 from cvxtao.planning.relaxation import Relaxation, is_relaxable
 from cvxtao.planning.search import PROVED, Attempt, Search, attempt_of, tolerance_of
@@ -58,8 +58,8 @@ class LinkedSearch:
     def improve(self, deadline: float) -> None:
         """Search until the deadline, or until nothing better can exist."""
         now, known = time.monotonic(), []
-        for slots in self._candidates(now + (deadline - now) / 5):
-            known.append(slots)
+        for slots in self._candidates((deadline - now) / 5):
+            known = [slots]  # Each has the same actions.
             self._offer(slots)
             if self.is_proved:
                 return
@@ -79,13 +79,18 @@ class LinkedSearch:
             raise _no_plan(written, self.recording.count, bound == np.inf, deadline - now)
         self.bound = max(self.bound, bound) if bound < np.inf else self.bound
 
-    def _candidates(self, deadline: float) -> Iterator[Array]:
+    def _candidates(self, seconds: float) -> Iterator[Array]:
         """Yield slots that ignore the rules, and raise the bound by what slot counts prove."""
         recording, model = self.recording, self.recording.model
+        deadline = time.monotonic() + seconds
         if not recording.data:
             slots = self._counted(Search(self.optimum, self.evaluator, recording.count, deadline))
             yield evenly_ordered(slots, effects_of(self.optimum.form))
-            yield slots[np.lexsort(-slots.T)]
+            pause = time.monotonic() + seconds
+            for ordered in in_rounds(slots) if self._rules.switches else ():
+                yield ordered
+                if time.monotonic() > pause:
+                    break
             return
         form = self._whole.form
         yield recording.as_slots(form.model.actions.argmin(form.prices(self._whole.multipliers)))

@@ -1,5 +1,7 @@
 """Orders the slots of a plan."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -8,6 +10,7 @@ from cvxtao.model.form import Form
 
 # Of the actions that are equally urgent, only so many are compared.
 _COMPARED = 48
+_ROUNDS_TRIED = 200
 
 
 def evenly_ordered(slots: Array, effects: Sparse) -> Array:
@@ -34,6 +37,17 @@ def evenly_ordered(slots: Array, effects: Sparse) -> Array:
         opens[action] = used[action] * horizon // counts[action]
         due[action] = -(-(used[action] + 1) * horizon // counts[action])
     return actions[order]
+
+
+def in_rounds(slots: Array) -> Iterator[Array]:
+    """Yield the slots in ever more rounds. In a round, each action has one run of its share."""
+    _, kinds, counts = np.unique(-slots, axis=0, return_inverse=True, return_counts=True)
+    grouped = np.argsort(kinds, kind="stable")
+    places = np.arange(len(slots)) - np.repeat(np.cumsum(counts) - counts, counts)
+    for rounds in np.unique(np.geomspace(1, max(counts.max(), 1), _ROUNDS_TRIED).astype(int)):
+        yield slots[
+            grouped[np.argsort(places * rounds // np.repeat(counts, counts), kind="stable")]
+        ]
 
 
 def effects_of(form: Form) -> Sparse:

@@ -17,6 +17,7 @@ from cvxtao.planning.recorded import RecordedSearch
 from cvxtao.planning.search import Search
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.report.records import PROVED_UNDER_RULES
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
@@ -133,7 +134,7 @@ def make_linked_plan(search: LinkedSearch, rules: Rules, monitor: Monitor) -> Re
         bar.reach(recording.count)
     best, optimum = search.best, search.optimum
     assert best is not None
-    finding = "proved the best under the rules" if search.is_proved else "the best found"
+    finding = PROVED_UNDER_RULES if search.is_proved else "the best found"
     context = Context("plan", optimum.form, search.evaluator, optimum, None, "planner", finding)
     slots = DenseSlots(frozen(best.slots))
     totals = running_totals(ExtendedSlots(slots, recording), list(checkpoints(recording.count, 4)))

@@ -15,6 +15,9 @@ from cvxtao.base.labels import Naming
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
 
+#: The `engine_reason` of a plan that no other of its length beats under its rules.
+PROVED_UNDER_RULES = "proved the best under the rules"
+
 
 @dataclass(frozen=True)
 class Snapshot:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxtao.base.text import percent, printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.report.records import Summary
+from cvxtao.report.records import PROVED_UNDER_RULES, Summary
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
@@ -60,7 +60,9 @@ def sentences(summary: Summary) -> list[str]:
     if summary.details.call != "plan":
         lead = f"{_STOPS[summary.status]} after {counted(summary.steps, 'step')}: the schedule"
     first = f"{lead} {_quality(summary)}{_keeping(summary)}."
-    return [first, *_past_the_optimum(summary), *caveats(summary)]
+    is_best = summary.details.engine_reason == PROVED_UNDER_RULES and bool(summary.gap)
+    proof = ["No plan of this length that keeps the rules is better."] * is_best
+    return [first, *proof, *_past_the_optimum(summary), *caveats(summary)]
 
 
 def _quality(summary: Summary) -> str:

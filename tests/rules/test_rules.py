@@ -152,7 +152,15 @@ def test_the_rota_is_proved_best(as_signal):
     assert [(weeks.mean(axis=0) @ [3, 2, 1] / shares).max(), plan.bound] == pytest.approx(
         [1.048077] * 2
     )
-    assert "proved the best" in str(plan)
+    assert "No plan of this length that keeps the rules is better" in " ".join(str(plan).split())
+
+
+def test_a_long_plan_without_signals_is_found_by_reordering():
+    on = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Minimize(on), [on >= 0.3])
+    plan = problem.plan(5003, rules=[tao.Runs(on, min_on=5, max_off=40)], time_limit=60)
+    assert switching_cost(plan.schedule[on], True, min_on=5, max_off=40) == 0
+    assert (plan.value, plan.bound) == pytest.approx([1501 / 5003] * 2)
 
 
 def test_a_function_may_have_variables_and_is_judged_in_a_log():
