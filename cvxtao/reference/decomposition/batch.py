@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.reference.decomposition.curves import Curve
+from cvxtao.reference.decomposition.passes import outer_sum
 from cvxtao.reference.decomposition.response import Response, Terms, best_argument, centred, respond
 
 
@@ -152,14 +153,13 @@ class Batch:
         def gram(data: Array, factors: Array) -> Array:
             """Add these effects by choice, and sum the outer products of the sums."""
             sums = np.bincount(cells, data, moving.size * size).reshape(moving.size, size)
-            return np.asarray((sums.T * factors[moving]) @ sums)
+            return outer_sum(np.asarray(sums, float), factors[moving])
 
         given = weighted(give)
         if lengths.max() <= 1:
             hessian = np.diag(np.bincount(effects.indices, given * effects.data, size)) + 0.0
         elif 8 * effects.nnz > entries.size * size:
-            table = effects.toarray()
-            hessian = (table.T * give.ravel()[entries]) @ table
+            hessian = outer_sum(effects.toarray(), give.ravel()[entries])
         else:
             scaled = sp.csr_array((given, effects.indices, effects.indptr), effects.shape)
             hessian = (effects.T @ scaled).toarray()

@@ -7,11 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from cvxtao.base.arrays import Array
+
 S = TypeVar("S")
 T = TypeVar("T")
 
 # Beyond a few, threads only wait for each other between NumPy's loops.
 _MOST_THREADS = 8
+# OpenBLAS keeps a product of up to so many multiplications on the thread that asks for it.
+_SMALL_PRODUCT, _FEWEST_ROWS = 1 << 18, 8
 
 
 def thread_count() -> int:
@@ -36,3 +40,18 @@ def each(function: Callable[[S], T], items: Sequence[S]) -> list[T]:
         return list(pool.map(quietly, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def outer_sum(table: Array, weights: Array) -> Array:
+    """Return the weighted sum of the outer products of a table's rows.
+
+    It goes in small pieces. A large product would wake the threads of BLAS, which spin on the
+    cores that the other batches need.
+    """
+    size = table.shape[1]
+    step = _SMALL_PRODUCT // max(size * size, 1)
+    step = step if step >= _FEWEST_ROWS else max(len(table), 1)
+    total, weighted = np.zeros((size, size)), table * weights[:, None]
+    for start in range(0, len(table), step):
+        total += weighted[start : start + step].T @ table[start : start + step]
+    return total

@@ -5,6 +5,7 @@ there are shared rows, and the point that this gives has no more.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,19 +24,23 @@ _MOST_CORRECTIONS, _FEW_TIES = 8, 6
 class _Picks:
     """One linear batch's shares: an option for each choice, but for a few that are split."""
 
-    def __init__(
-        self, batch: Batch, prices: Array, smoothing: float, effects: Array, *, are_tied: bool
-    ) -> None:
+    def __init__(self, batch: Batch, prices: Array, effects: Array, *, are_tied: bool) -> None:
         self.batch, self._each, self._are_tied = batch, np.arange(batch.firsts.size), are_tied
         random = np.random.default_rng(int(batch.firsts[0]))
-        lots, self._noise = random.random((2, self._each.size))
-        if are_tied:  # Drawing from the smoothed shares keeps the rows near their limits.
-            below = batch.respond(prices, smoothing).shares.cumsum(axis=0)
-            self.options = np.count_nonzero(below <= lots * below[-1], axis=0)
-        else:
-            self.options, self._noise = batch.priced(prices).argmin(axis=0), 1e-3 * self._noise
+        self._lots, noise = random.random((2, self._each.size))
+        self.options = batch.priced(prices).argmin(axis=0)
+        self._noise = noise if are_tied else 1e-3 * noise
         self.split, self.shares = np.zeros(0, np.int64), np.zeros(0)
         self._units, self._pattern = 1 / effects, random.uniform(1, 2, effects.size) / effects
+
+    def draw(self, prices: Array, tilt: Array, smoothing: float) -> Array:
+        """Draw from the shares at tilted prices, and return the rows' excess over the untilted."""
+        shares = self.batch.respond(prices, smoothing).shares
+        tilted = self.batch.respond(prices + tilt, smoothing).shares if tilt.any() else shares
+        below = tilted.cumsum(axis=0)
+        self.options = np.count_nonzero(below <= self._lots * below[-1], axis=0)
+        shares[self.options, self._each] -= 1
+        return -np.asarray(self.batch.effects.T @ shares.ravel())
 
     def distances(self, prices: Array, blur: float, is_first: bool) -> tuple[Array, Array]:
         """Return each option's cost over the pick's, and how far prices are from favouring it."""
@@ -112,9 +117,36 @@ class Recovery:
         self._curved = [batch for batch in structure.batches if not batch.is_linear]
         linear = [batch for batch in structure.batches if batch.is_linear]
         self._picks = each(
-            lambda batch: _Picks(batch, prices, smoothing, newton.effects, are_tied=are_tied),
-            linear,
+            lambda batch: _Picks(batch, prices, newton.effects, are_tied=are_tied), linear
         )
+        if are_tied and linear:
+            self._draw(hessian)
+
+    def _draw(self, hessian: Array) -> None:
+        """Draw the picks from the smoothed shares, which keeps the rows near their limits.
+
+        Independent draws would miss a row by the root of the number of choices, which can be more
+        than the freed ones make good. So each round draws half of what is left, at prices tilted
+        to cancel the miss so far, and only the miss of the last few batches remains.
+        """
+        halvings = {
+            batch: (len(group) // (len(group) - place)).bit_length()
+            for group in self._structure.groups
+            for place, batch in enumerate(group)
+        }
+        # As if one more choice were in doubt in each row, so that a rare row is not tilted far.
+        damping = np.diag(self._newton.effects**2 / self._smoothing)
+        miss = np.zeros(self.prices.size)
+        for number in sorted({halvings[picks.batch] for picks in self._picks}):
+            drawn = [picks for picks in self._picks if halvings[picks.batch] == number]
+            share = sum(picks.batch.cost.size for picks in drawn) / self._structure.choices.size
+            try:
+                tilt: Array = np.linalg.solve(share * hessian + damping, miss).astype(float)
+            except np.linalg.LinAlgError:
+                tilt = np.zeros(miss.size)
+            tilt = tilt if np.isfinite(tilt).all() else np.zeros(miss.size)
+            draw = partial(_Picks.draw, prices=self.prices, tilt=tilt, smoothing=self._smoothing)
+            miss = sum(each(draw, drawn), miss)
 
     def improve(self, most: int) -> tuple[Array, MasterSolution]:
         """Free about so many choices, and return all shares and the master's solution."""
@@ -142,7 +174,8 @@ class Recovery:
             free.cost + free.effects @ (self.prices - start), free.effects, free.owners
         )
         chosen = np.split(
-            _purified(priced, found.shares), np.cumsum([part.entries.size for part in freed])
+            _purified(priced, found.shares, 1e-5 * self._smoothing),
+            np.cumsum([part.entries.size for part in freed]),
         )
         for picks, part, own in zip(self._picks, freed, chosen, strict=False):
             picks.take(part.entries, own)
@@ -186,8 +219,11 @@ class Recovery:
         return total
 
 
-def _purified(free: FreeOptions, shares: Array) -> Array:
-    """Return shares with the same effects at no more cost, of which as few as can be are split."""
+def _purified(free: FreeOptions, shares: Array, tie: float) -> Array:
+    """Return shares with the same effects at no more cost, of which as few as can be are split.
+
+    Costs within `tie` count as equal, or the simplex method would labour over the prices' errors.
+    """
     if not shares.size:
         return shares
     sums = free.sums
@@ -216,6 +252,7 @@ def _purified(free: FreeOptions, shares: Array) -> Array:
             np.ones(others.size),
         )
         highs, cost = region.load(**EXACT, presolve="off"), free.cost[others] - free.cost[bases]
+        cost[np.abs(cost) <= tie] = 0.0
         highs.changeColsCost(
             others.size, np.arange(others.size), cost / (np.abs(cost).max() or 1.0)
         )
