@@ -57,12 +57,13 @@ def test_masses_of_duplicates_are_recovered_at_once():
     assert offer.call_count == 1
 
 
-@pytest.mark.usefixtures("only_decomposition", "small_batches")
-def test_small_budgets_among_masses_of_ties_are_spent_at_once():
+@pytest.mark.usefixtures("only_decomposition")
+def test_small_budgets_among_masses_of_ties_are_spent_at_once(monkeypatch):
+    monkeypatch.setattr(structure, "_BATCH", 4000)
     random = np.random.default_rng(0)
-    bids, budgets = random.lognormal(-1, 0.6, (10_000, 12)), np.geomspace(5e-4, 5e-2, 12)
-    x = tao.Decision(tao.sets.OneHot(13))
-    paid = tao.average(cp.multiply(tao.Signal(bids), x[:12]))
+    bids, budgets = random.lognormal(-1, 1, (10_000, 24)), np.geomspace(1e-3, 5e-2, 24)
+    x = tao.Decision(tao.sets.OneHot(25))
+    paid = tao.average(cp.multiply(tao.Signal(bids), x[:24]))
     problem = tao.Problem(cp.Maximize(cp.sum(paid)), [paid <= budgets])
     with mock.patch.object(Certifier, "offer", autospec=True, side_effect=Certifier.offer) as offer:
         found = problem.reference()
