@@ -70,9 +70,7 @@ class Controller:
         if pacer is None:
             action = stepper.model.actions.argmin(stepper.step.prices(pace.multipliers), oracles)
         else:
-            features = stepper.model.slot_map.features(data, 1)[0]
-            is_finite = pacer.slot.price(features, pace.multipliers)
-            if not (is_finite and np.isfinite(reading).all()):
+            if not pacer.slot.price_reading(reading, data, pace.multipliers):
                 self._require_usable(reading, stepper)
             sets = partial(self._offers.sets, numbers, data)
             action, pace = pacer.choose(pace, oracles, sets, log.steps, state.spent)

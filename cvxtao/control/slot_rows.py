@@ -6,7 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Sparse
+from cvxtao.base.signal import Signal
 from cvxtao.control.pacing_kernel import add_up, price
+from cvxtao.convex.batched import SlotData
 from cvxtao.model.form import Form
 from cvxtao.sets.base import FlatOracle
 
@@ -42,7 +44,10 @@ class SlotRows:
         self._price, self._add_up = price.compiled(), add_up.compiled()
         self.budgets = slice(form.count + 1, form.count + 1 + budgets.shape[0])
         self.extended = self.sums[self.budgets.stop :]
-        self.price(np.ones(slot_map.feature_count), np.zeros(form.count))
+        self._slot_map, self._features = slot_map, np.ones(slot_map.feature_count)
+        ids = [e.id if isinstance(e, Signal) else None for e in slot_map.expressions]
+        self._is_reading = ids == [signal.id for signal in model.statement.signals]
+        self.price(self._features, np.zeros(form.count))
         self.add_up(np.zeros(model.width))
 
     def __len__(self) -> int:
@@ -53,6 +58,14 @@ class SlotRows:
         return self._price(
             self._terms, self._weights, features, multipliers, self._values, self._cost
         )
+
+    def price_reading(self, reading: Array, data: SlotData, multipliers: Array) -> bool:
+        """Do the same for a slot's signals, given both flat and one by one."""
+        if self._is_reading:
+            self._features[1:] = reading
+            return self.price(self._features, multipliers)
+        features = self._slot_map.features(data, 1)[0]
+        return self.price(features, multipliers) and bool(np.isfinite(reading).all())
 
     def cheapest(self, oracles: Sequence[FlatOracle], cost: Array | None = None) -> Array:
         """Return the action that is cheapest at those prices, or at another cost."""

@@ -1,6 +1,5 @@
 """What one slot's action and data add to the averages, as a sum of products."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, Signal
+from cvxtao.base.signal import Average
 from cvxtao.convex.batched import SlotData, batched
 from cvxtao.convex.coefficients import Coefficients, Rows
 from cvxtao.convex.reader import running_sum
@@ -41,7 +40,6 @@ class SlotMap:
         outputs = [*self._holders.values(), *map(self._affine, frozen)]
         self.expressions = [expression for expression, _ in self._features.values()]
         self._batched = list(map(batched, self.expressions))
-        self._is_raw = all(isinstance(expression, Signal) for expression in self.expressions)
         self._expand(outputs)
         if not np.isfinite(self.scales).all():
             raise ModelError(
@@ -52,7 +50,7 @@ class SlotMap:
         """Return the features of some slots, one slot a row."""
         features, start = np.empty((count, self.feature_count)), 1
         features[:, 0] = 1.0
-        with contextlib.nullcontext() if self._is_raw else np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             for evaluate in self._batched:
                 values = evaluate(data).reshape(count, -1)
                 features[:, start : (start := start + values.shape[1])] = values
