@@ -14,6 +14,7 @@ from examples.benchmarks import cases, workloads
 from examples.benchmarks.choices import choices
 from examples.benchmarks.logs import logs
 from examples.benchmarks.online import online
+from examples.benchmarks.rules import rules
 from examples.benchmarks.small import small
 
 HAS_GPU_TABLE = workloads.GPU_TABLE.exists()
@@ -191,6 +192,7 @@ PARTS["logs"] = lambda: logs(measured, table, row)
 PARTS["choices"] = lambda: choices(measured, table, row)
 PARTS["small"] = lambda: small(measured, table, row)
 PARTS["online"] = lambda: online(measured, table, row)
+PARTS["rules"] = lambda: rules(measured, table, row)
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):
