@@ -38,6 +38,12 @@ def judged(on: np.ndarray, prices: np.ndarray, sizes: np.ndarray) -> dict:
     return {"value": cost, "share": power.mean() / sizes.sum(), "starts": int(starts)}
 
 
+def repeated(work) -> dict:
+    """The first call in a process may have to start Numba, so time two more as well."""
+    first, *later = (choices.clocked(work) for _ in range(3))
+    return first | {"again": min(found["cpu"] for found in later)}
+
+
 def ours(call: str, hours: int | None, sizes: np.ndarray, options: dict) -> dict:
     prices = read_prices(hours)
 
@@ -52,7 +58,7 @@ def ours(call: str, hours: int | None, sizes: np.ndarray, options: dict) -> dict
             return {}
         return {"on": result.schedule[on], "bound": result.bound}
 
-    found = choices.clocked(work)
+    found = repeated(work)
     return found | (judged(found.pop("on"), prices, sizes) if "on" in found else {})
 
 
@@ -81,7 +87,7 @@ def by_hand(hours: int | None, sizes: np.ndarray, options: dict) -> dict:
             problem.solve(cp.HIGHS, **options)
         return {"on": on.value, "bound": problem.solver_stats.extra_stats.mip_dual_bound / count}
 
-    found = choices.clocked(work)
+    found = repeated(work)
     return found | judged(found.pop("on"), prices, sizes)
 
 
@@ -105,7 +111,7 @@ def rules(measured, table, row) -> None:
         print(f"\nThe part `rules` needs {PRICES}.")
         return
     one, plans = np.ones(1), {}
-    heading = "workload", "way", "cost", "gap to its bound", "s", "CPU s"
+    heading = "workload", "way", "cost", "gap to its bound", "first call, CPU s", "again, CPU s"
     table("Plans under rules", *heading)
     for name, hours, sizes, limit in (
         ("pump-year", None, one, {}),
@@ -121,7 +127,7 @@ def rules(measured, table, row) -> None:
             if "value" in found:
                 gap = max(1 - found["bound"] / found["value"], 0)
                 cells = f"{found['value']:.6f}", f"{gap:.1e}"
-            row(name, way, *cells, found["wall"], found["cpu"])
+            row(name, way, *cells, found["cpu"], found["again"])
 
     table("pump-year without foresight", "way", "cost", "hours on", "starts")
     fixed = measured(best_threshold)
