@@ -101,7 +101,8 @@ class Pacer:
     def context(self) -> Context:
         """Return what a result says of how its slots were made."""
         stepper, engine = self.stepper, self._engine
-        evaluator, solver = Evaluator(stepper.model, stepper.options.solver), stepper.options.solver
+        solver = stepper.options.solver
+        evaluator = Evaluator(stepper.form.model, solver, of_members=False)
         return Context(
             "controller",
             stepper.form,

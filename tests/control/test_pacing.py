@@ -231,6 +231,15 @@ def test_what_was_taken_counts_against_a_budget_and_a_parameter_moves_it():
     assert play(controller, np.full(30, 1e4)).sum() == 5
 
 
+def test_an_action_taken_outside_the_set_counts_in_full():
+    x = tao.Decision(tao.sets.Binary(), extended=(0, 5))
+    controller = tao.Problem(cp.Minimize(cp.square(x))).controller(horizon=10)
+    controller.step()
+    with pytest.warns(tao.AccuracyWarning, match="not on offer"):
+        controller.taken({x: 4})
+    assert controller.result().value == 16
+
+
 def test_signals_and_scenarios_work_together():
     random, price = np.random.default_rng(0), tao.Signal(name="s")
     x = tao.Decision(tao.sets.Scenarios([tao.sets.Points([0]), tao.sets.Points([0, 1])]))
