@@ -149,6 +149,7 @@ def online(measured, table, row) -> None:
     for name, found in backtests.items():
         timing("backtest", found, name)
         timing("with a tenth of the slots", measured(backtest, name, found["slots"] // 10), name)
+    timing("with ten times the slots", measured(backtest, "spend-50", 500_000), "spend-50")
     if has_adx:
         timing("Clarabel's optimum", measured(choices.plain, "adx", {"solver": cp.CLARABEL}), "adx")
 
