@@ -1,4 +1,7 @@
-"""An on-call rota: 12 people fill 3 roles for 26 weeks, with absences and a week's rest."""
+"""An on-call rota: 12 people fill 3 roles for 26 weeks, with absences and a week's rest.
+
+The names and the absences are made up.
+"""
 
 import cvxpy as cp
 import numpy as np
