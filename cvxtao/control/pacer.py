@@ -31,6 +31,7 @@ from cvxtao.control.switching import first_status, status_after, steer
 from cvxtao.engines.choice import build_engine
 from cvxtao.engines.numeric import NoRoomError
 from cvxtao.errors import AccuracyWarning, Error, SolverError, warn
+from cvxtao.model.multipliers import by_key
 from cvxtao.results.context import Context
 from cvxtao.rules.switches import Switches
 from cvxtao.sets.base import DecisionSet, FlatOracle
@@ -67,13 +68,9 @@ class Pace(NamedTuple):
 
     def carried(self, keys: Indices, wanted: Indices, floor: Array) -> "Pace":
         """Return it for the rows that a model has after a parameter changed."""
-        _, sources, places = np.intersect1d(keys, wanted, return_indices=True)
-        multipliers, seen = np.zeros(wanted.size), np.zeros((ROWS, wanted.size + 1))
-        multipliers[places], seen[:, np.r_[places, -1]] = (
-            self.multipliers[sources],
-            self.seen[:, np.r_[sources, -1]],
-        )
-        is_whole = places.size == wanted.size
+        multipliers = by_key(keys, self.multipliers, wanted)
+        seen = np.hstack([by_key(keys, self.seen[:, :-1], wanted), self.seen[:, -1:]])
+        is_whole = bool(np.isin(wanted, keys).all())
         return Pace(np.maximum(multipliers, floor), seen, self.slots * is_whole, self.status)
 
 

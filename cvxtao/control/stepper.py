@@ -19,7 +19,7 @@ from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model, Statement
-from cvxtao.model.multipliers import read_multipliers
+from cvxtao.model.multipliers import by_key, read_multipliers
 from cvxtao.reference.failures import ProvenInfeasibleError
 from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context
@@ -122,12 +122,12 @@ class Stepper:
     def carried(self, keys: Indices, multipliers: Array, V: Array) -> tuple[Array, Array]:
         """Return the multipliers and V of another stepper, for the rows that this one has."""
         form = self.form
-        moved = np.maximum(_by_key(keys, multipliers, form.keys, np.zeros(form.count)), form.floor)
+        moved = np.maximum(by_key(keys, multipliers, form.keys), form.floor)
         if self.options.V is not None:
             return moved, np.full(form.count, self.options.V)
         # A V that followed the parameters would weight the slots unequally, so it stays if it can.
         fresh = self.first_V(form.ranges.objective / 3)
-        kept = _by_key(keys, V, form.keys, fresh)
+        kept = by_key(keys, V, form.keys, fresh)
         return moved, np.where(np.abs(np.log10(kept / fresh)) < 2, kept, fresh)
 
     def starting_from(self, start: Result | Reference) -> Array:
@@ -153,10 +153,3 @@ def warm_up(engine: Engine) -> None:
 def _as_numbers(parameter: cp.Parameter, value: Any) -> Array:
     """Return a value as an array without negative zeros. One that is unset is all NaN."""
     return np.full(parameter.shape, np.nan) if value is None else np.add(dense(value), 0.0)
-
-
-def _by_key(keys: Indices, values: Array, wanted: Indices, otherwise: Array) -> Array:
-    _, sources, places = np.intersect1d(keys, wanted, return_indices=True)
-    moved = otherwise.copy()
-    moved[places] = values[sources]
-    return moved

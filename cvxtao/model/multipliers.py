@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Shape, frozen, join
+from cvxtao.base.arrays import Array, Indices, Shape, frozen, join
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model
@@ -18,6 +18,14 @@ def model_rows(form: Form, multipliers: Array) -> Array:
     rows = np.zeros(len(form.model.program.rows))
     rows[origin[origin >= 0]] = multipliers[: origin.size][origin >= 0]
     return frozen(rows)
+
+
+def by_key(keys: Indices, values: Array, wanted: Indices, otherwise: Array | float = 0.0) -> Array:
+    """Carry values along their last axis from one form's keys to another's."""
+    _, sources, places = np.intersect1d(keys, wanted, return_indices=True)
+    moved = np.full((*values.shape[:-1], wanted.size), otherwise, dtype=float)
+    moved[..., places] = values[..., sources]
+    return moved
 
 
 def by_constraint(model: Model, multipliers: Callable[[], tuple[Array, Sequence[Any]]]) -> Keyed:

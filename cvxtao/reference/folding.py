@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form, lifted
+from cvxtao.model.multipliers import by_key
 from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.verdict.evaluator import Measurement
@@ -20,10 +19,7 @@ def folded_form(form: Form) -> Form:
 
 def folded_multipliers(form: Form, multipliers: Array, folded: Form) -> Array:
     """Carry multipliers over. A link that the recording never moves has none, and gets 0."""
-    moved = np.zeros(folded.count)
-    _, sources, places = np.intersect1d(form.keys, folded.keys, return_indices=True)
-    moved[places] = multipliers[sources]
-    return moved
+    return by_key(form.keys, multipliers, folded.keys)
 
 
 def folded_measurement(model: Unrolled, found: Measurement) -> Measurement:
