@@ -17,7 +17,7 @@ from cvxtao.planning.recorded import RecordedSearch
 from cvxtao.planning.search import Search
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.report.records import PROVED_UNDER_RULES
+from cvxtao.report.records import PROVED_UNDER_RULES, Checkpoint, Slots
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
@@ -90,11 +90,7 @@ def make_plan(
     else:
         finding = "proved the best of its length" if search.is_proved else "the best found"
     context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
-    totals = running_totals(slots, list(checkpoints(horizon, 4)))
-    history = history_of(context, totals, optimum.lower)
-    for checkpoint in history:
-        if monitor.wants_to_stop(checkpoint):
-            break
+    history = _history(context, slots, horizon, optimum.lower, monitor)
     is_kept = not best.miss and bool(np.isfinite(best.found.value))
     outcome = Outcome(
         status=status,
@@ -137,9 +133,9 @@ def make_linked_plan(search: LinkedSearch, rules: Rules, monitor: Monitor) -> Re
     finding = PROVED_UNDER_RULES if search.is_proved else "the best found"
     context = Context("plan", optimum.form, search.evaluator, optimum, None, "planner", finding)
     slots = DenseSlots(frozen(best.slots))
-    totals = running_totals(ExtendedSlots(slots, recording), list(checkpoints(recording.count, 4)))
-    history = history_of(context, totals, optimum.lower)
-    any(map(monitor.wants_to_stop, history))
+    history = _history(
+        context, ExtendedSlots(slots, recording), recording.count, optimum.lower, monitor
+    )
     outcome = Outcome(
         status=status,
         window=range(recording.count),
@@ -155,3 +151,14 @@ def make_linked_plan(search: LinkedSearch, rules: Rules, monitor: Monitor) -> Re
         is_bound_own=True,
     )
     return as_result(context, outcome)
+
+
+def _history(
+    context: Context, slots: Slots, count: int, bound: float, monitor: Monitor
+) -> list[Checkpoint]:
+    """Measure the running average along a plan, and show it to the callback until that stops."""
+    history = history_of(context, running_totals(slots, list(checkpoints(count, 4))), bound)
+    for checkpoint in history:
+        if monitor.wants_to_stop(checkpoint):
+            break
+    return history
