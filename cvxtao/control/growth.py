@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.control.hindsight import recording_of
+from cvxtao.control.hindsight import recording_seen
 from cvxtao.control.offers import MOST_BROUGHT, Offers
 from cvxtao.control.readings import Readings
 from cvxtao.control.state import State
@@ -65,7 +65,7 @@ def _require_feasible(
     log, stepper = state.log, state.stepper
     if readings.size:
         slots = log.kept(max(start, log.since, log.steps - _MOST_RECORDED))
-        recording, is_known = recording_of(stepper.model, log, slots, offers, readings)
+        recording, is_known = recording_seen(stepper.model, log, slots, offers, readings)
         if is_known and stepper.form.is_lifted:
             form = lifted(Unrolled(recording))
             ray = folded_multipliers(stepper.form, rays[-1], form)

@@ -11,7 +11,7 @@ from cvxtao.sets.scenarios import Scenarios
 from cvxtao.sets.slots import product_of_slots
 
 
-def recording_of(
+def recording_seen(
     model: Model, log: Log, slots: range, offers: Offers, readings: Readings
 ) -> tuple[Recording, bool]:
     """Return the slots' data and sets, and whether every set that was offered is still known."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, frozen
-from cvxtao.control.hindsight import recording_of
+from cvxtao.control.hindsight import recording_seen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
 from cvxtao.control.readings import Readings
@@ -41,7 +41,7 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
     model: Model | None = stepper.model
     remark, least, recording = "", None, None
     if readings.size:
-        recording, is_known = recording_of(stepper.model, log, window, offers, readings)
+        recording, is_known = recording_seen(stepper.model, log, window, offers, readings)
         model, remark = Unrolled(recording) if is_known else None, "in hindsight"
         context = on_recording(context, recording)
     elif seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
