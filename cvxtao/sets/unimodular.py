@@ -14,12 +14,21 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, Mask, Shape, as_array, broadcast, for_each_slot
+from cvxtao.base.arrays import (
+    Array,
+    Indices,
+    Mask,
+    Shape,
+    as_array,
+    broadcast,
+    for_each_slot,
+)
 from cvxtao.base.labels import Axes, entry_name
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError, SolverError
+from cvxtao.oracles.birkhoff import peeled
 from cvxtao.oracles.linear import Polyhedron
-from cvxtao.oracles.mixtures import Mixed, require_room
+from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.wide import defeats_tolerances
 from cvxtao.sets.base import (
     BuiltinSet,
@@ -110,26 +119,7 @@ class ZeroOneSet(BuiltinSet):
     def _mixture(self, point: Array) -> Mixed:
         if not self._is_unimodular:
             return super()._mixture(point)
-        normals, limits = self._region.inequalities()
-        close = max(1e-10, 3 * float((normals @ point - limits).max()))
-        rest, mass, members, weights = point.copy(), 1.0, list[Array](), list[float]()
-        # Birkhoff's rule: take out a corner of the least face that holds the rest, as far as it
-        # goes. The oracle is only *drawn* to that face, so an inexact point cannot derail it.
-        while mass > 10 * close and len(members) <= point.size:
-            require_room(len(members), point.size)
-            room = mass * limits - normals @ rest
-            is_tight = room <= close
-            member = self._argmin(-(normals.T @ is_tight.astype(float)))
-            uses = limits - normals @ member
-            if (uses[is_tight] > 0).any():
-                break
-            weight = float((room[uses > 0] / uses[uses > 0]).min(initial=mass))
-            rest, mass = rest - weight * member, mass - weight
-            members.append(member)
-            weights.append(weight)
-        if mass > 1e-6:
-            return super()._mixture(point)
-        return np.array(members), np.array(weights) / sum(weights)
+        return peeled(self._argmin, self._region, point) or super()._mixture(point)
 
 
 class RepeatedZeroOne(ZeroOneSet):
