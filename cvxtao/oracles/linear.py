@@ -28,6 +28,9 @@ EXACT = {
 #: Why there is no minimiser, beside HiGHS's own words.
 NOT_WHOLE = "its answer is whole only within a tolerance; use a smaller big-M constant"
 
+# The levels of branching beyond HiGHS's own.
+_DEPTH = 6
+
 
 @dataclass(frozen=True)
 class Polyhedron:
@@ -62,6 +65,15 @@ class Polyhedron:
         limits = np.r_[self.row_upper, self.upper, -self.row_lower, -self.lower]
         finite = np.isfinite(limits)
         return sp.vstack([rows, -rows], format="csr")[finite], limits[finite]
+
+    def rounded(self, point: Array, reach: float) -> Array | None:
+        """Round a point that is this near to whole, if it still meets every row then."""
+        if self.whole is None:
+            return point
+        rounded = np.where(self.whole, point.round(), point) + 0.0
+        rows, room = self.matrix @ rounded, 1e-8 * (1 + abs(self.matrix) @ np.abs(rounded))
+        is_met = (rows >= self.row_lower - room).all() and (rows <= self.row_upper + room).all()
+        return rounded if is_met and np.abs(rounded - point).max() <= reach else None
 
     def load(self, **options: Any) -> Any:
         """Return a silent HiGHS instance that holds this model with zero costs."""
@@ -157,22 +169,37 @@ class LinearOracle:
             # Branching has a large fixed cost, and often the relaxation is whole already.
             point = self._rounded(_solved(self._relaxed, cost), 1e-13)
             if self._exact is not None and isinstance(point, str):
-                point = self._rounded(_solved(self._exact, cost), 1e-8)
+                point = self._branched(cost, self.region.lower, self.region.upper, _DEPTH)
         if isinstance(point, str):
             return point
         return np.asarray(np.clip(point, self.region.lower, self.region.upper) + 0.0)
 
-    def _rounded(self, point: Array | str, reach: float) -> Array | str:
-        """Round a point that is this near to whole, if it still meets every row then."""
-        region = self.region
-        if isinstance(point, str) or region.whole is None:
+    def _branched(self, cost: Array, lower: Array, upper: Array, depth: int) -> Array | str:
+        """Ask HiGHS, and branch further where its tolerance lets a big-M leak."""
+        region, columns = self.region, np.arange(cost.size)
+        assert self._exact is not None
+        assert region.whole is not None
+        self._exact.changeColsBounds(cost.size, columns, lower, upper)
+        raw = _solved(self._exact, cost)
+        point = self._rounded(raw, 1e-8)
+        if isinstance(raw, str) or not isinstance(point, str) or not depth:
             return point
-        rounded = np.where(region.whole, point.round(), point)
-        rows, room = region.matrix @ rounded, 1e-8 * (1 + abs(region.matrix) @ np.abs(rounded))
-        is_met = (rows >= region.row_lower - room).all() and (rows <= region.row_upper + room).all()
-        if is_met and np.abs(rounded - point).max() <= reach:
-            return rounded
-        return NOT_WHOLE
+        leaks = np.abs(raw - raw.round()) * region.whole * abs(region.matrix).sum(axis=0)
+        is_split = columns == leaks.argmax()
+        below, above = (
+            np.where(is_split, f(raw), e) for f, e in ((np.floor, upper), (np.ceil, lower))
+        )
+        if not leaks.any() or (below < lower).any() or (above > upper).any():
+            return point
+        found = [self._branched(cost, a, b, depth - 1) for a, b in ((lower, below), (above, upper))]
+        points = [each for each in found if not isinstance(each, str)]
+        if not points or any(isinstance(each, str) and each != "Infeasible" for each in found):
+            return point
+        return min(points, key=lambda each: float(cost @ each))
+
+    def _rounded(self, point: Array | str, reach: float) -> Array | str:
+        rounded = point if isinstance(point, str) else self.region.rounded(point, reach)
+        return NOT_WHOLE if rounded is None else rounded
 
 
 def _solved(highs: Any, cost: Array) -> Array | str:
