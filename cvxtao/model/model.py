@@ -24,7 +24,7 @@ from cvxtao.model.decision import Decision, extension_of, extension_parameters, 
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.row_labels import RowLabels
 from cvxtao.model.slot_map import SlotMap
-from cvxtao.sets.base import DecisionSet, is_varying, signals_of
+from cvxtao.sets.base import DecisionSet, is_varying, loosely_bounded, signals_of
 from cvxtao.sets.entrywise import Box
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.slots import SlotSets
@@ -96,12 +96,16 @@ class Model:
 
     With signals, x is the extended action: the `width` entries of the decisions, and then the
     averages. Whatever depends on signals then has a box for its set, which `within` gives.
+
+    With ``is_loose``, the bounding box may be wider than need be, where that saves a search.
     """
 
     #: The slots in one action. There are more where an action is a whole pass over a recording.
     slots_an_action = 1
 
-    def __init__(self, statement: Statement, values: Values | None = None) -> None:
+    def __init__(
+        self, statement: Statement, values: Values | None = None, *, is_loose: bool = False
+    ) -> None:
         self.statement, self.values = statement, statement.values() if values is None else values
         self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
         self.width = sum(decision.size for decision in statement.decisions)
@@ -109,6 +113,7 @@ class Model:
         reading = read(statement.items, [*statement.decisions, *statement.averages], self.values)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
         self.sets = [decision.set for decision in statement.decisions]
+        self.sets = list(map(loosely_bounded, self.sets)) if is_loose else self.sets
         boxed = (
             self._boxed(np.zeros(self.size), np.ones(self.size)) if statement.signals else self.sets
         )

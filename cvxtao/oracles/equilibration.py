@@ -31,6 +31,19 @@ def equilibrated(region: Polyhedron) -> tuple[Polyhedron, Array]:
     ), columns
 
 
+def propagated_bounds(region: Polyhedron) -> Array:
+    """Return lower and upper bounds that follow from one row at a time. They may be loose."""
+    normals, limits = region.inequalities()
+    bounds = _implied_bounds(sp.coo_array(normals), limits)
+    sizes = np.where(np.isfinite(bounds), np.abs(bounds), 0.0).max(axis=0)
+    bounds += np.outer([-1e-9, 1e-9], sizes)  # For the rounding of long sums.
+    if region.whole is not None:
+        bounds = np.where(
+            region.whole, [np.ceil(bounds[0] - 1e-6), np.floor(bounds[1] + 1e-6)], bounds
+        )
+    return np.asarray(np.clip(bounds, region.lower, region.upper) + 0.0)
+
+
 def _exact_unit(sizes: Array) -> Array:
     """Return powers of 256, which round nothing and leave a well-scaled model as it is."""
     return np.asarray(np.exp2(8 * np.round(np.log2(sizes) / 8)))

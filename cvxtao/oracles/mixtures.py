@@ -18,9 +18,13 @@ def require_room(members: int, size: int) -> None:
         )
 
 
-def _pieces(cuts: Array, size: int) -> tuple[Array, Array]:
-    """Cut [0, 1] at these points, and return each piece's middle and length."""
-    inside = np.unique(cuts[(cuts > 1e-10) & (cuts < 1 - 1e-10)].round(11))
+def pieces(cuts: Array, size: int, least: float = 1e-11) -> tuple[Array, Array]:
+    """Cut [0, 1] at these points, and return each piece's middle and length.
+
+    Cuts that are less than ``least`` apart are one. ``size`` is that of a member.
+    """
+    inside = np.sort(cuts[(cuts > 10 * least) & (cuts < 1 - 10 * least)].round(11))
+    inside = inside[np.diff(inside, prepend=0.0) > least / 2]
     require_room(inside.size + 1, size)
     edges = np.r_[0.0, inside, 1.0]
     return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
@@ -29,14 +33,14 @@ def _pieces(cuts: Array, size: int) -> tuple[Array, Array]:
 def corners(point: Array, lower: Array, upper: Array) -> Mixed:
     """Write a point of a box as a mixture of corners, raising the entries one after another."""
     shares = (point - lower) / units_of(lower, upper)
-    middles, weights = _pieces(shares, point.size)
+    middles, weights = pieces(shares, point.size)
     return np.where(middles[:, None] < shares, upper, lower), weights
 
 
 def joined(parts: Sequence[Mixed]) -> Mixed:
     """Join mixtures of several sets. It has one member for each change of member in a part."""
     ends = [np.cumsum(weights)[:-1] for _, weights in parts]
-    middles, weights = _pieces(np.concatenate(ends), sum(part[0].shape[1] for part in parts))
+    middles, weights = pieces(np.concatenate(ends), sum(part[0].shape[1] for part in parts))
     chosen = [
         part[0][np.searchsorted(cuts, middles)] for part, cuts in zip(parts, ends, strict=True)
     ]

@@ -22,7 +22,7 @@ class Instance:
     """A statement at given values of its parameters, with what has been worked out of it."""
 
     def __init__(self, statement: Statement, values: dict[int, Any]) -> None:
-        self._model = Model(statement, values)
+        self._model = Model(statement, values, is_loose=True)
         self._evaluators: dict[str | None, Evaluator] = {}
         self._references: dict[Hashable, CertifiedOptimum] = {}
 

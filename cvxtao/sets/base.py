@@ -35,6 +35,7 @@ from cvxtao.oracles.recipe import RecipeWriter
 from cvxtao.sets.choices import Choices
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.membership import Membership, as_answer, each_distinct
+from cvxtao.sets.projection import Projection
 
 FlatOracle = Callable[[Array], Array]
 
@@ -182,6 +183,14 @@ class BuiltinSet(DecisionSet):
     def _face(self, point: Array) -> "tuple[Indices, DecisionSet | None]":
         """Return the entries that vary among members whose mean is a point, and their set."""
         return np.arange(point.size), self
+
+    def _program(self) -> Projection | None:
+        """Return the integer program that the oracle solves, if its relaxation is not the hull."""
+        return None
+
+    def _loosely_bounded(self) -> DecisionSet:
+        """Return the same members with bounds that are quicker to find, and only to scale."""
+        return self
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         """Write the oracle's instructions for the entries from ``at``, or return False."""
@@ -349,6 +358,17 @@ def face_of(members: DecisionSet, point: Array) -> tuple[Indices, DecisionSet | 
     if isinstance(members, BuiltinSet) and is_builtin(members):
         return members._face(point)
     return np.arange(point.size), members
+
+
+def program_of(members: DecisionSet) -> Projection | None:
+    """Return the integer program that a set's oracle solves, if there is one."""
+    return members._program() if isinstance(members, BuiltinSet) and is_builtin(members) else None
+
+
+def loosely_bounded(members: DecisionSet) -> DecisionSet:
+    """Return the same members, with bounds that may be loose if that saves a search."""
+    is_ours = isinstance(members, BuiltinSet) and is_wholly_builtin(members)
+    return members._loosely_bounded() if is_ours and not is_varying(members) else members  # type: ignore[attr-defined]
 
 
 def write_recipe(members: DecisionSet, writer: RecipeWriter, at: int) -> bool:

@@ -300,7 +300,9 @@ class Image(BuiltinSet):
     def _image(self) -> Projection | None:
         member = cp.Variable(self._joint.size)
         formulation = formulate(self._parts[0], member, Request(Use.MEMBER))
-        return None if formulation is None else Projection(self._matrix @ member, formulation.rules)
+        return (
+            None if formulation is None else Projection.of(self._matrix @ member, formulation.rules)
+        )
 
     def _contains(self, point: Array) -> bool | None:
         if self._image is None:

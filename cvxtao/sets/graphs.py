@@ -17,6 +17,7 @@ from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.wide import as_integers, is_wide
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.projection import Projection
 from cvxtao.sets.unimodular import ZeroOneSet
 
 
@@ -106,6 +107,14 @@ class IndependentSets(ZeroOneSet):
     @cached_property
     def _linear(self) -> LinearOracle:
         return LinearOracle(self._region)
+
+    def _program(self) -> Projection | None:
+        size = self._allowed.size
+        return (
+            None
+            if self._is_unimodular
+            else Projection(self._region, np.arange(size), np.ones(size))
+        )
 
     def _argmin(self, cost: Array) -> Array:
         point = self._linear.solve(np.minimum(cost, 0.0) * self._allowed)

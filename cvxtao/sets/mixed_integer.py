@@ -1,6 +1,8 @@
 """A decision set given by mixed-integer linear constraints."""
 
+import copy
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -12,8 +14,8 @@ from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Signal
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
-from cvxtao.oracles.linear import NOT_WHOLE
 from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, require_fixed
+from cvxtao.sets.extremes import are_finite, are_reached, are_to_scale, extreme, tightened
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.membership import OUTSIDE, Membership, certain, each_distinct
 from cvxtao.sets.projection import Projection
@@ -26,7 +28,8 @@ class MixedInteger(BuiltinSet):
     """The values that a CVXPY variable can take under mixed-integer linear constraints.
 
     The constraints may use further variables. Parameters are read once, here, and signals in
-    each slot.
+    each slot. Making the set takes one search, and one more for each end of an entry that has no
+    bound in sight.
 
     Examples
     --------
@@ -51,7 +54,7 @@ class MixedInteger(BuiltinSet):
             )
             return
         try:
-            self._values = Projection(variable, rules)
+            self._values = Projection.of(variable, rules)
         except (cp.DCPError, cp.SolverError):
             raise ModelError(
                 "The constraints of MixedInteger must be linear or piecewise linear, and convex "
@@ -68,7 +71,10 @@ class MixedInteger(BuiltinSet):
                 "others. HiGHS may then miss the best member, and make any optimum false. Use the "
                 "smallest big-M constant that serves, and leave out limits that never bind.",
             )
-        self._box = frozen(self._find_bounds())
+        none = np.zeros(self._values.units.size)
+        self._first = extreme(self._values, none, "is empty: nothing meets its constraints")
+        known = self._values.known_bounds()
+        self._box = frozen(tightened(self._values, known, self._first, are_finite))
 
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
         freezer = Freezer({signal.id: values[key] for key, signal in self._varying.items()})
@@ -77,34 +83,31 @@ class MixedInteger(BuiltinSet):
         )
         return MixedInteger(variable, rules)
 
-    def _extreme(self, cost: Array, otherwise: str) -> Array:
-        point = self._values.minimizer(cost)
-        if isinstance(point, str):
-            fault = "cannot be used" if point == NOT_WHOLE else otherwise
-            raise ModelError(f"The MixedInteger set {fault} (HiGHS: {point}).")
-        return point
-
-    def _find_bounds(self) -> Array:
-        none = np.zeros(self._values.units.size)
-        first = self._extreme(none, "is empty: nothing meets its constraints")
-        seen = np.array([first, first])
-        declared = self._values.declared_bounds()
-        for side, sign in enumerate((1.0, -1.0)):
-            for entry in range(first.size):
-                if seen[side, entry] == declared[side][entry]:
-                    continue
-                end = ("lower", "upper")[side]
-                point = self._extreme(
-                    sign * np.eye(1, first.size, entry)[0],
-                    f"is unbounded: entry {entry} has no {end} limit, and needs one",
-                )
-                seen = np.array([np.minimum(seen[0], point), np.maximum(seen[1], point)])
-        return seen
+    @cached_property
+    def _ends(self) -> Array:
+        return frozen(tightened(self._values, self._box, self._first, are_reached))
 
     def bounds(self) -> tuple[Array, Array]:
-        """Return each entry's least and greatest value."""
+        """Return each entry's least and greatest value. The first call searches for them."""
         require_fixed(self)
-        return self._box[0].reshape(self.shape), self._box[1].reshape(self.shape)
+        return self._ends[0].reshape(self.shape), self._ends[1].reshape(self.shape)
+
+    @cached_property
+    def _with_loose_bounds(self) -> DecisionSet:
+        other = copy.copy(self)
+        other._ends = frozen(self._to_scale)  # noqa: SLF001
+        vars(other).pop("_flat_bounds", None)
+        return other
+
+    @cached_property
+    def _to_scale(self) -> Array:
+        return tightened(self._values, self._box, self._first, are_to_scale(self._values.is_whole))
+
+    def _loosely_bounded(self) -> DecisionSet:
+        return self._with_loose_bounds
+
+    def _program(self) -> Projection | None:
+        return None if self._values.region.whole is None else self._values
 
     def _argmin(self, cost: Array) -> Array:
         point = self._values.minimizer(cost * (self._box[0] < self._box[1]), self._box)
@@ -119,18 +122,14 @@ class MixedInteger(BuiltinSet):
         return found
 
     def _contains(self, point: Array) -> bool | None:
-        close = 10 * SAME * np.abs(self._box).max(axis=0)
-        if ((point < self._box[0] - close) | (point > self._box[1] + close)).any():
+        box = self._to_scale
+        close = 10 * SAME * np.abs(box).max(axis=0)
+        if ((point < box[0] - close) | (point > box[1] + close)).any():
             return False
         return self._values.reaches(point, close)
 
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
-        region, columns, units = self._values.region, self._values.columns, self._values.units
-        whole = region.whole
-        if whole is not None and request.use is not Use.MEMBER:
+        if self._values.region.whole is not None and request.use is not Use.MEMBER:
             return None
-        values = cp.Variable(region.lower.size)
-        rules = [total == cp.multiply(units, values[columns]), *region.rules(values, request.count)]
-        if whole is not None:
-            rules.append(values[whole] == cp.Variable(int(whole.sum()), integer=True))
+        rules = self._values.rules(total, request.count)
         return Formulation(rules, lambda count: np.tile(total.value / max(count, 1), (count, 1)))

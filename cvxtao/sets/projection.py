@@ -1,20 +1,27 @@
 """The values of an expression under mixed-integer linear constraints, as HiGHS can search them."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Mask
-from cvxtao.oracles.equilibration import equilibrated
+from cvxtao.base.arrays import Array, Indices, Mask
+from cvxtao.oracles.aiming import aimed_mixture
+from cvxtao.oracles.diving import Diver
+from cvxtao.oracles.equilibration import equilibrated, propagated_bounds
+from cvxtao.oracles.interchangeable import classes_in
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
+from cvxtao.oracles.mixtures import Mixed
 
 
+@dataclass(frozen=True, eq=False)
 class Projection:
-    """An equilibrated polyhedron, of which some columns hold the flat expression.
+    """A polyhedron, of which some columns hold the flat expression.
 
     Attributes
     ----------
@@ -22,60 +29,105 @@ class Projection:
         The expression is ``units * x[columns]``, for the points x of `region`.
     """
 
-    def __init__(self, expression: cp.Expression, rules: list[cp.Constraint]) -> None:
+    region: Polyhedron
+    columns: Indices
+    units: Array
+
+    @staticmethod
+    def of(expression: cp.Expression, rules: list[cp.Constraint]) -> "Projection":
+        """Read an expression and its constraints, and equilibrate them."""
         # A plain copy has known columns, whatever CVXPY does with a variable's attributes.
         copy = cp.Variable(expression.size)
         problem = cp.Problem(cp.Minimize(0), [copy == cp.vec(expression, order="C"), *rules])
         data = internals.ConicData(problem, cp.HIGHS, quadratic=False)
         if np.isnan(data.limits).any() or not np.isfinite(data.matrix.data).all():
             raise ValueError("they have NaN or infinite data.")
-        self.columns, has = data.columns(copy), getattr(expression, "attributes", {})
+        columns, has = np.asarray(data.columns(copy)), getattr(expression, "attributes", {})
         if has.get("boolean") is True:
-            data.lower[self.columns], data.upper[self.columns] = 0.0, 1.0
-        data.whole[self.columns] = has.get("boolean") is True or has.get("integer") is True
+            data.lower[columns], data.upper[columns] = 0.0, 1.0
+        data.whole[columns] = has.get("boolean") is True or has.get("integer") is True
         whole = data.whole if data.whole.any() else None
-        self.region, units = equilibrated(
-            Polyhedron(data.matrix, data.row_floor, data.limits, data.lower, data.upper, whole)
+        region, columns = _without_copy(
+            Polyhedron(data.matrix, data.row_floor, data.limits, data.lower, data.upper, whole),
+            columns,
         )
-        self.units: Array = units[self.columns]
+        region, units = equilibrated(region)
+        return Projection(region, columns, units[columns])
 
     @cached_property
     def _linear(self) -> LinearOracle:
         return LinearOracle(self.region)
 
-    def declared_bounds(self) -> Array:
-        """Return the lower and the upper bounds that are known without a search."""
-        return self.units * np.array([self.region.lower, self.region.upper])[:, self.columns]
+    @cached_property
+    def classes(self) -> Indices:
+        """A number for each entry, which the entries that can change places share."""
+        return classes_in(self.region, self.columns)
+
+    @property
+    def is_whole(self) -> Mask:
+        """Which entries are integers."""
+        whole = self.region.whole
+        return np.zeros(self.columns.size, bool) if whole is None else whole[self.columns]
+
+    def relaxed(self, box: Array) -> "Projection":
+        """Return the linear relaxation, within these bounds on the values."""
+        lower, upper = self.region.lower.copy(), self.region.upper.copy()
+        lower[self.columns], upper[self.columns] = box / self.units
+        region = replace(self.region, lower=lower, upper=upper, whole=None)
+        return Projection(region, self.columns, self.units)
+
+    def rules(self, total: cp.Expression, count: Any) -> list[cp.Constraint]:
+        """Return constraints that make ``total`` so many times a value."""
+        region = self.region
+        values = cp.Variable(region.lower.size)
+        rules = [total == cp.multiply(self.units, values[self.columns])]
+        rules += region.rules(values, count)
+        if region.whole is not None:
+            rules.append(values[region.whole] == cp.Variable(int(region.whole.sum()), integer=True))
+        return rules
+
+    def known_bounds(self) -> Array:
+        """Return lower and upper bounds that take no search. They may be loose, or infinite."""
+        return self.units * propagated_bounds(self.region)[:, self.columns]
+
+    def _on_columns(self, cost: Array) -> Array:
+        full = np.zeros(self.region.lower.size)
+        full[self.columns] = cost * self.units
+        return full
 
     def minimizer(self, cost: Array, box: Array | None = None) -> Array | str:
         """Return the value of least cost, or else HiGHS's word for why there is none.
 
-        ``box`` holds the least and the greatest value, once they are known.
+        ``box`` holds lower and upper bounds on the values, once they are known.
         """
-        full, ends = (
-            np.zeros(self.region.lower.size),
-            np.array([self.region.lower, self.region.upper]),
-        )
-        full[self.columns] = cost * self.units
+        ends = np.array([self.region.lower, self.region.upper])
         if box is not None:
             ends[:, self.columns] = box / self.units
-        point = self._linear.solve(full, ends)
+        point = self._linear.solve(self._on_columns(cost), ends)
         return point if isinstance(point, str) else self.units * point[self.columns]
 
-    def holds(self, points: Array) -> Mask | None:
-        """Say which points surely are values, or return None if there are further variables.
+    def heuristic(self) -> Callable[[Array], Array | None]:
+        """Return a function that quickly finds a value of low cost, or else None."""
+        diver = Diver(self.region)
 
-        Without those, the other columns are the expression's own variable, one for each entry.
-        """
-        region, count = self.region, self.columns.size
-        others = np.setdiff1d(np.arange(region.lower.size), self.columns)
-        ties = sp.csr_array(region.matrix)[:count]
-        if others.size != count or not ties[:, others].nnz == ties[:, self.columns].nnz == count:
+        def dive(cost: Array) -> Array | None:
+            point = diver.dive(self._on_columns(cost))
+            return None if point is None else self.units * point[self.columns]
+
+        return dive
+
+    def mixture_near(self, point: Array, deadline: float = np.inf) -> Mixed | None:
+        """Seek values that mix to a point of the relaxation. The caller must check their mean."""
+        found = aimed_mixture(self.region, self.columns, self.classes, point / self.units, deadline)
+        return None if found is None else (found[0] * self.units, found[1])
+
+    def holds(self, points: Array) -> Mask | None:
+        """Say which points surely are values, or return None if there are further variables."""
+        region = self.region
+        if region.lower.size != self.columns.size:
             return None
         full = np.zeros((len(points), region.lower.size))
         full[:, self.columns] = points / self.units
-        # Each tie has one other column. Any value put there that meets all the rows is a proof.
-        full[:, others] = (region.row_upper[:count] - full @ ties.T) @ ties[:, others].power(-1)
         whole = np.zeros(region.lower.size, bool) if region.whole is None else region.whole
         rows, room = full @ region.matrix.T, 1e-9 * (1 + np.abs(full) @ abs(region.matrix).T)
         is_met = (rows >= region.row_lower - room) & (rows <= region.row_upper + room)
@@ -85,17 +137,41 @@ class Projection:
 
     def reaches(self, point: Array, close: Array) -> bool | None:
         """Say whether some value is this close to a point, or return None if HiGHS cannot tell."""
-        region = self.region
-        if region.whole is not None:
-            close = np.where(region.whole[self.columns], np.minimum(close, 1e-6), close)
+        region, at = self.region, self.columns
+        close = np.where(self.is_whole, np.minimum(close, 1e-6), close)
         # The point itself comes first: given room, HiGHS may use it to bend the whole columns.
         for room in (0.0, close):
             lower, upper = region.lower.copy(), region.upper.copy()
-            lower[self.columns] = (point - room) / self.units
-            upper[self.columns] = (point + room) / self.units
-            found = LinearOracle(replace(region, lower=lower, upper=upper)).solve(
-                np.zeros(lower.size)
-            )
+            lower[at] = np.maximum(lower[at], (point - room) / self.units)
+            upper[at] = np.minimum(upper[at], (point + room) / self.units)
+            found: Array | str = "infeasible"
+            if (lower <= upper).all():
+                held = replace(region, lower=lower, upper=upper)
+                found = LinearOracle(held).solve(np.zeros(lower.size))
             if not isinstance(found, str):
                 return True
         return False if "infeasible" in str(found).lower() else None
+
+
+def _without_copy(region: Polyhedron, copy: Indices) -> tuple[Polyhedron, Indices]:
+    """Drop the copy and its leading rows, if each of those ties it to a column of its own."""
+    others, count = np.setdiff1d(np.arange(region.lower.size), copy), copy.size
+    matrix = sp.csr_array(region.matrix)
+    ties, own = matrix[:count][:, others], matrix[:count][:, copy]
+    is_plain = (
+        (np.diff(ties.indptr) == 1).all()
+        and np.unique(ties.indices).size == count == own.nnz
+        and (ties.data == -own.diagonal()).all()
+        and not (region.row_lower[:count].any() or region.row_upper[:count].any())
+    )
+    if not is_plain:
+        return region, copy
+    smaller = Polyhedron(
+        matrix[count:][:, others],
+        region.row_lower[count:],
+        region.row_upper[count:],
+        region.lower[others],
+        region.upper[others],
+        None if region.whole is None else region.whole[others],
+    )
+    return smaller, ties.indices.astype(np.int64)
