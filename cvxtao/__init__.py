@@ -15,6 +15,7 @@ from cvxtao.errors import (
 )
 from cvxtao.model.average import average
 from cvxtao.model.decision import Decision
+from cvxtao.model.leximin import Leximin
 from cvxtao.problem import Problem
 from cvxtao.report.report import Report
 from cvxtao.results.comparison import compare
@@ -32,6 +33,7 @@ __all__ = [
     "Decision",
     "Error",
     "InfeasibleError",
+    "Leximin",
     "ModelError",
     "OracleError",
     "Problem",

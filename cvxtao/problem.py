@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.algorithm.calls import Call
+from cvxtao.algorithm.solving import SolveCall
 from cvxtao.algorithm.windows import read_average
 from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
@@ -29,6 +30,7 @@ from cvxtao.model.model import Statement
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.planning.linked import LinkedSearch
 from cvxtao.planning.plan import actions_to_plan, make_linked_plan, make_plan
+from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
@@ -38,6 +40,7 @@ from cvxtao.results.result import Result, duals_of
 from cvxtao.rules.rules import Rules, read_rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
+from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
 
@@ -49,7 +52,7 @@ class Problem:
 
     Parameters
     ----------
-    objective : cp.Minimize or cp.Maximize
+    objective : cp.Minimize, cp.Maximize or Leximin
     constraints : constraint or iterable of constraints
         Any that follow CVXPY's DCP rules. Parameters are read anew at each call.
     name : str, optional
@@ -74,7 +77,7 @@ class Problem:
     @property
     def objective(self) -> Any:
         """The objective."""
-        return self._statement.objective
+        return self._statement.leximin or self._statement.objective
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -131,6 +134,7 @@ class Problem:
         """
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
         monitor = start_monitor(progress, None, time_limit)
+        self._statement.refuse_inexact("reference()")
         instance = self._with_odds()
         with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
             try:
@@ -170,6 +174,7 @@ class Problem:
         engine, solver, reference, seed, progress, callback
             As for `solve`.
         """
+        self._statement.refuse_leximin("run()")
         monitor = start_monitor(progress, callback, None)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot, start = read_average(average, steps), _read_start(start)
@@ -204,7 +209,8 @@ class Problem:
             The objective and each row of the constraints get ``max(atol, rtol * size)``.
         max_steps : int
         time_limit : float, optional
-            In seconds, set-up included. A solver's call is not cut short.
+            In seconds, set-up included. Column generation gets half of it, and the steps go on
+            from what that found. A solver's call is not cut short.
         engine : str
             What solves the y-subproblem. ``"auto"`` takes the fastest that is exact.
         solver : str, optional
@@ -229,7 +235,8 @@ class Problem:
                 "solve() returns whole passes over the signals, which chance would upset. Use "
                 "run() or controller(), or record the scenarios as a signal too."
             )
-        return self._call(engine, solver, reference, seed, monitor).solve(rtol, atol, max_steps)
+        call = self._call(engine, solver, reference, seed, monitor)
+        return SolveCall(**vars(call), rtol=rtol, atol=atol, max_steps=max_steps).solve()
 
     def _call(self, engine: Any, solver: Any, reference: Any, seed: Any, monitor: Monitor) -> Call:
         engine, solver = read_engine(engine), read_solver(solver)
@@ -266,14 +273,21 @@ class Problem:
         progress, callback
             As for `solve`. The history follows the running average along the finished plan.
         """
+        self._statement.refuse_leximin("plan()")
         start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
         instance = self._instance()
         count = actions_to_plan(horizon, instance)
         cyclic = not self._statement.signals if cyclic is None else cyclic
-        if (linking := _read_linking(instance, rules, cyclic)) is not None:
+        if (linking := _read_linking(instance, rules, cyclic)) or self._statement.signals:
+            self._statement.refuse_inexact("plan() with rules or signals")
+        if linking is not None:
             search = LinkedSearch(instance, linking, count)
             return make_linked_plan(search, linking, start_monitor(progress, callback, time_limit))
-        reference, evaluator = instance.reference(), instance.evaluator()
+        if self._statement.is_exact:
+            reference, evaluator = instance.reference(), instance.evaluator()
+        else:
+            reference = find_best_known(instance.form, None, 1e-3, Limits())[0]
+            evaluator = Evaluator(reference.form.model, None)
         return make_plan(reference, evaluator, count, start_monitor(progress, callback, time_limit))
 
     def evaluate(
@@ -383,6 +397,7 @@ class Problem:
     def _options(
         self, V: Any, rtol: Any, engine: Any, solver: Any, horizon: Any, hard: Any, rules: Any
     ) -> Options:
+        self._statement.refuse_leximin("A controller")
         horizon = None if horizon is None else as_count(horizon, "horizon")
         runs = read_runs(self._statement, rules)
         return Options(
@@ -438,6 +453,8 @@ class Problem:
         >>> diagnosis.shape.value, diagnosis.shape.kind
         ('polyhedral', 'exact')
         """
+        self._statement.refuse_leximin("diagnose()")
+        self._statement.refuse_inexact("diagnose()")
         return diagnose(self._with_odds().reference())
 
     def subproblem(self) -> cp.Problem:
@@ -446,6 +463,7 @@ class Problem:
         Its ``param_dict`` has ``"w"`` for the inequalities, ``"w_eq"`` for the equalities, and
         ``"z"``. Its ``var_dict`` has ``"y"``. Your own parameters are frozen at their values.
         """
+        self._statement.refuse_leximin("subproblem()")
         return inspectable(as_printed(self._instance().model))
 
 

@@ -51,7 +51,13 @@ class ColdStartLoop(AdaptiveLoop):
     """Raises the dual bound where it can, and distrusts violations and luck."""
 
     def __init__(
-        self, context: Context, step: Step, monitor: Monitor, rtol: float, atol: float
+        self,
+        context: Context,
+        step: Step,
+        monitor: Monitor,
+        rtol: float,
+        atol: float,
+        first: Array | None = None,
     ) -> None:
         form, rows = context.form, context.evaluator.row_count
         self._is_small = (
@@ -60,13 +66,19 @@ class ColdStartLoop(AdaptiveLoop):
             and form.model.size <= _MOST_ENTRIES
         )
         if rows and not self._is_small:
-            context = replace(context, remark="no reference; a violation's worth is only estimated")
-        first, tolerance = np.zeros(form.count), Tolerance(context.evaluator, rtol, atol, None)
+            why = context.remark or "no reference"
+            context = replace(context, remark=f"a violation's worth is only estimated; {why}")
+        first = np.zeros(form.count) if first is None or first.size != form.count else first
+        tolerance = Tolerance(context.evaluator, rtol, atol, None)
         polish = Polish(form, rtol, atol, is_zero=False)
         super().__init__(context, step, first, monitor, tolerance, polish)
         self.bound = step.dual_value(first)
         self._primal_bound, self._mixed_at = np.inf, 0
         self._frame_ends = [_FrameEnd(0, -np.inf, np.inf)]
+
+    def know(self, lower: float, upper: float) -> None:
+        """Take in a bracket around the optimum that was found beforehand."""
+        self.bound, self._primal_bound = max(self.bound, lower), upper
 
     def learn(self, measured: MeasuredWindow, verdict: Verdict) -> None:
         """Also see whether the frame proves that the constraints cannot be met."""

@@ -83,5 +83,7 @@ class Step:
 
     def dual_value(self, multipliers: Array) -> float:
         """Return d(w, z), or a little less."""
+        if not self.form.model.statement.is_exact:
+            return -np.inf
         value = self.oracle_value(multipliers) + self.engine.least_value(multipliers)
         return -np.inf if np.isnan(value) else value

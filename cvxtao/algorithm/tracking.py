@@ -1,19 +1,22 @@
-"""`solve` from the optimal point itself, for models of so many choices that few steps are wanted.
+"""`solve` from the optimal point itself, where steps at its multipliers would cost too much.
 
 The choices that are whole at that point stay so. The others are Algorithm 1 with y held at the
-optimum: the oracle of their face gets the running sum of x - y as its cost.
+optimum: the oracle of their face gets the running sum of x - y as its cost. Where the point is a
+known mixture, its members stand in for the oracle.
 """
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, units_of
+from cvxtao.base.arrays import Array, Indices, compact, units_of
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
+from cvxtao.oracles.mixtures import Mixed
 from cvxtao.report.records import Checkpoint, Slots
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
@@ -21,6 +24,8 @@ from cvxtao.results.history import checkpoints
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
 from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
+from cvxtao.sets.base import DecisionSet, FlatOracle, face_of, oracle_of
+from cvxtao.sets.entrywise import Box
 from cvxtao.sets.joint import Joint
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
@@ -46,14 +51,44 @@ class FaceSlots:
                 yield block
 
 
+class _Turns:
+    """The oracle of a mixture: the cheapest member that is not ahead of its share of the calls."""
+
+    def __init__(self, members: Array, weights: Array) -> None:
+        self._members, self._weights, self._lead = members, weights, np.zeros(weights.size)
+        self._sparse = compact(sp.csr_array(members))
+
+    def __call__(self, cost: Array) -> Array:
+        self._lead -= self._weights
+        best = np.where(self._lead < 0, self._sparse.dot(cost), np.inf).argmin()
+        self._lead[best] += 1
+        member: Array = self._members[best]
+        return member
+
+
 class Tracker:
     """Makes slots whose running mean follows a point of the hull."""
 
-    def __init__(self, actions: Joint, point: Array) -> None:
-        self._point, self.steps = point, 0
-        self._free, parts = actions.face(point)
+    def __init__(self, actions: Joint, point: Array, mixtures: Mapping[int, Mixed]) -> None:
+        self._point, self.steps = point.copy(), 0
+        free, parts, self._oracles = [], [], list[FlatOracle]()
+        part: DecisionSet | None
+        for index, (own, span) in enumerate(zip(actions.sets, actions.spans, strict=True)):
+            if index in mixtures:
+                members, weights = mixtures[index]
+                self._point[span] = weights @ members
+                entries, part = np.arange(members.shape[1]), Box(members.min(0), members.max(0))
+            else:
+                entries, part = face_of(own, point[span])
+            free.append(span.start + entries)
+            if part is not None:
+                parts.append(part)
+                self._oracles.append(
+                    _Turns(*mixtures[index]) if index in mixtures else oracle_of(part)
+                )
+        self._free = np.concatenate(free)
         self._face, self._store = Joint(parts) if parts else None, SlotStore(self._free.size)
-        self._target, self._total = point[self._free], np.zeros(self._free.size)
+        self._target, self._total = self._point[self._free], np.zeros(self._free.size)
         if self._face is not None:
             widths = units_of(*self._face.bounds())
             self._weights = widths**-2.0
@@ -72,7 +107,7 @@ class Tracker:
         )
         for row in range(len(block)):
             behind = (self.steps + row + 1) * self._target - total - middle + self._phase
-            block[row] = self._face.argmin(-behind * self._weights)
+            block[row] = self._face.argmin(-behind * self._weights, self._oracles)
             total = total + block[row]
         self._store.write(block)
         self._total, self.steps = total, self.steps + len(block)
@@ -97,8 +132,11 @@ def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_step
     optimum, evaluator, began = context.reference, context.evaluator, time.monotonic()
     assert optimum is not None
     tolerance = Tolerance(evaluator, rtol, atol, optimum)
-    tracker = Tracker(evaluator.model.actions, optimum.at.inputs[: evaluator.model.size])
+    mixtures = {index: columns.mixture() for index, columns in optimum.columns.items()}
+    tracker = Tracker(evaluator.model.actions, optimum.at.inputs[: evaluator.model.size], mixtures)
     history: list[Checkpoint] = []
+    # One slow call of an oracle may have used up the time, but a known mixture is quickly played.
+    fewest = min(1024, BLOCK // evaluator.model.size) if mixtures else 0
 
     def measured() -> tuple[Measurement, Verdict]:
         found = evaluator.measure(tracker.mean())
@@ -115,7 +153,7 @@ def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_step
                 while tracker.steps < stop and not is_late:
                     tracker.advance(stop - tracker.steps)
                     bar.reach(tracker.steps)
-                    is_late = time.monotonic() > monitor.deadline
+                    is_late = time.monotonic() > monitor.deadline and tracker.steps >= fewest
                 found, verdict = measured()
                 is_stopped = monitor.wants_to_stop(history[-1])
                 if verdict.error <= 1 or is_stopped or is_late:

@@ -18,7 +18,7 @@ from cvxtao.model.model import Model
 from cvxtao.model.recording import Recording
 from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.folding import folded_optimum
-from cvxtao.reference.optimum import CertifiedOptimum, find_reference
+from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
 from cvxtao.report.records import Checkpoint, Switching
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
@@ -48,12 +48,14 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
         sets, remark = offers.seen(seen), "in hindsight"
         model = None if sets is None else stepper.model.offering(sets)
         least = None if model is None else partial(_least_costs, model, seen)
-    if model is None:
+    if model is not None and not model.actions.is_exact:
+        context = replace(context, remark="unknown, as an oracle is inexact")
+    elif model is None:
         context = replace(context, remark="the sets that were offered are no longer all known")
     else:
         evaluator, rtol = Evaluator(model, context.solver), stepper.options.rtol
         find = partial(
-            find_reference, lifted(model), evaluator, context.solver, 1e-6, tolerance=rtol
+            find_reference, lifted(model), evaluator, context.solver, REFERENCE_RTOL, tolerance=rtol
         )
         context = with_optimum(context, find, remark)
     bound = -np.inf if context.reference is None else context.reference.lower
@@ -99,6 +101,8 @@ def on_recording(context: Context, recording: Recording) -> Context:
 
 def with_optimum(context: Context, find: Callable[[], CertifiedOptimum], remark: str) -> Context:
     """Return the context with an optimum, or with the reason why it has none."""
+    if not context.form.model.statement.is_exact:
+        return context
     try:
         return replace(context, reference=folded_optimum(find()), remark=remark)
     except InfeasibleError:

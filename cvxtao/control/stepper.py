@@ -111,6 +111,8 @@ class Stepper:
 
     def _size_of_the_optimum(self) -> float:
         evaluator, most = self.context.evaluator, self.form.ranges.objective
+        if not self.form.model.actions.is_exact:
+            return most
         try:
             found = find_reference(self.form, evaluator, self.options.solver, np.inf, tolerance=0.0)
         except (InfeasibleError, SolverError):

@@ -22,6 +22,7 @@ from cvxtao.results.result import Result
 from cvxtao.rules.rules import Rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Evaluator
+from cvxtao.verdict.level_evaluator import evaluator_for
 from cvxtao.verdict.tolerance import Tolerance
 
 
@@ -51,9 +52,10 @@ def evaluate(
     optimum, remark = None, ""
     if any(isinstance(s, Scenarios) and s.probabilities is None for s in model.sets):
         remark = "no reference, as the scenarios have no probabilities"
-    elif wants_reference:
+    elif wants_reference and (model.statement.is_exact or model.statement.leximin):
         optimum = folded_optimum(instance.reference_for(None, rtol, atol))
         form, seconds["reference"] = optimum.form, optimum.seconds
+        evaluator = evaluator_for(evaluator, optimum.levels, rtol, atol)
     context = Context("evaluate", form, evaluator, optimum, None, "none", "a log", remark=remark)
     extended = audit.slots if recording is None else ExtendedSlots(audit.slots, recording, first)
     totals = running_totals(extended, list(checkpoints(count, 1)))

@@ -93,7 +93,9 @@ class Form:
         return replace(self.kept, objective=self.program.objective + priced)
 
     def oracle_value(self, multipliers: Array) -> float:
-        """Return the discrete side's share of the dual function."""
+        """Return the discrete side's share of the dual function, which takes exact oracles."""
+        if not self.model.actions.is_exact:
+            return -np.inf
         prices = self.prices(multipliers)
         return float(prices @ self.model.actions.argmin(prices))
 

@@ -47,6 +47,12 @@ class Keys:
             )
         return position
 
+    def chosen(self, key: Any) -> int:
+        """Return the position of a decision, which may be None if there is only one."""
+        if key is None and len(self.names) > 1:
+            raise ValueError(f"Say which decision to show: {', '.join(self.names)}.")
+        return 0 if key is None else self.find(key)
+
     @cached_property
     def _signatures(self) -> list[tuple[str, Shape]]:
         return [_signature(item) for item in self.items]

@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,9 +23,10 @@ from cvxtao.errors import ModelError
 from cvxtao.model.average import require_averaged
 from cvxtao.model.decision import Decision, extension_of, extension_parameters, naming_of
 from cvxtao.model.keyed import Keys, Layout
+from cvxtao.model.leximin import Leximin, entry_rows
 from cvxtao.model.row_labels import RowLabels
 from cvxtao.model.slot_map import SlotMap
-from cvxtao.sets.base import DecisionSet, is_varying, loosely_bounded, signals_of
+from cvxtao.sets.base import DecisionSet, is_exact, is_varying, loosely_bounded, signals_of
 from cvxtao.sets.entrywise import Box
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.slots import SlotSets
@@ -40,10 +42,14 @@ class Statement:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be text, not {type(name).__name__}.")
         self.title = name
+        #: The user's objective if it is leximin. `objective` then raises only the least entry.
+        self.leximin = objective if isinstance(objective, Leximin) else None
+        if self.leximin is not None:
+            objective = cp.Maximize(cp.min(self.leximin.expression))
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise TypeError(
-                "The objective must be cp.Minimize(...) or cp.Maximize(...), not "
-                f"`{quoted(objective)}`."
+                "The objective must be cp.Minimize(...), cp.Maximize(...) or cvxtao.Leximin(...), "
+                f"not `{quoted(objective)}`."
             )
         self.objective = objective
         # The same constraint listed twice is one constraint, with one multiplier.
@@ -58,6 +64,8 @@ class Statement:
         self.averages = [v for _, v in sorted(variables.items()) if isinstance(v, Average)]
         variables.update({v.id: v for each in self.averages for v in each.expression.variables()})
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
+        #: Whether every oracle is exact, without which nothing is certified.
+        self.is_exact = all(is_exact(decision.set) for decision in self.decisions)
         # A saved controller holds the parameters in this order, and an older one only the first.
         self.listed = len(parameters)
         hidden = leaves([objective, *self.constraints], cp.Parameter)
@@ -79,6 +87,25 @@ class Statement:
         name, count = Counter(decision.name() for decision in self.decisions).most_common(1)[0]
         if count > 1:
             raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
+
+    def refuse_leximin(self, call: str) -> None:
+        """Raise if the objective is leximin, which this call cannot take."""
+        if self.leximin is not None:
+            raise ModelError(
+                f"{call} cannot take a Leximin objective, which is solved one level at a time. Use "
+                "reference(), solve() or evaluate(), or write cp.Maximize(cp.min(...)) for the "
+                "least entry alone."
+            )
+
+    def refuse_inexact(self, call: str) -> None:
+        """Raise if an oracle is inexact, which this call cannot take."""
+        if not self.is_exact:
+            name = next(d.name() for d in self.decisions if not is_exact(d.set))
+            raise ModelError(
+                f"{call} needs exact oracles to prove a bound, and that of `{name}` has "
+                "exact=False. Use solve() with a plain objective, which returns the best mixture "
+                "that it finds."
+            )
 
     def values(self) -> dict[int, Any]:
         """Read each parameter once, and return its value by its id."""
@@ -131,6 +158,12 @@ class Model:
     def has_ordinary(self) -> bool:
         """Whether there are ordinary variables."""
         return bool(self.program.inputs > self.size)
+
+    @property
+    def is_leximin(self) -> bool:
+        """Whether the program's objective stands for a leximin one, unlike that of a stage."""
+        is_atom = self.program.objective.used()[self.program.inputs :]
+        return self.statement.leximin is not None and bool(is_atom.any())
 
     @property
     def typical(self) -> tuple[Array, Array]:
@@ -234,6 +267,13 @@ class Model:
         place = self.places[index]
         has_many = isinstance(place, slice) and place.stop - place.start > 1
         return self._row_labels.of(place) if isinstance(place, slice) and has_many else None
+
+    def entry_labels(self) -> list[str] | None:
+        """Return a label for each entry of a leximin objective, where that can be told."""
+        entries = self.program.arguments[entry_rows(self.program)]
+        return RowLabels(replace(self.program, rows=entries), self.namings).of(
+            slice(0, len(entries))
+        )
 
     @cached_property
     def _row_labels(self) -> RowLabels:

@@ -15,6 +15,7 @@ from cvxtao.oracles.nearest import nearest_mixture
 
 # A row or a bound is tight if a solver's point is this near to it.
 _TIGHT = 1e-7
+_MOST_DENOMINATOR = 100
 
 # Dives for one member before branch and bound is asked, and the most calls of that.
 _DIVES, _EXACT_CALLS = 8, 30
@@ -27,11 +28,20 @@ def aimed_mixture(
 
     It stops short where the target seems to be outside the hull, so the caller must check.
     """
+    target = _simplified(target)
     face, own, totals = _face_of_totals(region, columns, classes, target)
     widths = np.where(np.isfinite(face.upper - face.lower), face.upper - face.lower, 1.0)[own]
     pricing = _Pricing(face, own, totals, widths, deadline)
     found = nearest_mixture(pricing, totals, widths, 1e-10)
     return dealt(*found, classes, target) if found[1].size else None
+
+
+def _simplified(point: Array) -> Array:
+    """Remove a solver's noise from a point of simple fractions, which needs far fewer members."""
+    for denominator in range(1, _MOST_DENOMINATOR + 1):
+        if np.abs((simple := (point * denominator).round() / denominator) - point).max() <= _TIGHT:
+            return np.asarray(simple)
+    return point
 
 
 def _face_of_totals(

@@ -23,21 +23,28 @@ class GuardedOracle:
     """Calls a user's ``argmin`` on a copy of the cost, copies the answer, and checks it.
 
     Every dual bound rests on the oracle being exact, so each answer is also compared with the
-    last few: one that is beaten by an earlier one proves that it is not.
+    last few: one that is beaten by an earlier one proves that it is not. An oracle that does not
+    claim to be exact is spared that.
     """
 
     _REMEMBERED = 16
 
     def __init__(
-        self, members: Minimizer, bounds: Callable[[], tuple[Array, Array] | None]
+        self,
+        members: Minimizer,
+        bounds: Callable[[], tuple[Array, Array] | None],
+        *,
+        is_exact: bool = True,
     ) -> None:
         self._members, self._known_bounds = members, bounds
-        self._shape = as_shape(members.shape)
+        self._shape, self._is_exact = as_shape(members.shape), is_exact
         self._earlier = np.zeros((0, math.prod(self._shape)))
 
     def __call__(self, cost: Array) -> Array:
         point = self._ask(cost)
         self._check_bounds(point)
+        if not self._is_exact:
+            return point
         differences = point - self._earlier
         excess = differences @ cost
         if (excess > 0).any():
@@ -47,7 +54,8 @@ class GuardedOracle:
                 raise self._error(
                     f"returned a point of cost {point @ cost:.9g}, but one that it returned "
                     f"before costs {excess.max():.3g} less. It must return an exact minimiser "
-                    "(not a maximiser), from a set that does not change."
+                    "(not a maximiser), from a set that does not change. For a heuristic or a "
+                    "learner, use Oracle(..., exact=False)."
                 )
         if differences.any(axis=1).all():
             self._earlier = np.vstack([point, self._earlier[: self._REMEMBERED - 1]])

@@ -82,6 +82,7 @@ def make_plan(
         )
         slots = DenseSlots(frozen(ordered))
         bar.reach(length)
+    search.is_proved &= optimum.form.model.statement.is_exact
     if best.miss:
         keeps = "keeps" if search.is_proved else "was found that keeps"
         finding = f"No schedule of {length:,} slots {keeps} the constraints"

@@ -116,10 +116,10 @@ class Search:
             # Members far from the optimum are what keeps a constraint in a very short schedule.
             pause = time.monotonic() + (self._deadline - time.monotonic()) / 8
             members = np.vstack([members, actions.sample(64, until=pause)])
-        return [
-            np.vstack([members[:, span], self._optimum.columns.get(index, members[:0, span])])
-            for index, span in enumerate(actions.spans)
-        ]
+        pools = [members[:, span] for span in actions.spans]
+        for index, columns in self._optimum.columns.items():
+            pools[index] = np.vstack([pools[index], columns.members, columns.mixture()[0]])
+        return pools
 
     def _count(self, pools: list[Array], *, write_out: bool, softly: bool) -> bool:
         """Solve one problem of slot counts. Say whether it held every schedule."""

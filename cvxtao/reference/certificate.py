@@ -52,7 +52,7 @@ class Feasibility:
     def check(self, found: Candidate) -> tuple[Measurement, float] | None:
         """Return a feasible point as measured, and what its tiny violations are worth."""
         point = self._evaluator.at(found.inputs, doubt=1e-9)
-        if found.slack > _FEASIBLE or not np.isfinite(point.value):
+        if found.outside > _FEASIBLE or not np.isfinite(point.value):
             return None
         allowed = self.tolerance.rows(point) + self.tolerance.solver_noise
         if not (point.violations <= allowed).all():

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import dense
+from cvxtao.errors import SolverError
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model, Statement
 from cvxtao.model.recording import Recording
 from cvxtao.model.unrolled import Unrolled
+from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import row_tolerance
+from cvxtao.reference.leximin import find_leximin
 from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
 from cvxtao.verdict.evaluator import Evaluator
@@ -71,12 +74,31 @@ class Instance:
         """Return the optimum. One that came with a warning is not kept, so that it warns again."""
         if (known := self._references.get((solver, rtol))) is not None:
             return replace(known, seconds=0.0)
-        found = find_reference(
-            self.form, self.evaluator(solver), solver, rtol, limits, tolerance=tolerance
-        )
-        if found.accuracy <= rtol and not found.loosened:
+        statement, hulls = self._model.statement, Hulls(self.whole.actions, limits)
+        statement.refuse_inexact("Leximin" if statement.leximin else "This call")
+        find = find_leximin if statement.leximin else find_reference
+        try:
+            found = find(
+                self.form, self.evaluator(solver), solver, rtol, hulls, tolerance=tolerance
+            )
+        except SolverError:
+            if hulls.is_spent or not self._tighten():
+                raise
+            return self.reference(solver, rtol, limits, tolerance)
+        is_level = found.levels is None or found.levels.accuracy <= rtol
+        if found.accuracy <= rtol and is_level and not found.loosened:
             self._references = {(solver, rtol): found}
         return found
+
+    def _tighten(self) -> bool:
+        """Take the tight bounds, which may show that an entry is stuck. Say if any are new."""
+        loose, tight = self._model, Model(self._model.statement, self._model.values)
+        if np.array_equal(loose.actions.bounds(), tight.actions.bounds()):
+            return False
+        self._model, self._evaluators = tight, {}
+        for derived in ("recording", "whole", "form"):
+            vars(self).pop(derived, None)
+        return True
 
     def reference_for(
         self, solver: str | None, rtol: float, atol: float, limits: Limits | None = None

@@ -8,21 +8,55 @@ from cvxtao.base.progress import Progress
 
 
 class OutOfTimeError(Exception):
-    """The caller's time ran out before there was a feasible point."""
+    """The caller's time ran out before there was a feasible point.
+
+    Attributes
+    ----------
+    multipliers : array or None
+        The best that were found.
+    """
+
+    def __init__(self, multipliers: np.ndarray | None = None) -> None:
+        super().__init__()
+        self.multipliers = multipliers
 
 
 class Limits:
-    """Times are those of ``time.monotonic``. With ``keeps_partial``, Ctrl-C is a deadline."""
+    """Times are those of ``time.monotonic``. With ``keeps_partial``, Ctrl-C is a deadline.
+
+    Column generation gets only its ``share`` of the time. Below 1, the caller has other uses for
+    the rest, and says itself what came of the whole. It also ends once the rows times the squared
+    columns of its master problems add up to ``most_work``.
+    """
 
     def __init__(
-        self, deadline: float = np.inf, bar: Progress | None = None, *, keeps_partial: bool = False
+        self,
+        deadline: float = np.inf,
+        bar: Progress | None = None,
+        *,
+        keeps_partial: bool = False,
+        share: float = 1.0,
+        most_work: float = np.inf,
     ) -> None:
         self.deadline, self.keeps_partial, self._bar, self._rounds = deadline, keeps_partial, bar, 0
+        self.is_shared, now = share < 1, time.monotonic()
+        self.most_work = most_work
+        self._pause = now + share * (deadline - now)
 
     @property
     def is_late(self) -> bool:
         """Whether the caller's time is up."""
         return time.monotonic() > self.deadline
+
+    @property
+    def columns_deadline(self) -> float:
+        """When column generation must end."""
+        return min(self.deadline, self._pause)
+
+    @property
+    def are_columns_late(self) -> bool:
+        """Whether column generation's time is up."""
+        return time.monotonic() > self.columns_deadline
 
     def count_round(self) -> None:
         """Note one more master problem, or one more pass over the choices."""

@@ -14,6 +14,7 @@ from cvxtao.convex.magnitudes import Box, completed_box, zoomed
 from cvxtao.convex.minimize import Solution, minimize
 from cvxtao.convex.program import Program
 from cvxtao.model.form import Form, read_region
+from cvxtao.reference.pool import Columns
 from cvxtao.sets.base import DecisionSet, flat_bounds, has_own_hull, is_wholly_builtin
 
 
@@ -60,17 +61,18 @@ class Candidate:
     blocks : list of array
         The inputs of each block.
     columns : dict
-        The members that were on offer, for each set that has no hull constraints.
-    slack : float
-        How far the point is from the hulls, and from meeting the elastic rows, in scaled units.
+        What the point mixes, for each set that has no hull constraints.
+    outside, slack : float
+        How far the point is from the hulls; and from those or the elastic rows. In scaled units.
     """
 
     inputs: Array
     multipliers: Array
     blocks: list[Array]
-    slack: float
+    outside: float
     solution: Solution
-    columns: dict[int, Array] = field(default_factory=dict)
+    slack: float = 0.0
+    columns: dict[int, Columns] = field(default_factory=dict)
 
 
 # A built-in set never changes. Its block is kept beside it, and so stays out of its pickle.
@@ -154,6 +156,7 @@ def solve_master(
         inputs=np.r_[x, convex[form.links :]],
         multipliers=np.maximum(found.rows[: form.count], form.floor),
         blocks=np.split(own, np.cumsum([block.region.inputs for block in blocks])[:-1]),
+        outside=float(outside),
         slack=float(max(outside, slack.max(initial=0.0))),
         solution=found,
     )

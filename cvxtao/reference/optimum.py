@@ -17,13 +17,18 @@ from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import loosened_or_refused
 from cvxtao.reference.decomposition.method import decompose, structure_of
 from cvxtao.reference.failures import ProvenInfeasibleError, require_bounded, require_feasible
-from cvxtao.reference.limits import Limits, OutOfTimeError
+from cvxtao.reference.limits import OutOfTimeError
+from cvxtao.reference.master import Candidate
+from cvxtao.reference.pool import Columns
 from cvxtao.sets.base import flat_bounds
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Optimum
 
 #: The accuracy of a reference, unless the caller asks for another.
 REFERENCE_RTOL = 1e-6
+
+# A solver's best effort still counts as the optimum if it is this accurate.
+_NEARLY_CLOSED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -36,26 +41,36 @@ class CertifiedOptimum(Optimum):
         The form's λ, at which the dual function is `lower`.
     model_multipliers : (array, list)
         Those of each row of the model, and of each cone.
-    columns : dict
-        The members that the point mixes, for each set without hull constraints.
+    primal, columns
+        The solver's answer, and what the point mixes for each set without hull constraints.
     loosened : float
         The share of their size by which the rows of `form` are looser than the user's.
+    is_open : bool
+        Whether the bracket is too wide for either end to be shown as the optimum.
     """
 
     form: Form
     multipliers: Array
     model_multipliers: tuple[Array, list[Any]]
-    columns: dict[int, Array]
+    primal: Candidate
+    columns: dict[int, Columns]
     accuracy: float
     method: str
     solver: str
     seconds: float
     loosened: float = 0.0
+    is_open: bool = False
 
     @property
     def value(self) -> float:
         """The optimum, in the user's sign."""
         return self.form.model.sign * self.at.value + 0.0
+
+    @property
+    def bracket(self) -> str:
+        """Its ends as text, in the user's sign."""
+        low, high = sorted(self.form.model.sign * end + 0.0 for end in (self.lower, self.upper))
+        return f"[{low:.10g}, {high:.10g}]"
 
 
 def find_reference(
@@ -63,7 +78,7 @@ def find_reference(
     evaluator: Evaluator,
     solver: str | None,
     rtol: float,
-    limits: Limits | None = None,
+    hulls: Hulls | None = None,
     *,
     tolerance: float | None = None,
 ) -> CertifiedOptimum:
@@ -71,7 +86,7 @@ def find_reference(
 
     ``tolerance`` is the call's own for the constraints, where that is not ``rtol``.
     """
-    hulls, limit = Hulls(form.model.actions, limits), rtol if tolerance is None else tolerance
+    hulls, limit = hulls or Hulls(form.model.actions), rtol if tolerance is None else tolerance
     try:
         return _solved(form, evaluator, hulls, solver, rtol)
     except ProvenInfeasibleError as proof:
@@ -94,26 +109,36 @@ def find_reference(
 def _solved(
     form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
 ) -> CertifiedOptimum:
+    """Warn of a wide bracket, with the advice that fits its cause."""
+    found, limits = certified(form, evaluator, hulls, solver, rtol), hulls.limits
+    if found.accuracy <= rtol or (limits.is_shared and (limits.is_late or hulls.is_spent)):
+        return found
+    why, advice = "", "Try another solver, or leave the constraints a little more room."
+    if limits.is_late:
+        why, advice = "It was stopped early. ", "Give it more time, or raise rtol."
+    elif hulls.is_spent:
+        why, advice = "Column generation ran out of its budget. ", "Give the set a `hull`."
+    warn(
+        AccuracyWarning,
+        f"{why}The reference is accurate to {found.accuracy:.1e}, not the {rtol:.1e} asked: the "
+        f"optimum lies in {found.bracket}. {advice}",
+    )
+    return found
+
+
+def certified(
+    form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
+) -> CertifiedOptimum:
+    """Return the narrowest bracket that can be had of a form as it is, and warn of nothing."""
     started, model = time.perf_counter(), form.model
-    certifier = _certified(form, evaluator, hulls, solver, rtol)
+    certifier = _searched(form, evaluator, hulls, solver, rtol)
     if hulls.users_hulls and not _agrees_with_oracles(form, hulls, certifier, rtol):
         hulls = Hulls(model.actions, hulls.limits, trust_users=False)
-        certifier = _certified(form, evaluator, hulls, solver, rtol)
+        certifier = _searched(form, evaluator, hulls, solver, rtol)
     best, optimum = certifier.best, certifier.best.optimum
     if optimum is None or best.primal is None or best.dual is None:
-        raise _no_answer(model, hulls, solver)
-    if certifier.accuracy > rtol:
-        why, advice = "", "Try another solver, or leave the constraints a little more room."
-        if hulls.limits.is_late:
-            why, advice = "It was stopped early. ", "Give it more time, or raise rtol."
-        elif hulls.is_spent:
-            why, advice = "Column generation ran out of its budget. ", "Give the set a `hull`."
-        low, high = sorted((model.sign * optimum.lower + 0.0, model.sign * optimum.upper))
-        warn(
-            AccuracyWarning,
-            f"{why}The reference is accurate to {certifier.accuracy:.1e}, not the {rtol:.1e} "
-            f"asked: the optimum lies in [{low:.10g}, {high:.10g}]. {advice}",
-        )
+        raise _no_answer(model, hulls, solver, best.dual)
+    is_cut_short = hulls.limits.is_late or hulls.is_spent
     multipliers, solution = best.dual.multipliers, best.dual.solution
     rows = model_rows(form, np.r_[multipliers, solution.rows[form.count :]])
     return CertifiedOptimum(
@@ -121,15 +146,17 @@ def _solved(
         form=form,
         multipliers=multipliers,
         model_multipliers=(rows, solution.cones),
+        primal=best.primal,
         columns=best.primal.columns,
         accuracy=certifier.accuracy,
         method=best.method,
         solver=best.primal.solution.solver,
         seconds=time.perf_counter() - started,
+        is_open=certifier.accuracy > max(rtol, 0.0 if is_cut_short else _NEARLY_CLOSED),
     )
 
 
-def _certified(
+def _searched(
     form: Form, evaluator: Evaluator, hulls: Hulls, solver: str | None, rtol: float
 ) -> Certifier:
     certifier = Certifier(form, evaluator, hulls, solver, rtol)
@@ -175,9 +202,9 @@ def _agrees_with_oracles(form: Form, hulls: Hulls, certifier: Certifier, rtol: f
     return True
 
 
-def _no_answer(model: Model, hulls: Hulls, solver: str | None) -> Exception:
-    if hulls.limits.is_late:
-        return OutOfTimeError()
+def _no_answer(model: Model, hulls: Hulls, solver: str | None, dual: Candidate | None) -> Exception:
+    if hulls.limits.is_late or (hulls.is_spent and hulls.limits.is_shared):
+        return OutOfTimeError(None if dual is None else dual.multipliers)
     if hulls.is_spent:
         return SolverError(
             f"Column generation found no feasible point in {hulls.rounds} rounds, and no proof "

@@ -83,6 +83,9 @@ def _document(summary: Summary) -> dict[str, Any]:
         "gap_tolerance": details.gap_tolerance,
         "title": details.title,
         **_validity(summary),
+        "levels": details.levels
+        and {"entries": details.levels.entries, "levels": details.levels.levels},
+        "runs": details.switching and asdict(details.switching),
         "gap_split": None if split is None else asdict(split),
         "labels": {
             naming.name: [None if axis.labels is None else axis.texts for axis in naming.axes]

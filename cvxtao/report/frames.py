@@ -1,11 +1,11 @@
-"""The schedule as a pandas DataFrame."""
+"""A schedule or a mixture as a pandas DataFrame."""
 
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, spans
-from cvxtao.base.labels import Axis
+from cvxtao.base.labels import Axis, Naming
 from cvxtao.errors import Error
 from cvxtao.report.columns import SLOT, VALUE, axis_headings, wide_headings
 from cvxtao.report.records import Summary
@@ -29,15 +29,25 @@ def _slot_index(summary: Summary) -> Any:
     return None if (names := summary.details.slot_names) is None else names.index
 
 
+def _columns(naming: Naming) -> Any:
+    if not any(axis.labels for axis in naming.axes):
+        return _pandas().Index(wide_headings(naming))
+    if len(naming.axes) == 1:
+        return _index(naming.axes[0])
+    return _pandas().MultiIndex.from_product(list(map(_index, naming.axes)))
+
+
+def mixture_frame(naming: Naming, members: Array) -> Any:
+    """Return one row a member, and one column an entry."""
+    index = _pandas().RangeIndex(len(members), name="member")
+    return _pandas().DataFrame(
+        members.reshape(len(members), -1), index, _columns(naming), copy=True
+    )
+
+
 def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
     """Return one row a slot, and one column an entry."""
-    pandas, naming = _pandas(), summary.details.namings[position]
-    if not any(axis.labels for axis in naming.axes):
-        columns = pandas.Index(wide_headings(naming))
-    elif len(naming.axes) == 1:
-        columns = _index(naming.axes[0])
-    else:
-        columns = pandas.MultiIndex.from_product(list(map(_index, naming.axes)))
+    pandas, columns = _pandas(), _columns(summary.details.namings[position])
     if (index := _slot_index(summary)) is None:
         index = pandas.RangeIndex(summary.window.start, summary.window.stop, name=SLOT)
     return pandas.DataFrame(slots.reshape(len(slots), -1), index, columns, copy=True)

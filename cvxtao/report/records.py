@@ -18,6 +18,9 @@ MULTIPLIERS_KEPT = 32
 #: The `engine_reason` of a plan that no other of its length beats under its rules.
 PROVED_UNDER_RULES = "proved the best under the rules"
 
+#: How the words on a reference end if it used up its share of a time limit.
+TOOK_HALF = "in its half of the time"
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -166,6 +169,35 @@ class Switching:
         return float(self.costs.sum())
 
 
+@dataclass(frozen=True, eq=False)
+class LevelRecord:
+    """The flat entries of a leximin objective, their levels (NaN if not found) and tolerances."""
+
+    labels: list[str] | None
+    shape: Shape
+    entries: Array
+    levels: Array
+    tolerances: Array
+
+    @property
+    def is_off(self) -> Mask:
+        """Which entries are not shown to be within tolerance of their levels."""
+        return ~(np.abs(self.entries - self.levels) <= self.tolerances)
+
+    @property
+    def order(self) -> Indices:
+        """The entries: those below their levels first, from the lowest level up."""
+        return np.lexsort(
+            (self.levels, ~self.is_off, ~(self.is_off & (self.entries < self.levels)))
+        )
+
+    def label(self, entry: int) -> str:
+        """Name an entry."""
+        if self.labels is not None:
+            return f"[{self.labels[entry]}]"
+        return str([int(index) for index in np.unravel_index(entry, self.shape or (1,))])
+
+
 @dataclass(frozen=True)
 class GapSplit:
     """Three parts that add up to the gap.
@@ -268,6 +300,8 @@ class Details:
     validity: Validity | None
     slot_names: SlotNames | None
     switching: Switching | None = None
+    is_exact: bool = True
+    levels: LevelRecord | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,6 +96,21 @@ def runs(summary: Summary) -> Section:
     return Section("Runs", [Table(heading, rows), *rest])
 
 
+def levels(summary: Summary) -> Section:
+    """Each entry of a leximin objective beside its level."""
+    if (found := summary.details.levels) is None:
+        return Section("Leximin levels", [])
+    rows, is_off = [], found.is_off
+    for at in found.order[:ROWS].tolist():
+        cells = [
+            printable(found.label(at), 200),
+            *(number(v[at], 5) for v in (found.entries, found.levels)),
+        ]
+        rows.append(Row(cells, "bad" if is_off[at] else "plain"))
+    rest = [f"These are the first {ROWS} of {is_off.size:,}."] * (is_off.size > ROWS)
+    return Section("Leximin levels", [Table(["entry", "value", "level"], rows), *rest])
+
+
 def gap_causes(summary: Summary) -> Section:
     """The three parts of the gap, and the slots that add most to the first."""
     heading, parts = "Where the gap comes from", gap_parts(summary)
@@ -151,7 +166,7 @@ def convergence(summary: Summary) -> Section:
 
 
 #: The sections of the page, in order.
-PAGE = (invalid_slots, schedule, constraints, runs, gap_causes, computation, convergence)
+PAGE = (invalid_slots, schedule, constraints, levels, runs, gap_causes, computation, convergence)
 
 
 def _tone(summary: Summary) -> str:

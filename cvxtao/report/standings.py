@@ -7,7 +7,15 @@ import numpy as np
 from cvxtao.base.text import printable
 from cvxtao.report.denoising import broken_rows, denoised
 from cvxtao.report.records import Comparison, Summary
-from cvxtao.report.wording import caveats, counted, gap_size, invalid_count, number, verdict
+from cvxtao.report.wording import (
+    caveats,
+    counted,
+    gap_size,
+    invalid_count,
+    number,
+    of_levels,
+    verdict,
+)
 
 #: The states of a result, from the best to the worst.
 _STATES = ("valid", "no finite value", "breaks a constraint", "invalid")
@@ -68,9 +76,13 @@ def standings(comparison: Comparison) -> Standings:
     remarks = [
         f"{entry.label}: {words}"
         for entry in entries
-        if (words := " ".join(caveats(entry.summary)) if entry.is_valid else verdict(entry.summary))
+        if (words := " ".join(_notes(entry.summary)) if entry.is_valid else verdict(entry.summary))
     ]
     return Standings(entries, sentences, figures, _table(entries, differ), remarks)
+
+
+def _notes(summary: Summary) -> list[str]:
+    return [*of_levels(summary), *caveats(summary)]
 
 
 def _state(summary: Summary) -> int:
@@ -89,6 +101,9 @@ def _ranked(summaries: dict[str, Summary], *, by_gap: bool) -> list[Entry]:
         state, details = _state(summary), summary.details
         if state:  # A value that comes of breaking the rules earns no place.
             return state, invalid_count(summary) / len(summary.window) or summary.violation, 0.0
+        if (found := details.levels) is not None and found.is_off.any():
+            # Each of these comes after all that are at their levels, whatever its least entry.
+            return state, np.inf, 0.0
         if not by_gap:
             # A value past the optimum comes of a violation or of luck, so it counts as a miss.
             loss = summary.value * (-1 if details.maximizes else 1) - 2 * min(summary.gap or 0, 0)
@@ -99,12 +114,22 @@ def _ranked(summaries: dict[str, Summary], *, by_gap: bool) -> list[Entry]:
 
     keys = {name: key(summary) for name, summary in summaries.items()}
     entries: list[Entry] = []
-    for name in sorted(keys, key=lambda name: keys[name][:2]):
+    lexical = {name: _lexical(summary) for name, summary in summaries.items()}
+    for name in sorted(keys, key=lambda name: (*keys[name][:2], lexical[name])):
         (state, loss, noise), rank = keys[name], len(entries) + 1
         if entries and (last := keys[entries[-1].name])[0] == state and loss <= last[1] + noise:
-            rank = entries[-1].rank
+            rank = entries[-1].rank if lexical[name] == lexical[entries[-1].name] else rank
         entries.append(Entry(name, summaries[name], _STATES[state], rank))
     return entries
+
+
+def _lexical(summary: Summary) -> list[float]:
+    """Return what orders results that are off their leximin levels: their least entries first."""
+    if (found := summary.details.levels) is None or not found.is_off.any():
+        return []
+    return [
+        float(number(-entry, 9)) for entry in np.sort(np.nan_to_num(found.entries, nan=-np.inf))
+    ]
 
 
 def _sentences(entries: list[Entry]) -> list[str]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxtao.base.text import percent, printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.report.records import PROVED_UNDER_RULES, Summary
+from cvxtao.report.records import PROVED_UNDER_RULES, TOOK_HALF, Summary
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
@@ -55,14 +55,19 @@ def sentences(summary: Summary) -> list[str]:
     """Return the verdict in sentences, the one that matters most first."""
     summary = denoised(summary)
     if summary.details.call == "evaluate":
-        return [*_of_a_log(summary), *_past_the_optimum(summary), *caveats(summary)]
+        return [
+            *_of_a_log(summary),
+            *of_levels(summary),
+            *_past_the_optimum(summary),
+            *caveats(summary),
+        ]
     lead = f"This plan of {counted(summary.steps, 'slot')}"
     if summary.details.call != "plan":
         lead = f"{_STOPS[summary.status]} after {counted(summary.steps, 'step')}: the schedule"
     first = f"{lead} {_quality(summary)}{_keeping(summary)}."
     is_best = summary.details.engine_reason == PROVED_UNDER_RULES and bool(summary.gap)
     proof = ["No plan of this length that keeps the rules is better."] * is_best
-    return [first, *proof, *_past_the_optimum(summary), *caveats(summary)]
+    return [first, *proof, *of_levels(summary), *_past_the_optimum(summary), *caveats(summary)]
 
 
 def _quality(summary: Summary) -> str:
@@ -115,6 +120,24 @@ def _of_a_log(summary: Summary) -> list[str]:
     ]
 
 
+def of_levels(summary: Summary) -> list[str]:
+    """Say how the entries of a leximin objective stand, since the gap is only the least one's."""
+    if (found := summary.details.levels) is None:
+        return []
+    if unknown := np.count_nonzero(np.isnan(found.levels)):
+        return [
+            f"The levels of {unknown:,} of {found.levels.size:,} entries were not found in time."
+        ]
+    if not (count := np.count_nonzero(found.is_off)):
+        return ["Every entry is within tolerance of its leximin level."]
+    first = int(found.order[0])
+    return [
+        f"Of {found.levels.size:,} entries, {count:,} {'is' if count == 1 else 'are'} off the "
+        f"leximin level: {printable(found.label(first), 60)} has "
+        f"{number(found.entries[first], 4)} against {number(found.levels[first], 4)}."
+    ]
+
+
 def _past_the_optimum(summary: Summary) -> list[str]:
     """A value that no allowed schedule can have is a symptom, and must not read as a success."""
     details = summary.details
@@ -140,7 +163,9 @@ def caveats(summary: Summary) -> list[str]:
             "cannot tell whether they are allowed."
             for name, count in details.validity.unchecked.items()
         ]
-    if details.call == "evaluate" and summary.gap is None:
+    if not details.is_exact:
+        notes.append("An oracle is inexact, so a better schedule may exist.")
+    elif details.call == "evaluate" and summary.gap is None and not np.isfinite(summary.bound):
         notes.append("The gap was not checked, as there is no reference.")
     if details.has_stand_in:
         notes.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
@@ -156,6 +181,8 @@ def way_on(summary: Summary) -> str:
     """Say what to try after `solve` has stopped at a limit."""
     limit = "max_steps" if summary.status == "step_limit" else "time_limit"
     advice = f"Raise {limit}, or loosen rtol or atol."
+    if summary.details.reference.endswith(TOOK_HALF):
+        advice += " With reference=False the steps get all of the time."
     least, greatest = sorted((summary.value, summary.bound))
     if summary.optimum is None and least <= 0 <= greatest and np.isfinite(greatest - least):
         advice += " The optimum may be zero, and then only atol can be met without a reference."

@@ -10,7 +10,7 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
-from cvxtao.report.records import Details
+from cvxtao.report.records import Details, LevelRecord
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
@@ -22,6 +22,8 @@ from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.verdict.evaluator import Measurement
+from cvxtao.verdict.tolerance import Verdict
 
 
 def as_result(context: Context, outcome: Outcome) -> Result:
@@ -41,24 +43,24 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     if reference is not None and snapshot.gap is not None and not reference.is_zero:
         relative_gap = snapshot.gap / abs(reference.value)
     regret = None
-    if reference is not None:
+    if (optimum := context.optimum) is not None:
         offers = outcome.draws, outcome.least_costs
-        regret = regret_of(reference, evaluator, found, outcome.slots, *offers)
+        regret = regret_of(optimum, evaluator, found, outcome.slots, *offers)
     details = Details(
         call=context.call,
         title=model.statement.title,
         namings=tuple(model.namings),
-        objective=quoted(model.statement.objective),
+        objective=quoted(model.statement.leximin or model.statement.objective),
         rows=Deferred(
             lambda: scalar_rows_of(
                 evaluator, found, verdict, multiplier_noise(context, found), *multipliers()
             )
         ),
-        gap_tolerance=np.inf if verdict is None else verdict.gap_tolerance,
+        gap_tolerance=verdict.gap_tolerance if verdict and model.statement.is_exact else np.inf,
         is_within=None if verdict is None else verdict.error <= 1,
         is_gap_within=None if verdict is None else verdict.gap_error <= 1,
         maximizes=model.sign < 0,
-        noise=noise_of(found, reference),
+        noise=noise_of(found, optimum),
         real_violation=real_violation(found),
         has_stand_in=verdict is not None and verdict.has_stand_in,
         loosened=context.loosened if reference is None else reference.loosened,
@@ -73,6 +75,8 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         validity=outcome.validity,
         slot_names=outcome.slot_names,
         switching=outcome.switching,
+        is_exact=model.statement.is_exact,
+        levels=_levels(context, found, verdict),
     )
     model.publish(found.inputs)
     by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]
@@ -81,7 +85,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         schedule=Schedule(model.decisions, len(outcome.window), outcome.slots),
         average=model.variables.keyed(found.inputs),
         value=snapshot.value,
-        optimum=None if reference is None else reference.value,
+        optimum=None if optimum is None else optimum.value,
         bound=model.sign * outcome.bound + 0.0
         if outcome.is_bound_own
         else context.shown_bound(outcome.bound),
@@ -99,6 +103,20 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         ),
         _details=details,
         _duals=duals,
+    )
+
+
+def _levels(context: Context, found: Measurement, verdict: Verdict | None) -> LevelRecord | None:
+    if context.reference is None or (levels := context.reference.levels) is None:
+        return None
+    assert verdict is not None
+    assert verdict.level_tolerances is not None
+    model = context.form.model
+    assert model.statement.leximin is not None
+    known = np.where(np.isfinite(levels.doubts), levels.values, np.nan)
+    labels, shape = model.entry_labels(), model.statement.leximin.expression.shape
+    return LevelRecord(
+        labels, shape, found.entries, known, verdict.level_tolerances - levels.doubts
     )
 
 

@@ -31,10 +31,19 @@ class Context:
     #: The slots that the steps play over and over, if the form is that of a single slot.
     recording: Recording | None = None
 
+    @property
+    def optimum(self) -> CertifiedOptimum | None:
+        """The reference, if it is close enough to be shown as the optimum."""
+        return None if self.reference is None or self.reference.is_open else self.reference
+
     def reference_words(self) -> str:
         """Say where the optimum came from, or why there is none."""
+        if not self.form.model.statement.is_exact:
+            return "unknown, as an oracle is inexact"
         if (reference := self.reference) is None:
             return self.remark or "no reference"
+        if reference.is_open:
+            return f"only known to be in {reference.bracket}"
         accuracy = max(reference.accuracy, 1e-15)
         words = f"{reference.method}, {reference.solver}, accurate to {accuracy:.0e}"
         return f"{self.remark}, {words}" if self.remark else words
@@ -42,8 +51,8 @@ class Context:
     def snapshot(self, start: int, found: Measurement) -> Snapshot:
         """Describe the average from a slot on."""
         gap = None
-        if self.reference is not None:
-            gap = found.value - self.reference.at.value
+        if self.optimum is not None:
+            gap = found.value - self.optimum.at.value
         return Snapshot(
             start * self.form.model.slots_an_action,
             self.form.model.sign * found.value + 0.0,
@@ -70,6 +79,8 @@ class Context:
 
     def shown_bound(self, bound: float) -> float:
         """Return a dual bound in the user's sign, and never past the reference by rounding."""
+        if not self.form.model.statement.is_exact:
+            bound = -np.inf
         if self.reference is not None:
             bound = min(bound, self.reference.at.value)
         return self.form.model.sign * bound + 0.0

@@ -1,42 +1,23 @@
 """The certified optimum, in the user's terms."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from cvxtao.base.arrays import Array, frozen
+from cvxtao.base.arrays import Array
 from cvxtao.base.deferred import Deferred
+from cvxtao.base.labels import Naming
 from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import by_constraint
+from cvxtao.oracles.mixtures import joined
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.reference.pool import Columns
 from cvxtao.results.duals import DualState
-from cvxtao.sets.base import DecisionSet, is_wholly_builtin
-from cvxtao.sets.joint import Joint
-from cvxtao.sets.points import Points
+from cvxtao.results.mixture import Mixture, as_mixture
+from cvxtao.sets.base import DecisionSet, is_wholly_builtin, mixture_of
 from cvxtao.sets.scenarios import Scenarios
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """Members of the decision sets, and weights whose mean is the optimal point.
-
-    It also unpacks as ``members, weights``.
-
-    Attributes
-    ----------
-    members : mapping
-        For each decision an array with one member a row. Row k of all of them is one action.
-    weights : array
-        Positive, and summing to 1.
-    """
-
-    members: Mapping[Any, Any]
-    weights: Array
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.members, self.weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +72,15 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
     optimum = folded_optimum(optimum)
     form, model, inputs = optimum.form, optimum.form.model, optimum.at.inputs
     # Where columns were generated, the point is a mixture of those, and the oracle can rest.
-    sets = [
-        Points(optimum.columns[index])
-        if index in optimum.columns and not isinstance(part, Scenarios)
-        else part
+    sources = [
+        part if isinstance(part, Scenarios) else optimum.columns.get(index, part)
         for index, part in enumerate(model.actions.sets)
     ]
-    mixture = partial(_mixture_at, sets, model.decisions, inputs[: model.size])
+    parts = [inputs[span] for span in model.actions.spans]
+    mixture = partial(_mixture_at, sources, parts, model.decisions, tuple(model.namings))
     if model.statement.signals:
-        sets, mixture = [], partial(_no_mixture)
+        sources, mixture = [], partial(_no_mixture)
+    is_ours = all(isinstance(s, Columns) or is_wholly_builtin(s) for s in sources)
     multipliers = optimum.model_multipliers
     model.publish(inputs)
     return Reference(
@@ -113,7 +94,7 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         solver=optimum.solver,
         _duals=DualState.of(form, optimum.multipliers),
         # A user's own set may not pickle, so then a pickle holds the mixture in its place.
-        _mixture=mixture if all(map(is_wholly_builtin, sets)) else Deferred(mixture),
+        _mixture=mixture if is_ours else Deferred(mixture),
     )
 
 
@@ -124,6 +105,12 @@ def _no_mixture() -> Mixture:
     )
 
 
-def _mixture_at(sets: list[DecisionSet], layout: Layout, point: Array) -> Mixture:
-    members, weights = Joint(sets).mixture(point)
-    return Mixture(layout.keyed(members), frozen(weights))
+def _mixture_at(
+    sources: list[DecisionSet | Columns],
+    parts: list[Array],
+    layout: Layout,
+    namings: tuple[Naming, ...],
+) -> Mixture:
+    pairs = zip(sources, parts, strict=True)
+    each = [s.mixture() if isinstance(s, Columns) else mixture_of(s, part) for s, part in pairs]
+    return as_mixture(joined(each), layout, namings)

@@ -17,6 +17,7 @@ from cvxtao.report.report import Report, as_framed_page
 from cvxtao.report.spreadsheet import write_schedule
 from cvxtao.report.text import as_text
 from cvxtao.results.duals import DualState
+from cvxtao.results.mixture import Mixture, as_mixture, frequencies
 from cvxtao.results.reference import Reference
 from cvxtao.results.schedule import Schedule, contents_of
 
@@ -98,6 +99,20 @@ class Result:
         layout, slots = contents_of(self.schedule)
         return (layout.keyed(slot.copy()) for block in slots.blocks() for slot in block)
 
+    def mixture(self) -> Mixture:
+        """Return the schedule's distinct actions and how often each is taken, the commonest first.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> on = tao.Decision(tao.sets.Binary(), name="on")
+        >>> members, weights = tao.Problem(cp.Minimize(on), [on >= 0.25]).plan(8).mixture()
+        >>> members[on], weights
+        (array([0., 1.]), array([0.75, 0.25]))
+        """
+        layout, slots = contents_of(self.schedule)
+        return as_mixture(frequencies(slots), layout, self._details.namings)
+
     def report(self) -> Report:
         """Return the full report, to print, to write to a file, or to show in a notebook."""
         return Report(summary_of(self))
@@ -130,9 +145,7 @@ class Result:
         0     0    Bob    1.0
         """
         keys = contents_of(self.schedule)[0].keys
-        if decision is None and len(keys.names) > 1:
-            raise ValueError(f"Say which decision to show: {', '.join(keys.names)}.")
-        position, layout = 0 if decision is None else keys.find(decision), read_layout(layout)
+        position, layout = keys.chosen(decision), read_layout(layout)
         if layout == "long":
             return long_frame(summary_of(self), position)
         return wide_frame(summary_of(self), position, self.schedule[keys.names[position]])

@@ -28,6 +28,7 @@ from cvxtao.base.labels import Axes, entry_name, unlabelled
 from cvxtao.base.parameters import Freezer, signals_in
 from cvxtao.base.signal import Signal
 from cvxtao.errors import ModelError
+from cvxtao.oracles.answers import RememberingOracle
 from cvxtao.oracles.guard import GuardedOracle
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
@@ -85,6 +86,10 @@ class DecisionSet(ABC):
             return False
         lower, upper = flat_bounds(self)
         close = SAME * np.maximum(np.abs(lower), np.abs(upper))
+        if not is_exact(self):  # Its oracle cannot rule a point out.
+            if ((target < lower - close) | (target > upper + close)).any():
+                return False
+            return bool((np.abs(answers_of(self) - target) <= close).all(axis=1).any()) or None
         argmin = oracle_of(self)
         at_lower, at_upper = np.abs(target - lower) <= close, np.abs(target - upper) <= close
         if (at_lower | at_upper).all():
@@ -296,7 +301,30 @@ def oracle_of(members: DecisionSet) -> FlatOracle:
     """Return the set's oracle on flat vectors. Callers must not write to what it returns."""
     if isinstance(members, BuiltinSet) and is_builtin(members):
         return members._argmin
-    return _guarded(members)
+    memory = _memory_of(members)
+    return _guarded(members) if memory is None else memory
+
+
+def declare_inexact(members: DecisionSet) -> None:
+    """Give a set whose oracle is only a heuristic the memory that stands for it from now on."""
+    guard = GuardedOracle(members, partial(_known_bounds, members), is_exact=False)
+    vars(members)["_memory"] = RememberingOracle(guard, math.prod(as_shape(members.shape)))
+
+
+def _memory_of(members: DecisionSet) -> RememberingOracle | None:
+    memory = vars(members).get("_memory")
+    return memory if isinstance(memory, RememberingOracle) else None
+
+
+def is_exact(members: DecisionSet) -> bool:
+    """Say whether a set's oracle, and those of its parts, are meant to be exact."""
+    return _memory_of(members) is None and all(map(is_exact, parts_of(members)))
+
+
+def answers_of(members: DecisionSet) -> Array:
+    """Return the flat members that an inexact oracle has given so far. Other sets keep none."""
+    memory = _memory_of(members)
+    return np.zeros((0, math.prod(as_shape(members.shape)))) if memory is None else memory.answers
 
 
 def _guarded(members: DecisionSet) -> GuardedOracle:
@@ -388,7 +416,7 @@ def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     known = _known_bounds(members)
     if known is None:
         known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
-        if not is_builtin(members):
+        if not is_builtin(members) and is_exact(members):
             _guarded(members).probe(*known)
         vars(members)["_flat_bounds"] = known
     return known

@@ -17,6 +17,7 @@ from cvxtao.sets.base import (
     extent_of,
     face_of,
     flat_bounds,
+    is_exact,
     mixture_of,
     options_in,
     oracle_of,
@@ -34,6 +35,8 @@ class Joint:
         self.size = self.spans[-1].stop
         #: About how many numbers describe the sets.
         self.options = sum(map(options_in, self.sets))
+        #: Whether every oracle is exact, without which there is no bound.
+        self.is_exact = all(map(is_exact, self.sets))
         self.oracles = [oracle_of(part) for part in self.sets]
 
     def bounds(self) -> tuple[Array, Array]:

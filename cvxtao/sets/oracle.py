@@ -5,8 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, as_shape
-from cvxtao.sets.base import DecisionSet, read_bounds, read_point
+from cvxtao.base.arrays import Array, as_flag, as_shape
+from cvxtao.errors import ModelError
+from cvxtao.sets.base import DecisionSet, declare_inexact, read_bounds, read_point
 
 
 class Oracle(DecisionSet):
@@ -16,12 +17,15 @@ class Oracle(DecisionSet):
     ----------
     argmin : callable
         Takes a cost array of the given shape and returns a member x that minimises
-        ``sum(cost * x)`` exactly, for costs of either sign.
+        ``sum(cost * x)``, for costs of either sign.
     shape : int or tuple of int
     bounds : (lower, upper), optional
         A box that holds every member. Without it, ``argmin`` is called twice for each entry.
     contains : callable, optional
         Says whether a point is a member.
+    exact : bool
+        False for a heuristic or a learner, which needs ``bounds``. Nothing is then certified:
+        `Problem.solve` returns the best mixture of the answers, all of which the set remembers.
 
     Examples
     --------
@@ -38,6 +42,7 @@ class Oracle(DecisionSet):
         *,
         bounds: tuple[ArrayLike, ArrayLike] | None = None,
         contains: Callable[[Array], bool] | None = None,
+        exact: bool = True,
     ) -> None:
         if not callable(argmin) or not (contains is None or callable(contains)):
             raise TypeError("Oracle takes functions for argmin and contains.")
@@ -45,6 +50,13 @@ class Oracle(DecisionSet):
         self._function = argmin
         self._is_member = contains
         self._box = None if bounds is None else read_bounds(bounds, self.shape, "the bounds")
+        if not as_flag(exact, "exact"):
+            if bounds is None:
+                raise ModelError(
+                    "An inexact oracle cannot find its own bounds. Give a box that holds every "
+                    "answer, as in bounds=(0, 1)."
+                )
+            declare_inexact(self)
 
     def argmin(self, cost: Array) -> Any:
         """Return what the function returns for ``cost``."""

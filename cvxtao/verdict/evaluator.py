@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxtao.base.arrays import Array, join, spans
+from cvxtao.model.leximin import entry_rows
 from cvxtao.model.model import Model
 from cvxtao.verdict.completion import Completion
 from cvxtao.verdict.cones import cone_sides, row_count
@@ -26,6 +27,8 @@ class Measurement:
         The objective to be minimised, and its rounding error.
     left, right, sizes, terms, violations, noise : array
         For each scalar row.
+    entries : array
+        Those of a leximin objective. Any other has none.
     """
 
     inputs: Array
@@ -37,6 +40,7 @@ class Measurement:
     terms: Array
     violations: Array
     noise: Array
+    entries: Array
 
     @property
     def is_violated(self) -> bool:
@@ -70,7 +74,12 @@ class Evaluator:
         self.is_slow = model.has_ordinary or any(
             cone.kind not in ("SOC", "PSD") for cone in program.cones
         )
+        self._entries = program.arguments[entry_rows(program)] if model.is_leximin else None
         self._has_domain = any(atom.has_domain for atom in program.atoms)
+
+    def of_another(self, model: Model) -> "Evaluator":
+        """Return an evaluator like this one, for another model."""
+        return Evaluator(model, self._solver, of_members=self._of_members)
 
     @property
     def _reach(self) -> Array:
@@ -103,6 +112,7 @@ class Evaluator:
             left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
             value = float(program.objective(terms)[0])
             arguments = program.cone_arguments(terms)
+            entries = np.zeros(0) if self._entries is None else self._entries(terms)
         excess = np.where(program.equal, np.abs(rows), rows)
         sizes = np.maximum(np.abs(left), np.abs(right))
         row_terms, noise = row_terms + np.abs(program.rows.offset), ROUNDING * row_noise
@@ -123,4 +133,5 @@ class Evaluator:
             sizes=np.where(np.isfinite(sizes), sizes, 0.0),
             violations=np.where(np.isnan(excess), np.inf, np.maximum(excess, 0.0)),
             noise=noise,
+            entries=entries,
         )

@@ -1,13 +1,14 @@
 """Decides whether an average is within tolerance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.verdict.evaluator import Evaluator, Measurement
+from cvxtao.verdict.levels import Levels
 from cvxtao.verdict.spread import Spread
 from cvxtao.verdict.terms import term_sizes
 
@@ -26,6 +27,7 @@ class Optimum:
     at: Measurement
     lower: float
     upper: float
+    levels: Levels | None = field(default=None, kw_only=True)
 
     @property
     def is_zero(self) -> bool:
@@ -43,11 +45,14 @@ class Verdict:
     row_error: float
     #: Whether a tolerance is relative to what stands in for a size of zero.
     has_stand_in: bool = False
+    #: For the entries of a leximin objective.
+    level_tolerances: Array | None = None
+    level_error: float = 0.0
 
     @property
     def error(self) -> float:
-        """The worse of the two errors."""
-        return max(self.gap_error, self.row_error)
+        """The worst of the errors."""
+        return max(self.gap_error, self.row_error, self.level_error)
 
 
 class Tolerance:
@@ -141,7 +146,13 @@ class Tolerance:
             allowed = max(allowed, 2 * (upper - lower))
         distance = max(found.value - lower, upper - found.value) if found.value < np.inf else np.inf
         tolerances, by_spread = self._rows(found)
+        margins, level_error = None, 0.0
+        if self._optimum is not None and (levels := self._optimum.levels) is not None:
+            margins = levels.tolerances(self._rtol, self._atol)
+            level_error = levels.error(found.entries, margins)
         return Verdict(
+            level_tolerances=margins,
+            level_error=level_error,
             gap_tolerance=allowed,
             row_tolerances=tolerances,
             gap_error=_one_ratio(float(distance), float(allowed)),

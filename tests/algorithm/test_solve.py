@@ -83,7 +83,9 @@ def test_the_schedule_is_made_of_the_oracles_answers_in_order():
         return answers[-1]
 
     x = tao.Decision(tao.sets.Oracle(argmin, 3))
-    result = tao.Problem(cp.Minimize(cp.sum_squares(x - [0.9, 0.23, 0.41]))).solve()
+    result = tao.Problem(cp.Minimize(cp.sum_squares(x - [0.9, 0.23, 0.41]))).solve(
+        engine="compiled"
+    )
     np.testing.assert_array_equal(result.schedule[x], answers[-len(result.window) :])
 
 

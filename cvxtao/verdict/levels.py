@@ -1,0 +1,39 @@
+"""The value that each entry of a leximin objective should have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxtao.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Levels:
+    """For each entry its level, how far that may be off, and the size that a tolerance goes by."""
+
+    values: Array
+    doubts: Array
+    sizes: Array
+
+    @staticmethod
+    def of(values: Array, doubts: Array, spread: float) -> "Levels":
+        """Give a level of zero the size of the smallest other one, or else the entries' spread."""
+        sizes = np.abs(values)
+        known = np.where(np.isfinite(doubts), doubts, 0.0)
+        is_zero = sizes <= np.maximum(2 * known, 1e-9 * min(sizes.max(), spread))
+        stand_in = spread if is_zero.all() else sizes[~is_zero].min()
+        return Levels(values, doubts, np.where(is_zero, stand_in, sizes))
+
+    @property
+    def accuracy(self) -> float:
+        """The greatest doubt over its level's size. It is infinite if a level was not found."""
+        return float((self.doubts / self.sizes).max())
+
+    def tolerances(self, rtol: float, atol: float) -> Array:
+        """Return how far each entry may be from its level."""
+        return np.maximum(atol, rtol * self.sizes)
+
+    def error(self, entries: Array, tolerances: Array) -> float:
+        """Return the worst distance from a level, over its tolerance."""
+        worst = float(((np.abs(entries - self.values) + self.doubts) / tolerances).max())
+        return np.inf if np.isnan(worst) else worst
