@@ -83,7 +83,10 @@ def test_an_example_runs_and_reports(script, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [script.name])
     runpy.run_path(str(script), run_name="__main__")
-    assert re.match("Converged|Completed|This plan|Steps to stay|Best of", capsys.readouterr().out)
+    assert re.match(
+        "Converged|Completed|This plan|Steps to stay|Best of|Each volunteer",
+        capsys.readouterr().out,
+    )
 
 
 @pytest.mark.parametrize("way", ["plain_loop", "hand_loop", "direct"])

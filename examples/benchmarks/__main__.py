@@ -13,6 +13,7 @@ from pathlib import Path
 from examples.benchmarks import cases, workloads
 from examples.benchmarks.choices import choices
 from examples.benchmarks.logs import logs
+from examples.benchmarks.lotteries import lotteries
 from examples.benchmarks.online import online
 from examples.benchmarks.rules import rules
 from examples.benchmarks.small import small
@@ -193,6 +194,7 @@ PARTS["choices"] = lambda: choices(measured, table, row)
 PARTS["small"] = lambda: small(measured, table, row)
 PARTS["online"] = lambda: online(measured, table, row)
 PARTS["rules"] = lambda: rules(measured, table, row)
+PARTS["lotteries"] = lambda: lotteries(measured, table, row)
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):
