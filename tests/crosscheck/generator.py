@@ -103,7 +103,7 @@ class Case:
             cost = [cp.sum_squares, cp.norm1, cp.norm][random.integers(3)](u - at)
         rules = []
         for kind in self.constraints:
-            more, penalty = _constraint(kind, *mapped(), units[2], random)
+            more, penalty = constraint_of(kind, *mapped(), units[2], random)
             rules, cost = (
                 rules + more,
                 cost + penalty * (self.kind not in ("constant objective", "zero optimum")),
@@ -123,7 +123,7 @@ class Case:
         return cp.Minimize(total) if self.sign > 0 else cp.Maximize(-total), rules
 
 
-def _constraint(kind, u, at, unit, random):
+def constraint_of(kind, u, at, unit, random):
     """Return constraints that hold where u is ``at``, and what they add to the cost."""
     room = random.uniform(0.02, 0.3)
     if kind == "affine":

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.crosscheck.job_judge import JobJudge
 from tests.crosscheck.judge import Judge
 
 #: Cases on which a verdict is hard to get right.
@@ -27,3 +28,10 @@ def test_forced_decomposition_gives_no_false_verdict_on_a_random_problem(seed):
     judge = Judge(seed)
     judge.check_decomposed()
     assert not judge.faults, str(judge.case)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_call_gives_a_false_verdict_or_breaks_a_rule_on_a_random_job(seed):
+    judge = JobJudge(seed)
+    judge.check_all()
+    assert not judge.faults, str(judge.job)
