@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxtao.base import internals
 from cvxtao.base.arrays import Array
 from cvxtao.base.text import percent
 from cvxtao.convex.affine import Affine
@@ -109,10 +110,28 @@ def _require_room(model: Model) -> None:
     """Raise if bounds and domains alone leave no point, or if they make an atom infinite."""
     program = model.program
     lower, upper = program.domain_box()
-    fixed = ~program.dependents(lower < upper)
+    varies = program.dependents(lower < upper)
     values = program.terms(np.clip(0.0, lower, upper), np.zeros(program.inputs))
-    if (lower > upper).any() or not np.isfinite(values[fixed]).all():
+    if (lower > upper).any() or not np.isfinite(values[~varies]).all():
         raise ProvenInfeasibleError(_named(model, [], uses_domains=True))
+    # One entry that is stuck at a pole is enough, such as the log of a chance that is always 0.
+    is_used = program.objective.used() | program.rows.used()
+    for atom, taken, given in program.layout:
+        if internals.is_elementwise(atom.item) and atom.width == atom.size:
+            arguments = program.arguments[taken]
+            is_stuck = ~arguments.touches(varies) & is_used[given] & ~np.isfinite(values[given])
+            if is_stuck.any():
+                why = _constant_entry(model, arguments[[int(is_stuck.argmax())]], values)
+                raise ProvenInfeasibleError(f"the domain of {atom.name}{why}")
+
+
+def _constant_entry(model: Model, argument: Affine, values: Array) -> str:
+    """Name an entry of a decision that a constant argument is made of."""
+    for entry in argument.matrix.indices[:1].tolist() * (model.slots_an_action == 1):
+        for naming, span in zip(model.namings, model.decisions.spans, strict=True):
+            if span.start <= entry < span.stop:
+                return f", as {naming.entry(entry - span.start)} is always {values[entry]:g}"
+    return ""
 
 
 def _culprits(form: Form, found: Candidate) -> list[str]:

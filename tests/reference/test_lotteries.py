@@ -71,10 +71,10 @@ def test_two_thousand_volunteers_get_equal_chances_from_ten_panels_and_few_searc
 def test_bounds_are_tight_when_asked_for_though_no_single_row_shows_them():
     take = cp.Variable(3, boolean=True)
     rules = [take[0] + take[1] == 1, take[2] <= take[0], take[2] <= take[1]]
-    x = tao.Decision(tao.sets.MixedInteger(take, rules))
+    x = tao.Decision(tao.sets.MixedInteger(take, rules), name="x")
     assert tao.Problem(cp.Maximize(x[2])).reference().value == pytest.approx(0, abs=1e-9)
     assert np.array(x.set.bounds()).tolist() == [[0, 0, 0], [1, 1, 0]]
-    with pytest.raises(tao.InfeasibleError, match="domain of log"):
+    with pytest.raises(tao.InfeasibleError, match=r"domain of log, as x\[2\] is always 0"):
         tao.Problem(cp.Maximize(cp.sum(cp.log(x)))).reference()
 
 
