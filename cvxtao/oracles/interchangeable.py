@@ -54,7 +54,7 @@ def dealt(totals: Array, weights: Array, classes: Indices, point: Array) -> Mixe
         within = order[np.searchsorted(starts[order], turns, "right") - 1]
         cuts.append(turns - starts[within] + (ends - weights)[within])
         shared.append((entries, seats, starts, edges))
-    times, lengths = pieces(np.concatenate(cuts), point.size, least=1e-9)
+    times, lengths = pieces(np.concatenate(cuts), point.size, least=1e-10)
     rows = np.searchsorted(ends[:-1], times)
     members = totals[rows][:, classes]
     for entries, seats, starts, edges in shared:

@@ -7,11 +7,13 @@ can go no higher without another going lower, so they are then held at their lev
 import time
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.convex.affine import Affine, picking, placed
 from cvxtao.convex.program import Program
+from cvxtao.convex.solvers import is_linear
 from cvxtao.errors import AccuracyWarning, Error, SolverError, warn
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.leximin import entry_rows
@@ -90,8 +92,13 @@ def _by_relaxations(
     if (checked := Feasibility(form, evaluator).check(reached)) is None:
         return None
     columns = found.columns | {index: reached.columns[index] for index in mixtures}
-    found = replace(found, form=form, columns=columns, method="column generation")
-    return _moved(found, evaluator, checked[0].inputs)
+    assert found.levels is not None
+    levels = replace(
+        found.levels, doubts=found.levels.doubts + abs(checked[0].entries - found.at.entries)
+    )
+    found = replace(found, form=form, columns=columns, levels=levels, method="column generation")
+    found = _moved(found, evaluator, checked[0].inputs)
+    return found if found.accuracy <= rtol else None
 
 
 def _raised(
@@ -102,9 +109,12 @@ def _raised(
     evaluator, inputs = Evaluator(model, solver), first.at.inputs
     values = evaluator.at(inputs, doubt=1e-9).entries
     is_free, doubts, errors = np.ones(values.size, bool), *np.zeros((2, values.size))
+    # The simplex method's corners are exact to rounding, whatever the bracket allows for.
+    is_exact = first.solver == cp.HIGHS and is_linear(model.program) and not first.columns
+    finer = rtol if is_exact else _FINER * rtol
     while is_free.any() and not hulls.limits.are_columns_late and not hulls.is_spent:
         try:
-            latest, given = _stage(model, values, is_free, hulls, solver, _FINER * rtol)
+            latest, given = _stage(model, values, is_free, hulls, solver, finer)
         except OutOfTimeError:
             break
         inputs, level = latest.at.inputs[:-1], -latest.at.value
@@ -115,8 +125,8 @@ def _raised(
             break
         is_held = is_free & (prices >= _POSITIVE * prices[is_free].max())
         is_held &= entries <= max(entries[is_held].min(), level) + rtol * abs(level)
-        # The bracket's allowance for the solver is far more than its usual error.
-        errors[is_held] = max(latest.upper - latest.lower - latest.primal.solution.error, 0.0)
+        if not (is_exact and latest.solver == cp.HIGHS and latest.accuracy <= rtol):
+            errors[is_held] = max(latest.upper - latest.lower - latest.primal.solution.error, 0.0)
         # The errors of lower levels count at their multipliers, and twice that on a curve.
         doubts[is_held] = errors[is_held] + 2 * prices[~is_free] @ (errors + given)[~is_free]
         values = np.where(is_free, np.where(is_held, np.minimum(entries, level), entries), values)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -67,7 +68,6 @@ class Evaluator:
     def __init__(self, model: Model, solver: str | None, *, of_members: bool = True) -> None:
         self.model, self._solver, self._of_members = model, solver, of_members
         program = model.program
-        self._complete = Completion(model, solver) if model.has_ordinary else None
         counts = [len(program.rows), *map(row_count, program.cones)]
         self.row_count, self.cone_rows = sum(counts), spans(counts)[1:]
         self.rows = [p if isinstance(p, slice) else self.cone_rows[p] for p in model.places]
@@ -76,6 +76,10 @@ class Evaluator:
         )
         self._entries = program.arguments[entry_rows(program)] if model.is_leximin else None
         self._has_domain = any(atom.has_domain for atom in program.atoms)
+
+    @cached_property
+    def _complete(self) -> Completion:
+        return Completion(self.model, self._solver)
 
     def of_another(self, model: Model) -> "Evaluator":
         """Return an evaluator like this one, for another model."""
@@ -92,7 +96,7 @@ class Evaluator:
         within = average.clip(program.lower[:size], program.upper[:size])
         if not self._of_members:
             within = np.where(np.abs(within - average) <= 1e-12 * self._reach, within, average)
-        return self.at(within if self._complete is None else self._complete(within))
+        return self.at(self._complete(within) if self.model.has_ordinary else within)
 
     def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:
         """Measure a whole point, whose decisions may be off by this share of their bounds."""
