@@ -77,8 +77,9 @@ class Readings:
 
 def _as_values(signal: Signal, given: Any) -> Array:
     """Convert one slot's values. A Series is put in the order of the recording's columns."""
-    labels = axes_of_signal(signal)[0].labels if signal.ndim == 1 else None
-    if labels and hasattr(given, "iloc") and given.ndim == 1:
+    axis = axes_of_signal(signal)[0] if signal.ndim == 1 else None
+    if axis and axis.labels and hasattr(given, "iloc") and given.ndim == 1:
+        labels = axis.texts
         places = {str(label): place for place, label in enumerate(given.index)}
         if places.keys() == set(labels):
             given = given.iloc[[places[label] for label in labels]]

@@ -290,3 +290,16 @@ def test_a_target_out_of_reach_is_named_and_met_once_it_can_be():
     with pytest.warns(tao.ConvergenceWarning, match="need"):
         play(controller, table)
     assert (play(controller, 10 * table) * 10 * table)[10_000:].mean() == pytest.approx(2, rel=0.03)
+
+
+@pytest.mark.parametrize("columns", [["a", "b"], [10, 20]])
+def test_a_series_is_read_by_its_labels_of_any_type(columns):
+    price, x = (
+        tao.Signal(pd.DataFrame([[1.0, 5.0]], columns=columns)),
+        tao.Decision(tao.sets.OneHot(2)),
+    )
+    controller = tao.Problem(cp.Minimize(tao.average(price @ x))).controller()
+    assert controller.step({price: pd.Series([5.0, 1.0], index=columns[::-1])})[x].tolist() == [
+        1,
+        0,
+    ]
