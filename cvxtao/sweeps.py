@@ -14,6 +14,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import as_array, as_count, as_positive
 from cvxtao.base.parameters import Freezer, has_parameters, is_computed
+from cvxtao.model.leximin import Leximin
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.records import Checkpoint
@@ -176,6 +177,8 @@ def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Probl
             swept.value = np.array(setting)  # Callbacks read this very object.
         freezer = Freezer(statement.values(), has_parameters)
     objective, *constraints = (freezer.frozen(item, name) for name, item in statement.items)
+    if statement.leximin is not None:
+        objective = Leximin(freezer.frozen(statement.leximin.expression, "the objective"))
     return Problem(objective, constraints)
 
 

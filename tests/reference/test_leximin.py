@@ -105,3 +105,12 @@ def test_bad_entries_are_refused():
         tao.Leximin(3)
     with pytest.raises(tao.InfeasibleError):
         tao.Problem(tao.Leximin(x), [x >= 2]).reference()
+
+
+def test_a_sweep_and_the_markdown_report_keep_the_levels(tmp_path):
+    turn, cap = tao.Decision(tao.sets.OneHot(3)), cp.Parameter(value=0.2)
+    problem = tao.Problem(tao.Leximin(turn), [turn[0] <= cap])
+    assert tao.sweep(problem, cap, [0.2]).rows[0]["steps"] == problem.solve().steps
+    assert "Leximin" in tao.sweep(problem, "V", [10], steps=8).rows[0]["error"]
+    problem.solve().report().write(path := tmp_path / "report.md")
+    assert "Leximin levels" in path.read_text(encoding="utf-8")
