@@ -142,7 +142,9 @@ def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_step
         found = evaluator.measure(tracker.mean())
         if not history or history[-1].step < tracker.steps:
             averages = [context.snapshot(0, found)] * 3  # There is no transient phase to leave out.
-            history.append(context.checkpoint(tracker.steps, averages, optimum.lower, np.zeros(0)))
+            history.append(
+                context.checkpoint(tracker.steps, averages, optimum.lower, optimum.multipliers)
+            )
         return found, tolerance.judge(found, optimum.lower, 0.0)
 
     status = "step_limit"
