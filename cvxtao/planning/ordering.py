@@ -1,5 +1,6 @@
 """Orders the slots of a plan."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,9 +22,8 @@ def evenly_ordered(slots: Array, effects: Sparse) -> Array:
     sum of ``effects @ action`` nearest to its course.
     """
     horizon = len(slots)
-    actions, firsts, counts = np.unique(slots, axis=0, return_index=True, return_counts=True)
-    by_first = np.argsort(firsts)
-    actions, counts = actions[by_first], counts[by_first]
+    tally = Counter(slot.tobytes() for slot in slots + 0.0)
+    actions, counts = np.array([np.frombuffer(key) for key in tally]), np.array([*tally.values()])
     moves = (effects @ (actions - slots.mean(axis=0)).T).T
     used, off_course, order = np.zeros_like(counts), np.zeros(moves.shape[1]), []
     opens, due = np.zeros_like(counts), -(-horizon // counts)

@@ -10,14 +10,13 @@ from cvxtao.base.arrays import as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.planning.linked import LinkedSearch
+from cvxtao.planning.near_ties import search_for
 from cvxtao.planning.ordering import effects_of, evenly_ordered
-from cvxtao.planning.recorded import RecordedSearch
-from cvxtao.planning.search import Search
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.report.records import PROVED_UNDER_RULES, Checkpoint, Slots
+from cvxtao.report.wording import counted
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
@@ -67,11 +66,7 @@ def make_plan(
     began, status = time.monotonic(), "completed"
     length = horizon * optimum.form.model.slots_an_action
     with contextlib.closing(Progress(monitor.progress, length)) as bar:
-        search = (
-            RecordedSearch(optimum, evaluator, monitor.deadline)
-            if isinstance(optimum.form.model, Unrolled)
-            else Search(optimum, evaluator, horizon, monitor.deadline)
-        )
+        search = search_for(optimum, evaluator, horizon, monitor.deadline)
         try:
             search.improve()
         except KeyboardInterrupt:
@@ -85,9 +80,11 @@ def make_plan(
     search.is_proved &= optimum.form.model.statement.is_exact
     if best.miss:
         keeps = "keeps" if search.is_proved else "was found that keeps"
-        finding = f"No schedule of {length:,} slots {keeps} the constraints"
+        finding = f"No schedule of {counted(length, 'slot')} {keeps} the constraints"
     elif not np.isfinite(best.found.value):
-        finding = f"No schedule of {length:,} slots was found at which the objective is finite"
+        finding = (
+            f"No schedule of {counted(length, 'slot')} was found at which the objective is finite"
+        )
     else:
         finding = "proved the best of its length" if search.is_proved else "the best found"
     context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)

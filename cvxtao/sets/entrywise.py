@@ -109,6 +109,10 @@ class Grid(EntrywiseSet):
     ) -> DecisionSet:
         return Grid(self.levels, (count, *self.shape))
 
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
+        free = super()._face(point)[0]
+        return free, Grid(self.levels, free.size) if free.size else None
+
     def _is_a_level(self, points: Array) -> Mask:
         if self.levels.size == 2:
             nearest = np.where(points > self.levels.mean(), self.levels[1], self.levels[0])

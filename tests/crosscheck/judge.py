@@ -7,6 +7,7 @@
 import contextlib
 import itertools
 import math
+import re
 import sys
 import warnings
 from collections import Counter
@@ -209,7 +210,9 @@ class Judge:
             warned or not value < self.optimum - 10 * self.close, "plan: beats the optimum"
         )
         words = " ".join(str(result).split())
-        if counts[horizon] <= ENUMERATED and ("proved the best" in words or "slots keeps" in words):
+        if counts[horizon] <= ENUMERATED and (
+            "proved the best" in words or re.search("slots? keeps", words)
+        ):
             self.claims.append("plan: proved")
             schedules = itertools.combinations_with_replacement(self.flat, horizon)
             measured = [self.recomputed(np.mean(slots, axis=0), slack=1e-12) for slots in schedules]

@@ -130,3 +130,23 @@ def test_slots_that_are_written_out_stay_members_in_any_unit(unit):
     x = tao.Decision(tao.sets.MixedInteger(unit * count, [count >= 0, count <= 9]))
     plan = tao.Problem(cp.Minimize(cp.abs(x / unit - 4.4))).plan(2)
     assert plan.schedule[x].sum() / unit == pytest.approx(9)
+
+
+MANY = {
+    "one hot": lambda n: tao.sets.OneHot((n, 4)),
+    "grid": lambda n: tao.sets.Grid([0, 1, 3], (n, 3)),
+    "product": lambda n: tao.sets.Product([tao.sets.Binary(3)] * n),
+}
+
+
+@pytest.mark.parametrize(("kind", "horizon"), [("one hot", 1), ("grid", 3), ("product", 1)])
+def test_a_plan_of_many_choices_holds_members_and_loses_next_to_nothing(kind, horizon):
+    random, n = np.random.default_rng(0), 4000
+    value, work = random.lognormal(size=(n, 3)), random.uniform(0.5, 1.5, (n, 3))
+    x, limits = tao.Decision(MANY[kind](n)), n * np.array([0.1, 0.2, 0.3])
+    gain, load = (cp.sum(cp.multiply(rates, x[:, :3]), axis=0) for rates in (value, work))
+    plan = tao.Problem(cp.Maximize(cp.sum(gain)), [load <= limits]).plan(horizon, time_limit=1.5)
+    assert set(np.unique(plan.schedule[x])) <= {0, 1, 3}
+    mean = plan.schedule[x].mean(axis=0)[:, :3]
+    assert ((work * mean).sum(axis=0) <= limits * (1 + 1e-7)).all()
+    assert (value * mean).sum() == pytest.approx(plan.optimum, rel=5e-3)
