@@ -1,4 +1,29 @@
-"""Time-average optimization on CVXPY: a schedule of real actions, and its gap to the optimum."""
+"""Time-average optimization on CVXPY: a schedule of real actions, and its gap to the optimum.
+
+A system takes one action from a set in each slot, and is judged on averages. Make a `Decision`
+over one of the `sets`, write a CVXPY objective and constraints on its time average, and put them
+in a `Problem`. Then call the method for the job:
+
+solve        A schedule within a tolerance of the optimum, with nothing to tune
+plan         The best schedule of a given length, perhaps under rules such as `Runs`
+controller   One action at a time, for a live system
+backtest     That controller on recorded data
+evaluate     How good any scheduler's log is; `compare` ranks several results
+reference    The optimum alone, which no schedule can beat
+run          The dual subgradient algorithm with a fixed step; `sweep` repeats it
+diagnose     Which of the assumptions behind that algorithm's bounds hold
+
+Data that changes in every slot is a `Signal`, and goes inside `average` or into a set.
+``help(cvxtao.Problem)`` gives each call's options, and ``help(cvxtao.sets)`` lists the sets.
+
+Examples
+--------
+>>> import cvxpy as cp, cvxtao as tao
+>>> on = tao.Decision(tao.sets.Binary(), name="on")
+>>> result = tao.Problem(cp.Minimize(on), [on >= 0.25]).solve()
+>>> result.status, float(result.schedule[on].mean())
+('converged', 0.25)
+"""
 
 from cvxtao import sets
 from cvxtao.base.signal import Signal

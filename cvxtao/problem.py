@@ -1,5 +1,7 @@
 """The front door: a time-average problem and the calls on it."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Sweeps: one run for each value of V, of epsilon or of a parameter."""
 
+from __future__ import annotations
+
 import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping
@@ -14,6 +16,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import as_array, as_count, as_positive
 from cvxtao.base.parameters import Freezer, has_parameters, is_computed
+from cvxtao.base.returned import returned
 from cvxtao.model.leximin import Leximin
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
@@ -30,6 +33,7 @@ _AVERAGES = ("full", "staggered")
 _FIGURES = ("status", "steps", "value", "optimum", "gap", "violation")
 
 
+@returned
 @dataclass(frozen=True)
 class Study:
     """The table of a `sweep`.
@@ -66,7 +70,7 @@ class Study:
         ]
         return "\n".join(lines)
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a Matplotlib figure of the table."""
         figure = canvas(6, 4)
         axes, settings = figure.subplots(), [row["setting"] for row in self.rows]

@@ -1,5 +1,7 @@
 """Data that changes in every slot, and the time average of what depends on it."""
 
+from __future__ import annotations
+
 import itertools
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The controller."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,6 +13,7 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.base.files import FilePath
 from cvxtao.base.parameters import is_computed
+from cvxtao.base.returned import returned
 from cvxtao.control import storage
 from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.offers import Offers
@@ -24,6 +27,7 @@ from cvxtao.model.recording import Recording
 from cvxtao.results.result import Result
 
 
+@returned
 class Controller:
     """Algorithm 1 for a live system, from `Problem.controller`. Use it from one thread at a time.
 
@@ -161,7 +165,7 @@ class Controller:
             "has_warned": self._has_warned,
         }
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
+    def __deepcopy__(self, memo: dict[int, Any]) -> Controller:
         statement = self._state.stepper.model.statement
         if any(map(is_computed, statement.parameters)):
             return copy.copy(self)  # A copied callback would still read the original parameters.

@@ -1,5 +1,7 @@
 """`average`, and the checks on where signals may stand."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import cvxpy as cp

@@ -1,5 +1,7 @@
 """The CVXPY variable that stands for a time average, and its extended set Y."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

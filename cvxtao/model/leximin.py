@@ -1,5 +1,7 @@
 """The objective that raises the least entry, then the next least, and so on."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import cvxpy as cp

@@ -1,5 +1,7 @@
 """The plain data that a result holds and a report reads. All is in the user's units and signs."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
+from cvxtao.base.returned import returned
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -32,6 +35,7 @@ class Snapshot:
     violation: float
 
 
+@returned
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     """The state of a run after `step` slots: an entry of ``history``, and a callback's argument.

@@ -1,10 +1,13 @@
 """One report, in four formats."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Callable
 from pathlib import Path
 
 from cvxtao.base.files import FilePath, replacing
+from cvxtao.base.returned import returned
 from cvxtao.report.data import as_json, comparison_as_json
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
@@ -36,6 +39,7 @@ def format_of(path: FilePath) -> Callable[[Summary | Comparison], str]:
     return _FORMATS[suffix]
 
 
+@returned
 class Report:
     """The report on a result, or on several. It prints as text, and is a page in a notebook."""
 

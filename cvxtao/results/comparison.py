@@ -1,5 +1,7 @@
 """`compare`: one report on several results of one problem."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from itertools import zip_longest
 

@@ -1,5 +1,7 @@
 """A lottery over actions: of an optimal point, or of a schedule's slots."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -9,6 +11,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.labels import Naming
+from cvxtao.base.returned import returned
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.oracles.mixtures import Mixed, require_room
 from cvxtao.report.frames import mixture_frame
@@ -16,6 +19,7 @@ from cvxtao.report.lottery import mixture_as_text
 from cvxtao.report.records import Slots
 
 
+@returned
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture:
     """Members of the decision sets, and their weights. ``print`` it to see them by their labels.

@@ -1,5 +1,7 @@
 """The certified optimum, in the user's terms."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,6 +10,7 @@ from typing import Any
 from cvxtao.base.arrays import Array
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
+from cvxtao.base.returned import returned
 from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import by_constraint
 from cvxtao.oracles.mixtures import joined
@@ -20,6 +23,7 @@ from cvxtao.sets.base import DecisionSet, is_wholly_builtin, mixture_of
 from cvxtao.sets.scenarios import Scenarios
 
 
+@returned
 @dataclass(frozen=True, eq=False)
 class Reference:
     """The best that any schedule can do, from `Problem.reference`.

@@ -1,5 +1,7 @@
 """A schedule, and how good it is."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +11,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath
+from cvxtao.base.returned import returned
 from cvxtao.report.columns import read_layout
 from cvxtao.report.frames import long_frame, wide_frame
 from cvxtao.report.plots import overview
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@returned
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A schedule of real actions, and its gap to the optimum. ``print`` it for the report.
@@ -117,7 +121,7 @@ class Result:
         """Return the full report, to print, to write to a file, or to show in a notebook."""
         return Report(summary_of(self))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
         return overview(summary_of(self))
 

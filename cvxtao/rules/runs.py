@@ -1,5 +1,7 @@
 """`Runs`: how long something stays on and off, and what switching it costs."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import cvxpy as cp

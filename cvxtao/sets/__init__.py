@@ -1,4 +1,23 @@
-"""Decision sets: what may be chosen in one slot."""
+"""Decision sets: what may be chosen in one slot. Pass one to `cvxtao.Decision`.
+
+Entry by entry      Binary, Grid, Box
+A list of actions   Points
+Selections          OneHot, Cardinality, Assignment
+On a graph          Paths, Matchings, IndependentSets, SpanningTrees
+By constraints      MixedInteger
+By your own code    Oracle, or a subclass of DecisionSet
+From other sets     Product, Union, Sum, Image
+Picked by chance    Scenarios
+
+Each has a ``shape``, and the methods ``argmin``, ``bounds``, ``contains`` and ``hull``.
+
+Examples
+--------
+>>> generator = Union([Points([0]), Box(40, 100)])  # Off, or between 40 and 100.
+>>> fleet = Product([generator] * 3)
+>>> fleet.contains([0, 55, 100]), fleet.contains([0, 20, 100])
+(True, False)
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,5 +1,7 @@
 """0/1 matrices under row and column capacities."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any

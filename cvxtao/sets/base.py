@@ -1,5 +1,7 @@
 """What every decision set offers, and how to ask it of a built-in set and a user's alike."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -185,7 +187,7 @@ class BuiltinSet(DecisionSet):
         """Return the hull as many small choices, if it is that."""
         return None
 
-    def _face(self, point: Array) -> "tuple[Indices, DecisionSet | None]":
+    def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
         """Return the entries that vary among members whose mean is a point, and their set."""
         return np.arange(point.size), self
 

@@ -1,5 +1,7 @@
 """Decision sets made of other decision sets."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Decision sets whose entries are chosen independently, so that their hull is a box."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

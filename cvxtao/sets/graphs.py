@@ -1,5 +1,7 @@
 """Decision sets on NetworkX graphs. Each reads its graph once, so later changes do not reach it."""
 
+from __future__ import annotations
+
 from collections import Counter
 from functools import cached_property
 from typing import Any

@@ -1,5 +1,7 @@
 """A decision set given by mixed-integer linear constraints."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property

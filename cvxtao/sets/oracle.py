@@ -1,5 +1,7 @@
 """A decision set given by the user's own function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A decision set that lists its members."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 

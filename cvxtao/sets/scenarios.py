@@ -1,5 +1,7 @@
 """A decision set that chance picks anew in each slot."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 

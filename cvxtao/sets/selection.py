@@ -1,5 +1,7 @@
 """Decision sets that pick a number of entries."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -4,6 +4,8 @@ Every face of such a polyhedron has members as its corners, which makes it easy 
 a point of the hull and a whole-number sum of members.
 """
 
+from __future__ import annotations
+
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence

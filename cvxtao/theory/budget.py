@@ -1,10 +1,13 @@
 """The V and the steps that the paper asks for."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxtao.base.returned import returned
 from cvxtao.theory import theorems
 from cvxtao.theory.assumptions import Assumptions, DualOptimum
 from cvxtao.theory.figure import (
@@ -16,6 +19,7 @@ from cvxtao.theory.figure import (
 )
 
 
+@returned
 @dataclass(frozen=True)
 class Budget:
     """What it takes `Problem.run`, from zero, to bring gap and violation below some epsilon.

@@ -1,10 +1,13 @@
 """Which of the paper's assumptions hold for a model, and with what constants."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cvxtao.base.arrays import as_positive
+from cvxtao.base.returned import returned
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint
 from cvxtao.model.form import as_printed
 from cvxtao.reference.folding import folded_optimum
@@ -28,6 +31,7 @@ _SIGNALS = (
 )
 
 
+@returned
 @dataclass(frozen=True, eq=False)
 class Diagnosis(Assumptions):
     """The paper's assumptions and constants for Algorithm 1 as printed. Each is a `Figure`.
@@ -35,11 +39,17 @@ class Diagnosis(Assumptions):
     Attributes
     ----------
     slater_margin : Figure
+        The most that some average has to spare in every inequality.
     unique : Figure
         Whether the optimal multipliers (w, z) are unique.
     shape : Figure
         ``"polyhedral"``, ``"smooth"`` or ``"neither"``.
-    L_p, L_s, S, C, M, D : Figure
+    L_p, L_s, S : Figure
+        How the dual falls away from its peak: the least slope if it is polyhedral, and if it is
+        smooth the least curvature and the distance out to which that holds.
+    C, M, D : Figure
+        Bounds on ``|g(y)|**2`` and ``|x - y|**2``, on the Lipschitz constants of f and each g, and
+        on the length of the multipliers.
     """
 
     _dual: DualOptimum = field(repr=False)

@@ -1,9 +1,12 @@
 """What the paper's theorems say of one run."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cvxtao.base.returned import returned
 from cvxtao.results.duals import DualPath
 from cvxtao.results.result import Result, duals_of, summary_of
 from cvxtao.theory import theorems
@@ -26,6 +29,7 @@ _ONLY_FOR_RUN = (
 )
 
 
+@returned
 @dataclass(frozen=True)
 class Guarantees:
     """The paper's bounds for one run, each with what was ``observed``.
