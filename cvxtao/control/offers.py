@@ -45,7 +45,9 @@ class Offers:
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
         self._plain = [oracles[0] for oracles in self._oracles], [0] * len(self._sets)
-        self._brought = {id(s): (s, oracle_of(s), number) for number, s in brought.items()}
+        # By the number of their offer, and the one that was offered last comes last.
+        self._brought = {number: (s, oracle_of(s)) for number, s in brought.items()}
+        self._numbers_by_id = {id(s): number for number, s in brought.items()}
         self._numbers = itertools.count(least_number - 1, -1)
         self.lower, self.upper = model.reach()
         for position in self._varying:
@@ -72,7 +74,7 @@ class Offers:
         entries = self._entries({} if given is None else given, "step")
         for position, offer in entries:
             if isinstance(offer, DecisionSet):
-                _, oracles[position], numbers[position] = self._own(position, offer)
+                oracles[position], numbers[position] = self._own(position, offer)
             else:
                 numbers[position] = self._scenario(position, offer)
                 oracles[position] = self._oracles[position][numbers[position]]
@@ -88,7 +90,7 @@ class Offers:
     def on_offer(self, position: int, number: int, data: SlotData, row: int = 0) -> Any:
         """Return the set of an offer in one row of some data, or None if it is forgotten."""
         if number < 0:
-            return self.brought().get(number)
+            return self._brought[number][0] if number in self._brought else None
         return alternatives(self._slot_sets[position].at(data, row))[number]
 
     def sets(self, numbers: list[int], data: SlotData) -> list[DecisionSet]:
@@ -113,7 +115,7 @@ class Offers:
             )
         return int(offer)
 
-    def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
+    def _own(self, position: int, members: DecisionSet) -> tuple[FlatOracle, int]:
         shape = self._layout.shapes[position]
         if isinstance(members, Scenarios) or as_shape(members.shape) != shape:
             raise ModelError(
@@ -124,15 +126,15 @@ class Offers:
         if is_builtin(members):  # A user's own set may be slow to bound, so its answer is checked.
             for end in flat_bounds(members):
                 self.require_within(end, position, "The set offered for")
-        entry = self._brought.pop(id(members), None) or (
-            members,
-            oracle_of(members),
-            next(self._numbers),
-        )
-        self._brought[id(members)] = entry
+        if (number := self._numbers_by_id.get(id(members))) is None:
+            oracle, number = oracle_of(members), next(self._numbers)
+        else:
+            oracle = self._brought.pop(number)[1]
+        self._brought[number], self._numbers_by_id[id(members)] = (members, oracle), number
         if len(self._brought) > MOST_BROUGHT:
-            del self._brought[next(iter(self._brought))]
-        return entry
+            oldest, _ = self._brought.pop(next(iter(self._brought)))
+            del self._numbers_by_id[id(oldest)]
+        return oracle, number
 
     def require_within(self, point: Array, position: int, what: str) -> None:
         """Refuse a decision's point that is outside Y, which y could never follow."""
@@ -162,7 +164,7 @@ class Offers:
 
     def brought(self) -> dict[int, DecisionSet]:
         """Return the caller's own sets that are remembered, by the number of their offer."""
-        return {number: members for members, _, number in self._brought.values()}
+        return {number: members for number, (members, _) in self._brought.items()}
 
     def _known(self, position: int) -> dict[int, DecisionSet]:
         return self.brought() | dict(enumerate(alternatives(self._sets[position])))
