@@ -14,7 +14,7 @@ from cvxtao.planning.ordering import effects_of, evenly_ordered, in_rounds
 from cvxtao.planning.outer import GAP, OuterApproximation
 from cvxtao.planning.relaxation import Relaxation, is_relaxable
 from cvxtao.planning.search import PROVED, Attempt, Search, attempt_of, tolerance_of
-from cvxtao.planning.written_out import WrittenOut
+from cvxtao.planning.written_out import WrittenOut, has_constraints
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import find_reference
@@ -71,8 +71,9 @@ class LinkedSearch:
             self._by_prices(relaxation, deadline)
             if self.is_proved or (self.best is not None and time.monotonic() > deadline):
                 return
-        actions = self.recording.model.actions
-        known.append(actions.sample(64, until=now + (deadline - now) / 4)[:, : slots.shape[1]])
+        model, pause = self.recording.model, now + (deadline - now) / 4
+        if not all(has_constraints(sets.at(self.recording.data)) for sets in model.slot_sets):
+            known.append(model.actions.sample(64, until=pause)[:, : model.width])
         written = WrittenOut(self.recording, self._rules, np.vstack(known))
         bound = self._solve(written, deadline)
         if self.best is None:
