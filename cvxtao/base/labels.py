@@ -46,7 +46,7 @@ class Naming:
     @property
     def shape(self) -> Shape:
         """The length of each axis."""
-        return tuple(axis.length for axis in self.axes)
+        return shape_of(self.axes)
 
     def entry(self, entry: int) -> str:
         """Name one entry of the flattened decision."""
@@ -140,10 +140,14 @@ def named_by(shape: Shape, *sources: Any) -> Axes:
     return tuple(axes)
 
 
+def is_counting(index: Any) -> bool:
+    """Say whether an index is a range that counts 0, 1, 2, as pandas' default does."""
+    return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
+
+
 def usable(labels: Any, length: int) -> Axis:
     """Return the axis of labels that came with some data, unless they tell nothing apart."""
-    is_default = getattr(labels, "start", None) == 0 and getattr(labels, "step", None) == 1
-    if len(labels) != length or (is_default and labels.name is None):
+    if len(labels) != length or (is_counting(labels) and labels.name is None):
         return Axis(length)
     axis = axis_of(labels)
     return axis if repeated(axis) is None else Axis(length)

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Shape, as_array, as_shape
-from cvxtao.base.labels import Axes, entry_name, named_by
+from cvxtao.base.labels import Axes, entry_name, is_counting, named_by
 from cvxtao.errors import ModelError
 
 
@@ -44,8 +44,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
             slots = slots.reshape(len(slots), *wanted)
         super().__init__(wanted or () if slots is None else slots.shape[1:], name=name)
         self._slots, index = slots, getattr(values, "index", None)
-        is_counting = getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
-        self._index = index if hasattr(index, "equals") and not is_counting else None
+        self._index = index if hasattr(index, "equals") and not is_counting(index) else None
         self._axes = named_by(self.shape, values if self.ndim == 1 else None)
         if slots is not None:
             require_finite(self, slots, 0)

@@ -109,7 +109,7 @@ class Controller:
         """
         state, log = self._state, self._state.log
         self._require_a_step("taken")
-        data = self._readings.data(log.readings[(log.steps - 1) % len(log.readings)])
+        data = self._readings.data(log.readings[log.last_row])
         action = self._offers.action(actions, log.last[: state.stepper.model.width])
         if not self._has_warned and (fault := self._offers.fault(action, log, data)):
             warn(

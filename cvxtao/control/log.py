@@ -65,9 +65,14 @@ class Log:
         return self.total, np.append(np.linalg.norm(multipliers), multipliers[:MULTIPLIERS_KEPT])
 
     @property
+    def last_row(self) -> int:
+        """Where the last slot is."""
+        return (self.steps - 1) % len(self.actions)
+
+    @property
     def last(self) -> Array:
         """The last slot's action."""
-        action: Array = self.actions[(self.steps - 1) % len(self.actions)]
+        action: Array = self.actions[self.last_row]
         return action
 
     @property

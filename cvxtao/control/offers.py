@@ -171,7 +171,7 @@ class Offers:
 
     def fault(self, action: Array, log: Log, data: SlotData) -> str | None:
         """Say why an action in the last slot's place was not on offer then, if that is known."""
-        numbers = log.offers[(log.steps - 1) % len(log.offers)].tolist()
+        numbers = log.offers[log.last_row].tolist()
         for position, (span, naming) in enumerate(
             zip(self._layout.spans, self._namings, strict=True)
         ):

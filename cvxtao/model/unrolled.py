@@ -35,9 +35,8 @@ class Unrolled(Model):
         before: Array | None = None,
         horizon: float | None = None,
     ) -> None:
-        vars(self).update(vars(model := recording.model))
-        for derived in ("ordinary_terms", "priced"):
-            vars(self).pop(derived, None)
+        model = recording.model
+        vars(self).update(vars(model.varied(model.program)))  # Without what its program implies.
         self.recording, self.folded, self.slots_an_action = recording, model, recording.count
         total, horizon = recording.total(), horizon or recording.count
         total.matrix.data /= horizon

@@ -107,9 +107,13 @@ class ScalarRows:
     noise: Array
     multiplier_noise: Array
 
+    def owner(self, row: int) -> int:
+        """Return the position of a row's constraint."""
+        return int(np.searchsorted(self.starts, row, "right")) - 1
+
     def label(self, row: int) -> str:
         """Name a row."""
-        index = int(np.searchsorted(self.starts, row, "right")) - 1
+        index = self.owner(row)
         constraint = self.constraints[index]
         entry, at = row - int(self.starts[index]), ""
         if constraint.labels is not None:

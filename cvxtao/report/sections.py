@@ -42,7 +42,7 @@ def schedule(summary: Summary) -> Section:
 def sides(rows: ScalarRows, row: int) -> tuple[float, str, float]:
     """Return what a row uses, its relation in words, and what it is allowed."""
     left, right = float(rows.left[row]), float(rows.right[row])
-    if rows.constraints[int(np.searchsorted(rows.starts, row, "right")) - 1].is_floor:
+    if rows.constraints[rows.owner(row)].is_floor:
         return right, "exactly" if rows.equal[row] else "at least", left
     return left, "exactly" if rows.equal[row] else "at most", right
 
