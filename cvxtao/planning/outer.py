@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, Sparse, spans
-from cvxtao.base.forking import clarabel_options
 from cvxtao.base.internals import ConicData
 from cvxtao.convex.affine import placed
+from cvxtao.convex.cone_program import clarabel_settings
 from cvxtao.oracles.linear import EXACT, Polyhedron
 
 #: The search is over when its bound is this near its best value.
@@ -131,9 +131,6 @@ class OuterApproximation:
         data = self._data
         fixed = self._whole & (held is not None)
         point = np.where(fixed, 0.0 if held is None else held, 0.0)
-        settings = clarabel.DefaultSettings()
-        for name, value in ({"verbose": False} | clarabel_options()).items():
-            setattr(settings, name, value)
         size = int((~fixed).sum())
         answer = clarabel.DefaultSolver(
             sp.csc_array((size, size)),
@@ -141,7 +138,7 @@ class OuterApproximation:
             data.matrix[:, ~fixed],
             data.limits - data.matrix @ point,
             data.clarabel_cones(),
-            settings,
+            clarabel_settings(),
         ).solve()
         self._cut(np.array(answer.z))
         if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array
-from cvxtao.base.forking import clarabel_options
 from cvxtao.base.internals import ConicData
+from cvxtao.convex.cone_program import clarabel_settings
 from cvxtao.oracles.linear import Polyhedron
 
 #: Takes the cost, and returns the point, its value and CVXPY's word for the status.
@@ -25,11 +25,9 @@ def _status(code: Any, solved: Any, nearly: Any = None) -> str:
 def _clarabel(data: ConicData, options: dict[str, Any]) -> Backend:
     import clarabel
 
-    settings = clarabel.DefaultSettings()
     # Clarabel refuses new data once presolve or a decomposition has changed the problem.
-    fixed = {"verbose": False, "presolve_enable": False, "chordal_decomposition_enable": False}
-    for name, value in (options | fixed | clarabel_options()).items():
-        setattr(settings, name, value)
+    fixed = {"presolve_enable": False, "chordal_decomposition_enable": False}
+    settings = clarabel_settings(**options | fixed)
     upper = sp.triu(data.quadratic, format="csc")
     solver = clarabel.DefaultSolver(
         upper, np.ones(data.cost.size), data.matrix, data.limits, data.clarabel_cones(), settings
