@@ -90,7 +90,7 @@ class Expressed:
     def _write_rows(self, priced: int) -> list[tuple[Mask, cp.Constraint]]:
         rows, equal = self._program.rows, self._program.equal
         # A row without terms that holds says nothing, and some solvers choke on it.
-        holds = np.where(equal, np.abs(rows.offset), rows.offset) <= 1e-7
+        holds = self._program.excess(rows.offset) <= 1e-7
         wanted = (np.arange(len(rows)) >= priced) & ~(holds & (rows.largest() == 0))
         written = []
         for chosen in (wanted & ~equal, wanted & equal):

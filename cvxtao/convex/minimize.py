@@ -132,7 +132,7 @@ def _scaled_back(
         error=float(error * (1 + magnitude) * scaled.objective),
         rows=duals[0] * scaled.objective / scaled.rows,
         cones=[_times(dual, factor) for dual, factor in cones],
-        residuals=np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0)),
+        residuals=np.maximum(program.excess(rows), 0.0),
         reach=float(np.abs(point).max()),
         solver=solver,
     )
@@ -161,7 +161,7 @@ def _over_a_box(scaled: Scaled, solver: str | None) -> Solution | None:
     cost, rows = program.objective.matrix.toarray()[0], program.rows.offset
     rest = np.clip(0.0, program.lower, program.upper)
     point = np.where(cost > 0, program.lower, np.where(cost < 0, program.upper, rest))
-    residuals = np.where(program.equal, np.abs(rows), np.maximum(rows, 0.0))
+    residuals = np.maximum(program.excess(rows), 0.0)
     if not np.isfinite(point).all() or (residuals > 1e-7).any():
         return None
     return Solution(

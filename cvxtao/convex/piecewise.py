@@ -38,7 +38,7 @@ def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array,
     lower, upper = join([program.lower, -endless]), join([program.upper, endless])
     rows, cost = program.rows, program.objective.matrix.toarray()[0]
     # A row without terms may be off by rounding, which HiGHS's tolerance would not allow.
-    holds = np.where(program.equal, np.abs(rows.offset), rows.offset) <= 1e-7
+    holds = program.excess(rows.offset) <= 1e-7
     limits = np.where(holds & (np.diff(rows.matrix.indptr) == 0), 0.0, -rows.offset)
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in ({"output_flag": False} | options).items():

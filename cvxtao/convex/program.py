@@ -94,6 +94,10 @@ class Program:
                     terms[given] = atom.evaluate(arguments[taken], room)
         return terms
 
+    def excess(self, rows: Array) -> Array:
+        """Return by how much the rows are broken at these values. A slack one is below zero."""
+        return np.where(self.equal, np.abs(rows), rows)
+
     def dependents(self, marked: Mask) -> Mask:
         """Say which terms depend on the marked ones. Marks may stop after the inputs."""
         reached = np.zeros(self.width, bool)

@@ -69,7 +69,7 @@ def faults_of(rule: Function, model: Model, actions: Array) -> Iterator[tuple[In
         program = read([(name_of(rule), constraint)], [slots]).program
         terms = program.terms(actions.ravel())
         levels, sizes = program.rows(terms), abs(program.rows.matrix) @ np.abs(terms)
-        broken = ~(np.where(program.equal, np.abs(levels), levels) <= _KEPT * sizes + 1e-12)
+        broken = ~(program.excess(levels) <= _KEPT * sizes + 1e-12)
         if broken.any():
             found = _last_slots(program.rows.matrix[broken][:, : actions.size], actions)
             yield (

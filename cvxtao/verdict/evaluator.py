@@ -117,7 +117,7 @@ class Evaluator:
             value = float(program.objective(terms)[0])
             arguments = program.cone_arguments(terms)
             entries = np.zeros(0) if self._entries is None else self._entries(terms)
-        excess = np.where(program.equal, np.abs(rows), rows)
+        excess = program.excess(rows)
         sizes = np.maximum(np.abs(left), np.abs(right))
         row_terms, noise = row_terms + np.abs(program.rows.offset), ROUNDING * row_noise
         if program.cones:
