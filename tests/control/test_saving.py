@@ -9,6 +9,7 @@ import pytest
 
 import cvxtao as tao
 from examples import paper
+from tests.control import stored_mixed
 from tests.control.stored import DRAWS, build, play
 
 HERE = Path(__file__).parent
@@ -78,6 +79,15 @@ def test_a_file_of_version_1_still_opens_whole():
     assert resumed.steps == 300
     assert resumed.result().schedule["x"].tolist() == expected[128:300]
     assert play(resumed, DRAWS[300:]) == expected[300:]
+
+
+@pytest.mark.parametrize("name", stored_mixed.FILES)
+def test_a_file_of_version_1_on_mixed_integer_sets_still_opens(name):
+    V, value = stored_mixed.FILES[name]
+    resumed = stored_mixed.build().controller(resume=HERE / name, V=V)
+    assert resumed.result().value == pytest.approx(value)
+    resumed.step()
+    assert resumed.steps == 13
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
