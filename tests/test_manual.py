@@ -16,32 +16,36 @@ from cvxtao.cli import main
 from examples.benchmarks import cases
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def comparable(text):
+    """Which solver answers, and how accurately, depends on what is installed."""
+    return re.sub(r"(exact hull|column generation|decomposition), .*", r"\1", text)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_the_python_on_a_page_runs_in_order(page, tmp_path, monkeypatch):
+def test_the_python_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), names)
+    names, text = {}, page.read_text(encoding="utf-8")
+    for language, block in re.findall(r"^```(python|text)\n(.*?)^```", text, re.S | re.M):
+        if language == "text":
+            assert comparable(capsys.readouterr().out) == comparable(block)
+        else:
+            capsys.readouterr()
+            exec(compile(block, page.name, "exec"), names)
     assert names["tao"] is tao
 
 
-def test_the_readme_shows_the_report_that_its_code_prints(capsys):
-    exec(blocks(PAGES[0], "python")[0], names := {})
-    capsys.readouterr()
-    exec(blocks(PAGES[0], "python")[1], names)
-    # Which solver answers, and how accurately, depends on what is installed.
-    printed, shown = (
-        re.sub(r"exact hull, .*", "", text)
-        for text in (capsys.readouterr().out, blocks(PAGES[0], "text")[0])
-    )
-    assert printed == shown
+@pytest.mark.parametrize(
+    "page", sorted((ROOT / "docs" / "tasks").glob("*.md")), ids=lambda p: p.name
+)
+def test_each_task_shows_the_output_of_all_its_code(page):
+    assert len(blocks(page, "python")) == len(blocks(page, "text")) > 0
 
 
 def test_the_commands_of_the_manual_succeed(tmp_path, monkeypatch):
