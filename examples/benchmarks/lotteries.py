@@ -1,63 +1,21 @@
 """Panel lotteries, sparse mixtures and a learner as the oracle. All is CPU time."""
 
-import csv
 import importlib.util
-import time
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 
 import cvxtao as tao
 from examples import fair_classifier
-from examples.benchmarks import workloads
+from examples.benchmarks.panels import OBJECTIVES, POOL, QUOTAS, lottery, panel, seconds, table_at
 
-OBJECTIVES = {
-    "least chance": lambda x: cp.Maximize(cp.min(x)),
-    "logs": lambda x: cp.Maximize(cp.sum(cp.log(x))),
-    "leximin": lambda x: tao.Leximin(x),
-}
-
-#: The Sortition Foundation's made-up pool (GPL-3.0), which is not part of this repository.
-POOL, QUOTAS = (workloads.DATA / f"panel_150_{part}.csv" for part in ("pool", "quotas"))
-
-
-def seconds(work) -> tuple[float, object]:
-    start = time.process_time()
-    answer = work()
-    return time.process_time() - start, answer
-
-
-def table_at(path) -> list[dict]:
-    return list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines()))
-
-
-def quotas_of(name: str) -> tuple[int, list]:
-    """Return the seats, and for each quota who counts, at least how many, and at most."""
-    if name == "panel-150":
-        pool = table_at(POOL)
-        return 22, [
-            ([person[q["feature"]] == q["value"] for person in pool], int(q["min"]), int(q["max"]))
-            for q in table_at(QUOTAS)
-        ]
-    if name == "panel-2000":
-        first = np.arange(2000) < 1000
-        second = first & (np.arange(2000) > 0)
-        return 200, [(who, 99, 200) for who in (first, ~first, second, ~second)]
-    random, quotas = np.random.default_rng(0), []
-    for groups in (2, 5, 8, 4, 3, 3):
-        people = random.dirichlet(np.full(groups, 12.0))
-        pool = people * random.lognormal(0, 0.45, groups)
-        group = random.choice(groups, 400, p=pool / pool.sum())
-        ends = np.floor(people * 40 * 0.95), np.ceil(people * 40 * 1.05)
-        quotas += [(group == j, ends[0][j], ends[1][j]) for j in range(groups)]
-    return 40, quotas
-
-
-def panel(name: str) -> tuple[cp.Variable, list]:
-    seats, quotas = quotas_of(name)
-    who, least, most = (np.array(part, dtype=float) for part in zip(*quotas, strict=True))
-    seat = cp.Variable(who.shape[1], boolean=True)
-    return seat, [cp.sum(seat) == seats, who @ seat >= least, who @ seat <= most]
+FIRST_RELEASE, ROOT = "2550b76", Path(__file__).parents[2]
 
 
 def packing(jobs: int = 16, kinds: int = 26) -> tuple[cp.Variable, list]:
@@ -82,18 +40,6 @@ def building(name: str) -> dict:
     return {"build": build, "call": float(call), "plain": float(one)}
 
 
-def lottery(name: str, objective: str) -> dict:
-    """The time covers the set, the optimum and its mixture."""
-
-    def work():
-        x = tao.Decision(tao.sets.MixedInteger(*panel(name)))
-        reference = tao.Problem(OBJECTIVES[objective](x)).reference()
-        return reference.value, reference.point[x], len(reference.mixture().weights)
-
-    spent, (value, point, members) = seconds(work)
-    return {"s": spent, "value": value, "members": members, "chances": (point.min(), point.max())}
-
-
 def sortition(objective: str) -> dict:
     """The same by the package sortition-algorithms."""
     from sortition_algorithms.core import find_random_sample
@@ -111,6 +57,22 @@ def sortition(objective: str) -> dict:
             lambda: find_random_sample(features, people, 22, [], selection_algorithm=method)
         )[0]
     }
+
+
+def released(objective: str) -> float | str:
+    """Time panel-400 on the first release, if git has it. That is asked only for 1e-4."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder) / "release.zip"
+        export = ["git", "archive", "--output", archive, FIRST_RELEASE, "cvxtao"]
+        if not shutil.which("git") or subprocess.run(export, cwd=ROOT, check=False).returncode:
+            return "-"
+        shutil.unpack_archive(archive, folder)
+        code = (
+            f"import json, sys; sys.path.insert(0, {folder!r}); "
+            "from examples.benchmarks.panels import lottery; "
+            f"print(json.dumps(lottery('panel-400', {objective!r}, 1e-4)))"
+        )
+        return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT))["s"]
 
 
 def permutations(seed: int, size: int = 16) -> int:
@@ -171,6 +133,8 @@ def lotteries(measured, table, row) -> None:
             found, peer = measured(lottery, name, objective), "-"
             if name == "panel-150" and has_peer and objective != "leximin":
                 peer = measured(sortition, objective)["s"]
+            elif name == "panel-400" and objective != "leximin":
+                peer = released(objective)
             chances = "{:.7g} to {:.7g}".format(*found["chances"])
             row(
                 name,

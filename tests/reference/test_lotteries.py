@@ -12,7 +12,7 @@ import cvxtao as tao
 from cvxtao.oracles.interchangeable import dealt
 from cvxtao.oracles.linear import LinearOracle
 from cvxtao.reference import columns
-from examples.benchmarks import lotteries
+from examples.benchmarks import lotteries, panels
 from tests.checks import binary_arrays, over_hull
 
 
@@ -59,7 +59,7 @@ def test_large_groups_on_an_odd_cycle_get_less_than_the_relaxation_promises():
 def test_two_thousand_volunteers_get_equal_chances_from_ten_panels_and_few_searches(monkeypatch):
     calls, solve = [], LinearOracle.solve
     monkeypatch.setattr(LinearOracle, "solve", lambda *a: calls.append(1) or solve(*a))
-    x = tao.Decision(tao.sets.MixedInteger(*lotteries.panel("panel-2000")))
+    x = tao.Decision(tao.sets.MixedInteger(*panels.panel("panel-2000")))
     assert len(calls) == 1
     reference = tao.Problem(tao.Leximin(x)).reference()
     assert reference.point[x] == pytest.approx(0.1, rel=1e-9)  # Flanigan et al. (2021).
