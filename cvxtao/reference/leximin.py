@@ -64,7 +64,7 @@ def find_leximin(
         warn(
             AccuracyWarning,
             f"The higher levels are accurate to about {accuracy:.0e}, not the {rtol:.1e} asked. "
-            "They hang on the last digits of the lower ones, as is usual under curved constraints. "
+            "They hang on the last digits of the lower ones. "
             "Raise rtol.",
         )
     return replace(found, seconds=time.perf_counter() - started)

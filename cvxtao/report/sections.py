@@ -161,6 +161,7 @@ def computation(summary: Summary) -> Section:
 def convergence(summary: Summary) -> Section:
     """The plots against steps, where something iterated."""
     names = ["gap", *["violation"] * summary.has_constraints, "closing", "multipliers"]
+    names = names if summary.details.is_exact else names[1:]  # There is no bound to be near.
     has_iterated = summary.details.call not in ("plan", "evaluate")
     return Section("Convergence", [Panels(names)] * has_iterated)
 

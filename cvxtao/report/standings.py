@@ -12,6 +12,7 @@ from cvxtao.report.wording import (
     counted,
     gap_size,
     invalid_count,
+    nearness,
     number,
     of_levels,
     verdict,
@@ -136,7 +137,7 @@ def _sentences(entries: list[Entry]) -> list[str]:
     best, results = entries[0].summary, counted(len(entries), "result")
     lead = f"No valid schedule among {results}."
     if entries[0].is_valid:
-        quality = f"{gap_size(best)} from the optimum" if best.gap else "at the optimum"
+        quality = nearness(best)
         if best.gap is None:
             quality = f"at the value {number(best.value, 4)}"
         names = [entry.label for entry in entries if entry.rank == 1]

@@ -77,7 +77,16 @@ def _quality(summary: Summary) -> str:
         return f"has the value {number(summary.value, 4)}"
     if summary.gap is None:
         return f"is {number(abs(summary.value - summary.bound), 2)} from the dual bound"
-    return f"is {gap_size(summary)} from the optimum" if summary.gap else "is at the optimum"
+    return f"is {nearness(summary)}"
+
+
+def nearness(summary: Summary) -> str:
+    """Say how near to the optimum a value is. Under leximin that may be only half the story."""
+    words = f"{gap_size(summary)} from the optimum" if summary.gap else "at the optimum"
+    levels = summary.details.levels
+    return words + " in its least entry only" * (
+        levels is not None and bool(levels.is_off.any()) and bool(summary.details.is_gap_within)
+    )
 
 
 def _keeping(summary: Summary) -> str:

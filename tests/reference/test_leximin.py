@@ -51,6 +51,7 @@ def test_a_log_with_the_best_least_entry_fails_if_another_is_below_its_level(tmp
     assert [result.status for result in results.values()] == ["passed", "failed", "failed"]
     assert results["uneven"].gap == pytest.approx(0, abs=1e-9)
     assert "[Di] has 0.2 against 0.35" in " ".join(str(results["uneven"]).split())
+    assert "at the optimum in its least entry only" in str(results["uneven"])
     ranking = str(tao.compare(dict(reversed(results.items()))))
     assert all(f"{rank}. {name}" in ranking for rank, name in enumerate(logs, start=1))
     results["uneven"].report().write(path := tmp_path / "report.json")
