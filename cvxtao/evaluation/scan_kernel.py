@@ -49,7 +49,7 @@ def _number(data: Bytes, at: int, mark: int) -> tuple[float, int, bool]:
     if data[at] == _MINUS or data[at] == _PLUS:
         sign, at = -1.0 if data[at] == _MINUS else 1.0, at + 1
     while True:
-        letter = data[at]
+        letter = int(data[at])  # Without Numba, arithmetic on a byte would wrap round.
         if _ZERO <= letter <= _NINE:
             if digits < 9 * 10**17:
                 digits, power = 10 * digits + (letter - _ZERO), power - has_mark
@@ -67,7 +67,7 @@ def _number(data: Bytes, at: int, mark: int) -> tuple[float, int, bool]:
             at, way = at + 1, -1 if data[at] == _MINUS else 1
         count = 0
         while _ZERO <= data[at] <= _NINE and count < 6:
-            exponent, at, count = 10 * exponent + (data[at] - _ZERO), at + 1, count + 1
+            exponent, at, count = 10 * exponent + (int(data[at]) - _ZERO), at + 1, count + 1
         power += way * exponent
     if not count:
         return 0.0, -1, False
