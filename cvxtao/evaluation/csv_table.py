@@ -9,6 +9,7 @@ import numpy as np
 from cvxtao.evaluation.cells import NumberReader
 from cvxtao.evaluation.decoding import chunks_of, lines_of
 from cvxtao.evaluation.dialect import DELIMITERS, Recogniser, dialect_of, reader_of, trimmed
+from cvxtao.evaluation.quotes import Quotes
 from cvxtao.evaluation.scanning import Scanner
 from cvxtao.evaluation.table import Rows, Table
 from cvxtao.report.columns import SLOT
@@ -80,12 +81,16 @@ class CsvTable(Table):
             raise self.error("a quote is opened and never closed.", place)
 
         reader = reader_of(continued(), self._dialect.delimiter, self._dialect.is_padded)
+        quotes = Quotes(self._dialect.delimiter, self._dialect.is_padded)
         while reader.line_num < len(lines):
             place = done + reader.line_num + 1
             try:
                 cells = next(reader)
             except csv.Error as error:
                 raise self.error(f"{error}. Is a quote left open?", place) from None
+            text = "".join(lines[place - done - 1 : reader.line_num])
+            if fault := quotes.fault(text, has_numbers=True):
+                raise self.error(fault, place)
             if not (filled := len(trimmed(cells))):
                 continue
             if filled > width or len(cells) < width:

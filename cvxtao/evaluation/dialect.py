@@ -10,6 +10,7 @@ from typing import Any
 
 from cvxtao.errors import ModelError
 from cvxtao.evaluation.decoding import chunks_of, lines_of
+from cvxtao.evaluation.quotes import Quotes
 
 DELIMITERS = ",;\t|"
 _TITLE_ROWS, _SAMPLE_ROWS, _SAMPLE_CHUNKS = 20, 200, 3
@@ -56,12 +57,16 @@ def dialect_of(path: str, recognise: Recogniser) -> Dialect:
     ]
     if not found:
         raise ModelError(f"{path} has no header: it is empty, or is not CSV.")
-    return max(found, key=lambda candidate: candidate[0])[1]
+    best = max(found, key=lambda candidate: candidate[0])[1]
+    quotes = Quotes(best.delimiter, best.is_padded)
+    if fault := quotes.fault("".join(lines[: best.line]), has_numbers=False):
+        raise ModelError(f"{path}, in or above the header: {fault}")
+    return best
 
 
 def _candidate(
     lines: list[str], delimiter: str, is_padded: bool, recognise: Recogniser
-) -> tuple[tuple[int, int], Dialect] | None:
+) -> tuple[tuple[int, int, bool], Dialect] | None:
     reader, rows, ends = reader_of(lines, delimiter, is_padded), [], []
     with contextlib.suppress(csv.Error):  # It is told with its line when the rows are read.
         for cells in itertools.islice(filter(None, map(trimmed, reader)), _SAMPLE_ROWS):
@@ -78,4 +83,5 @@ def _candidate(
 
     top = max(range(len(counts)), key=likeness)
     dialect = Dialect(delimiter, is_padded, ends[top], rows[top], rows[top + 1 :])
-    return (sum(counts[top]), 0 if is_padded else len(rows[top])), dialect
+    is_trailing = lines[ends[top] - 1].rstrip("\r\n").endswith(delimiter)  # After a lone column.
+    return (sum(counts[top]), 0 if is_padded else len(rows[top]), is_trailing), dialect
