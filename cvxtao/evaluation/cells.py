@@ -30,6 +30,16 @@ def is_whole(cell: str) -> bool:
     return bool(re.fullmatch(r"[+-]?[0-9]{1,99}(?:[.,]0*)?", cell.strip()))
 
 
+def as_whole(cell: str) -> int:
+    """Read a cell that `is_whole`, with all its digits."""
+    return int(cell.strip().replace(",", ".").partition(".")[0])
+
+
+def may_be_grouped(cell: str) -> bool:
+    """Say whether a cell's mark may set off thousands, as in 1,000."""
+    return bool(_GROUPED.fullmatch(cell.strip()))
+
+
 class NumberReader:
     """Reads one table's numbers. `mark` is its decimal mark, once a cell has shown which it is.
 

@@ -1,5 +1,6 @@
 """Reads a table with one row for each nonzero entry, in any order."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices, spans
 from cvxtao.base.labels import Naming
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.cells import is_whole
+from cvxtao.evaluation.cells import as_whole, is_whole, may_be_grouped
 from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.matching import Lookup, folded
 from cvxtao.evaluation.names import encoded, numbered, readable
@@ -127,7 +128,16 @@ class LongReader:
         """Put slots that are named by numbers in their order. Others stay as they first came."""
         if not self._names or not all(map(is_whole, self._names)):
             return None
-        return np.argsort(np.argsort([float(name.replace(",", ".")) for name in self._names]))
+        numbers = list(map(as_whole, self._names))  # A float would round a time in nanoseconds.
+        order = sorted(range(len(numbers)), key=numbers.__getitem__)
+        for first, second in itertools.pairwise(order):
+            if numbers[first] == numbers[second]:
+                raise self._table.error(
+                    f"{quoted(self._names[first])} and {quoted(self._names[second])} may be one "
+                    "slot or two. Write them without decimals or thousands separators.",
+                    column=self._columns.slots[0],
+                )
+        return np.argsort(order)
 
     def _read(self) -> Iterator[tuple[Indices, Indices, Array, Sequence[int]]]:
         table, columns = self._table, self._columns
@@ -172,10 +182,9 @@ class LongReader:
             if not all(part.strip() for part in parts):
                 cause = f"the {self._heading or SLOT} is empty. Name the slot in every row."
                 raise self._table.error(cause, rows.places[cells.index(parts)])
-            name = " ".join(parts)
-            known[parts] = self._numbers.setdefault(folded(name), len(self._names))
+            known[parts] = self._numbers.setdefault("\n".join(map(_key, parts)), len(self._names))
             if known[parts] == len(self._names):
-                self._names.append(name)
+                self._names.append(" ".join(parts))
         return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells))
 
     def _twice(self, slot: int, entry: int) -> ModelError:
@@ -192,3 +201,10 @@ class LongReader:
             f"{name} stands twice in slot {when}, here and at {self._table.where(found[0])}.",
             found[1],
         )
+
+
+def _key(name: str) -> str:
+    """Return what all the spellings of a slot's name have in common, as 7, 07 and 7.0 do."""
+    if not is_whole(name):
+        return folded(name)
+    return name.strip() if may_be_grouped(name) else str(as_whole(name))
