@@ -10,7 +10,7 @@ from cvxtao.evaluation.long import LongReader
 from cvxtao.evaluation.long_columns import long_columns
 from cvxtao.evaluation.matching import MISSING, Lookup, folded
 from cvxtao.evaluation.table import Table, listed
-from cvxtao.evaluation.wide import wide_blocks
+from cvxtao.evaluation.wide import NOBODY, wide_blocks
 from cvxtao.evaluation.wide_columns import (
     label_column,
     matches_of,
@@ -18,7 +18,7 @@ from cvxtao.evaluation.wide_columns import (
     placement_of,
     slot_column,
 )
-from cvxtao.report.columns import DECISION, VALUE, axis_headings, long_headings
+from cvxtao.report.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
 
 
 def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
@@ -29,9 +29,14 @@ def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBloc
         return _long(table, targets)
     matches = [matches_of(table, target, is_alone) for target in targets]
     found = [placement_of(table, *pair) for pair in zip(targets, matches, strict=True)]
-    if is_alone and VALUE in words and found[0] is not None and found[0].axis is not None:
-        taken = {folded(table.headings[column]) for column in found[0].columns}
-        if len(namings[0].axes) == 1 and VALUE not in taken:
+    if (
+        is_alone
+        and found[0] is not None
+        and found[0].axis is not None
+        and len(namings[0].axes) == 1
+    ):
+        column = found[0].columns[0]
+        if VALUE in words - {folded(table.headings[column])} or _is_annotated(table, column, ours):
             return _long(table, targets)
     if None in found:
         begun = any(match.columns for own in matches for match in own)
@@ -62,6 +67,16 @@ def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBloc
     return wide_blocks(table, placements, slot)
 
 
+def _is_annotated(table: Table, labels: int, ours: set[str]) -> bool:
+    """Say whether a column of labels is part of our long table, without values and with notes."""
+    words = list(map(folded, table.headings))
+    if words[labels] not in ours - {SLOT, VALUE} or SLOT not in words:
+        return False
+    others = [column for column, word in enumerate(words) if word not in ours]
+    has_nobody = NOBODY in map(folded, table.sample(labels))  # Only a wide table can say so.
+    return not has_nobody and not _over_numbers(table, others)
+
+
 def _has_entries(table: Table, targets: Sequence[Target]) -> bool:
     return any(f"{folded(targets[0].naming.name)}[" in folded(text) for text in table.headings)
 
@@ -88,9 +103,9 @@ def _long(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
     return LongReader(table, [target.naming for target in targets], columns).blocks()
 
 
-def _warn_of_numbers(table: Table, unused: Sequence[int]) -> None:
-    """Text is taken for notes, but numbers may be an entry that the model lacks."""
-    headings = [
+def _over_numbers(table: Table, unused: Sequence[int]) -> list[str]:
+    """Return the headings of those columns that hold numbers, and do not count rows or times."""
+    return [
         table.headings[column]
         for column in unused
         if column >= table.index
@@ -99,6 +114,10 @@ def _warn_of_numbers(table: Table, unused: Sequence[int]) -> None:
         and (cells := table.sample(column))
         and all(map(is_number, cells))
     ]
-    if headings:
+
+
+def _warn_of_numbers(table: Table, unused: Sequence[int]) -> None:
+    """Text is taken for notes, but numbers may be an entry that the model lacks."""
+    if headings := _over_numbers(table, unused):
         cause = f"the numbers under {listed(headings)} belong to no decision, and are left out."
         warn(UserWarning, f"{table.where()}: {cause}")

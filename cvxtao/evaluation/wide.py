@@ -16,7 +16,7 @@ from cvxtao.evaluation.table import Rows, Table, quoted
 from cvxtao.report.columns import SLOT
 from cvxtao.results.slots import BLOCK
 
-_NOBODY = "-"
+NOBODY = "-"
 _SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
@@ -43,13 +43,14 @@ def wide_blocks(
             continue
         naming = placement.target.naming
         labels = naming.axes[placement.axis].texts
-        lookup = Lookup(labels + [_NOBODY] * (_NOBODY not in labels), table.is_file)
+        lookup = Lookup(labels + [NOBODY] * (NOBODY not in labels), table.is_file)
         grid = np.arange(span.start, span.stop).reshape(naming.shape)
         lines = np.moveaxis(grid, placement.axis, -1).reshape(-1, len(labels))
         choices += [(c, lookup, line) for c, line in zip(placement.columns, lines, strict=True)]
     textual = [column for column, _, _ in choices] + ([] if slot is None else [slot])
     heading = SLOT if slot is None else readable(table.headings[slot]).strip() or SLOT
-    done, height, before = 0, max(1, BLOCK // width), ""
+    done, height, place = 0, max(1, BLOCK // width), 0
+    before: str | None = None
     for rows in table.rows(numeric, textual):
         picks = [
             lookup.positions(cells, table, rows.places, column)
@@ -58,8 +59,8 @@ def wide_blocks(
         is_named = False
         if slot is not None:
             if is_named := rows.texts[-1][0] == before or not counts_from(rows.texts[-1], done):
-                _check_names(table, rows, slot, before)
-            before = rows.texts[-1][-1]
+                _refuse_repeats(table, rows, slot, before)
+            before, place = rows.texts[-1][-1], rows.places[-1]
         for start in range(0, len(rows.places), height):
             part = slice(start, start + height)
             actions = rows.numbers[part]
@@ -72,16 +73,16 @@ def wide_blocks(
             names = encoded(rows.texts[-1][part], done) if is_named else None
             yield LogBlock(actions, names, heading)
             done += len(actions)
+    if before is not None and folded(before) in _SUMMARIES:
+        cause = f"{quoted(before)} sums up other rows, and is no slot. Remove the row."
+        raise table.error(cause, place, slot)
 
 
-def _check_names(table: Table, rows: Rows, slot: int, before: str) -> None:
+def _refuse_repeats(table: Table, rows: Rows, slot: int, before: str | None) -> None:
     """Refuse rows that are plainly not one slot each."""
     names = rows.texts[-1]
-    if folded(names[-1]) in _SUMMARIES:
-        cause = f"{quoted(names[-1])} sums up other rows, and is no slot. Remove the row."
-        raise table.error(cause, rows.places[-1], slot)
     if folded(table.headings[slot]) == SLOT:
-        repeats = list(map(operator.eq, names, [before or None, *names]))
+        repeats = list(map(operator.eq, names, [before, *names]))
         if True in repeats:
             row = repeats.index(True)
             cause = f"slot {quoted(names[row])} has two rows, but a wide table has one a slot."
