@@ -17,11 +17,14 @@ NOT_UTF8 = " The file is not UTF-8, and no Windows code page makes it match. Sav
 _PADDING = re.compile(r" ?([\[\],]) ?")
 # What pandas and spreadsheets add to a whole number or a date.
 _SUFFIX = re.compile(r"^(-?\d+)\.0+$|^([\d-]+) 00:00:00$")
+# Normalising takes quadratic time in a run of accents.
+_LONGEST_NORMALISED = 1000
 
 
 def folded(text: str) -> str:
     """Drop the differences that a person would not count: letter case and stray spaces."""
-    words = unicodedata.normalize("NFKC", text).casefold().strip().lstrip("'").split()
+    normal = unicodedata.normalize("NFKC", text) if len(text) <= _LONGEST_NORMALISED else text
+    words = normal.casefold().strip().lstrip("'").split()
     return _SUFFIX.sub(r"\1\2", _PADDING.sub(r"\1", " ".join(words)))
 
 
