@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array, Indices
+from cvxtao.errors import ModelError
 from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
@@ -59,7 +60,7 @@ class Audit:
                 names.append(numbered(count, stop) if block.names is None else block.names)
             count, heading = count + len(block.actions), block.heading
         if not count:
-            raise ValueError("The schedule has no slots.")
+            raise ModelError("The schedule has no slots. Give it one row or more.")
         self.slots, self.draws = StoredSlots(store, count), np.vstack(draws)
         self.validity = Validity(
             np.concatenate(invalid), tuple(self._faults), dict(self._unchecked)
