@@ -17,6 +17,7 @@ from cvxtao.model.model import Statement
 from cvxtao.report.records import MULTIPLIERS_KEPT
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
+from cvxtao.sets.scenarios import alternatives
 
 
 @dataclass
@@ -126,7 +127,7 @@ def restored(
         "are not these. Build the same problem, with anything that changes as a cp.Parameter."
     )
     values = _saved_values(statement, saved.parameters)
-    if values is None:
+    if values is None or (statement.signals and saved.paced < 0):
         raise different
     options = Options(
         float(saved.fixed_V) or None,
@@ -149,6 +150,11 @@ def restored(
     is_alike &= set(options.hard) <= set(range(len(statement.constraints)))
     if not (is_alike and is_same_fingerprint(saved.sketch, stepper.fingerprint)):
         raise different
+    if name := _misfit(saved, stepper, log):
+        raise storage.damaged(source, f"`{name}` does not fit the model")
+    pacer = Pacer(stepper) if options.is_paced else None
+    if saved.spent.size != (pacer.spent(log.total).size if pacer else 0):
+        raise storage.damaged(source, "`spent` does not fit the budgets")
     log.steps, log.since, log.total = int(saved.steps), int(saved.since), saved.total
     rows = log.rows(log.kept(log.steps - len(saved.actions)))
     first = len(saved.actions) - rows.size
@@ -156,7 +162,7 @@ def restored(
     log.readings[rows] = saved.readings[first:]
     marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
     log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
-    slots, pacer = max(int(saved.paced), 0), Pacer(stepper) if options.is_paced else None
+    slots = max(int(saved.paced), 0)
     pace = Pace(saved.multipliers, np.ascontiguousarray(saved.seen), slots, saved.status)
     previous = Pace(
         saved.previous,
@@ -165,6 +171,20 @@ def restored(
         saved.status_before,
     )
     return State(stepper, saved.V, pace, previous, log, pacer, saved.spent)
+
+
+def _misfit(saved: storage.Saved, stepper: Stepper, log: Log) -> str | None:
+    """Name an array that a controller of this model cannot have saved, if there is one."""
+    model, floor = stepper.model, np.minimum(stepper.form.floor, 0)
+    scenarios = [len(alternatives(members)) for members in model.sets]
+    tests = {
+        "actions": len(saved.actions) >= min(int(saved.steps), len(log.actions)),
+        "offers": saved.offers.shape[1] == len(scenarios) and (saved.offers < scenarios).all(),
+        "multipliers": (saved.multipliers >= floor).all(),
+        "previous": (saved.previous >= floor).all(),
+        "switch_rows": not len(saved.switch_rows) or saved.switch_rows.shape[1] == model.width + 1,
+    }
+    return next((name for name, fits in tests.items() if not fits), None)
 
 
 def _saved_values(statement: Statement, flat: Array) -> Values | None:
