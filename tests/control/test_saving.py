@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -11,6 +12,8 @@ import cvxtao as tao
 from examples import paper
 from tests.control import stored_mixed
 from tests.control.stored import DRAWS, build, play
+from tests.fuzz.checkpoints import future, intact_future
+from tests.fuzz.subjects import subject
 
 HERE = Path(__file__).parent
 
@@ -170,3 +173,61 @@ def test_a_missing_file_is_not_called_damaged(tmp_path):
 def test_a_resumed_controller_refuses_another_step_size(saved, other):
     with pytest.raises(ValueError, match="Leave out"):
         build()[0].controller(resume=saved[1], **other)
+
+
+def rewritten(folder, name, change):
+    with np.load(io.BytesIO(subject(name).data)) as archive:
+        arrays = dict(archive)
+    np.savez(path := folder / "state.npz", **arrays | change(arrays))
+    return path
+
+
+def setting(key, at, value):
+    def change(arrays):
+        arrays[key][at] = value
+        return {}
+
+    return change
+
+
+def cutting(part, *keys):
+    return lambda arrays: {key: arrays[key][part] for key in keys}
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "words"),
+    [
+        ("plain", setting("format_version", ..., 0), "no format version"),
+        ("budgets", setting("format_version", ..., 1), "version 1 had not"),
+        ("plain", lambda arrays: {"V": arrays["V"].astype("f4")}, "`V` has the wrong type"),
+        ("plain", setting("V", 0, 1e-300), "`V`"),
+        ("plain", setting("rtol", ..., -1), "`rtol`"),
+        ("plain", setting("multipliers", 0, 1e200), "`multipliers`"),
+        ("plain", setting("multipliers", 0, -1), "`multipliers`"),
+        ("plain", setting("horizon", ..., 5), "do not fit"),
+        ("plain", setting("steps", ..., 64), "`mark_steps`"),
+        ("plain", setting("mark_steps", 1, 1), "`mark_steps`"),
+        ("plain", setting("offers", 0, 2), "`offers`"),
+        ("plain", cutting(slice(1, None), "actions", "offers", "readings"), "`actions`"),
+        ("budgets", cutting(slice(1), "spent"), "`spent`"),
+        ("budgets", setting("paced", ..., 2**63 - 1), "`paced`"),
+        ("budgets", setting("seen", (1, 0), -1), "`seen`"),
+        ("runs", setting("status", (0, 0), 2), "`status`"),
+        ("runs", setting("switch_numbers", (0, 0), np.nan), "`switch_numbers`"),
+        ("runs", setting("switch_names", 0, -1), "`switch_names`"),
+        ("runs", setting("switch_rows", (0, 0), 5e-324), "`switch_rows`"),
+        ("runs", cutting(np.s_[:, 1:], "switch_rows"), "`switch_rows`"),
+    ],
+)
+def test_values_that_no_run_leads_to_are_refused_by_name(tmp_path, name, change, words):
+    with pytest.raises(tao.ModelError, match=f"damaged.*{words}"):
+        subject(name).problem.controller(resume=rewritten(tmp_path, name, change))
+
+
+@pytest.mark.parametrize("name", ["plain", "budgets", "runs"])
+def test_a_file_in_the_other_byte_order_goes_on_the_same(tmp_path, name):
+    def swapped(arrays):
+        return {key: a.astype(a.dtype.newbyteorder(), order="F") for key, a in arrays.items()}
+
+    controller = subject(name).problem.controller(resume=rewritten(tmp_path, name, swapped))
+    np.testing.assert_equal(future(name, controller, tmp_path), intact_future(name, tmp_path))

@@ -1,0 +1,12 @@
+"""A few seeds of each fuzzer, without the caps, which hold for a whole process."""
+
+import pytest
+
+from tests.fuzz import checkpoints, logs
+
+
+@pytest.mark.parametrize("fuzzer", [logs, checkpoints], ids=["logs", "checkpoints"])
+def test_each_input_gives_the_right_data_or_one_of_our_errors(fuzzer, tmp_path):
+    outcomes = {fuzzer.trial(seed, tmp_path).split()[1] for seed in range(40)}
+    assert "refused" in outcomes
+    assert outcomes & {"read", "opened"}
