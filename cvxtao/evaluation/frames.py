@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.labels import Naming, axis_of
+from cvxtao.base.labels import Naming, axis_of, is_counting
 from cvxtao.evaluation.cells import NumberReader
 from cvxtao.evaluation.table import Rows, Table
 from cvxtao.report.columns import entry_heading
@@ -77,8 +77,7 @@ def table_of_frame(frame: Any, namings: Sequence[Naming]) -> MemoryTable:
 
 
 def _is_default(index: Any) -> bool:
-    counts = getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1
-    return counts and index.name is None
+    return is_counting(index) and index.name is None
 
 
 def _values(column: Any) -> Any:

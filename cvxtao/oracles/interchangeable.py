@@ -29,7 +29,10 @@ def classes_in(region: Polyhedron, columns: Indices) -> Indices:
 def averaged(member: Array, classes: Indices, cost: Array) -> Array:
     """Return the mean of a member's rearrangements among entries of one class and one cost."""
     order = np.lexsort((cost, classes))
-    is_first = (np.diff(classes[order]) > 0) | (np.diff(cost[order]) > 1e-7 * np.abs(cost).max())
+    sizes = np.zeros(classes.size)
+    np.maximum.at(sizes, classes, np.abs(cost))
+    close = 1e-7 * sizes[classes[order][1:]]
+    is_first = (np.diff(classes[order]) > 0) | (np.diff(cost[order]) > close)
     groups = np.empty_like(order)
     groups[order] = np.r_[0, np.cumsum(is_first)]
     return np.asarray((np.bincount(groups, member) / np.bincount(groups))[groups])

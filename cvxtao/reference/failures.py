@@ -9,6 +9,7 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.text import percent
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.magnitudes import completed_box
+from cvxtao.convex.program import Program
 from cvxtao.convex.relaxation import relax
 from cvxtao.errors import Error, InfeasibleError, UnboundedError
 from cvxtao.model.form import Form, lifted
@@ -197,9 +198,22 @@ def require_bounded(model: Model, hulls: Hulls, solver: str | None, feasible: Ar
     first, second = values[0] - values[1], values[1] - values[2]
     if first > 1e-3 * abs(values[0]) and second >= 0.9 * first and found is not None:
         far = np.r_[np.zeros(size), np.abs(found.inputs[size:]) / unit]
+        if not _is_borne_out(program, found.inputs):
+            return
+        far = far[: model.variables.spans[-1].stop]
         position = np.searchsorted([s.stop for s in model.variables.spans], far.argmax(), "right")
         name = model.variables.keys.items[position].name()
         raise UnboundedError(
             f"The problem is unbounded: the variable `{name}` can improve the objective without "
             "limit. Bound it, or check the direction of the objective and of its constraints."
         )
+
+
+def _is_borne_out(program: Program, inputs: Array) -> bool:
+    """Say whether the rows on the input that gains most hold. In a vast box it may be all noise."""
+    terms = program.terms(inputs)
+    gains = -program.objective.matrix.toarray()[0] * np.nan_to_num(terms)
+    rows = program.rows(terms)
+    excess = np.where(program.equal, np.abs(rows), rows)
+    is_broken = excess > 1e-3 * program.rows.magnitude(np.abs(terms))
+    return not is_broken[program.rows.touches(np.arange(program.width) == gains.argmax())].any()

@@ -4,6 +4,7 @@ A *stage* raises the least of the entries that are still free. Those with a posi
 can go no higher without another going lower, so they are then held at their level.
 """
 
+import contextlib
 import time
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ from cvxtao.reference.certificate import Feasibility
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.failures import ProvenInfeasibleError
 from cvxtao.reference.limits import Limits, OutOfTimeError
-from cvxtao.reference.optimum import CertifiedOptimum, certified, find_reference
+from cvxtao.reference.optimum import NEARLY_CLOSED, CertifiedOptimum, certified, find_reference
 from cvxtao.reference.relaxed import mixtures_near, realised, relaxation_of
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.levels import Levels
@@ -63,8 +64,8 @@ def find_leximin(
     elif np.inf > accuracy > max(rtol, (tolerance or 0.0) / 10):
         warn(
             AccuracyWarning,
-            f"The higher levels are accurate to about {accuracy:.0e}, not the {rtol:.1e} asked. "
-            "They hang on the last digits of the lower ones. "
+            f"The levels are accurate to about {accuracy:.0e}, not the {rtol:.1e} asked. "
+            "Each hangs on the last digits of those below it. "
             "Raise rtol.",
         )
     return replace(found, seconds=time.perf_counter() - started)
@@ -78,7 +79,7 @@ def _by_relaxations(
     if not any(relaxed):
         return None
     wider = model.offering([r or own for r, own in zip(relaxed, model.actions.sets, strict=True)])
-    hulls = Hulls(wider.actions, limits)
+    hulls = Hulls(wider.actions, limits.halved())  # Finding members takes time too.
     try:
         first = certified(lifted(wider), Evaluator(wider, solver), hulls, solver, rtol)
         found = _raised(first, hulls, solver, rtol)
@@ -104,36 +105,87 @@ def _by_relaxations(
 def _raised(
     first: CertifiedOptimum, hulls: Hulls, solver: str | None, rtol: float
 ) -> CertifiedOptimum:
-    """Go on from an optimum of the least entry, stage by stage."""
-    model, latest = first.form.model, first
-    evaluator, inputs = Evaluator(model, solver), first.at.inputs
-    values = evaluator.at(inputs, doubt=1e-9).entries
-    is_free, doubts, errors = np.ones(values.size, bool), *np.zeros((2, values.size))
-    # The simplex method's corners are exact to rounding, whatever the bracket allows for.
-    is_exact = first.solver == cp.HIGHS and is_linear(model.program) and not first.columns
-    finer = rtol if is_exact else _FINER * rtol
-    while is_free.any() and not hulls.limits.are_columns_late and not hulls.is_spent:
-        try:
-            latest, given = _stage(model, values, is_free, hulls, solver, finer)
-        except OutOfTimeError:
-            break
-        inputs, level = latest.at.inputs[:-1], -latest.at.value
-        entries = evaluator.at(inputs, doubt=1e-9).entries
-        prices = np.abs(latest.model_multipliers[0][-values.size :])
-        if hulls.is_spent and latest.accuracy > rtol:
-            values = np.where(is_free, entries, values)
-            break
+    """Go on from an optimum of the least entry, stage by stage, for as long as there is time."""
+    stages, limits = _Stages(first, hulls, solver, rtol), hulls.limits
+    try:
+        while stages.is_free.any() and not limits.are_columns_late and not hulls.is_spent:
+            stages.advance()
+            limits.count_round()
+    except OutOfTimeError:
+        pass
+    except KeyboardInterrupt:
+        if not limits.keeps_partial:
+            raise
+    return stages.optimum()
+
+
+class _Stages:
+    """The latest point, and for each entry its level if it is held, or else its present value."""
+
+    def __init__(
+        self, first: CertifiedOptimum, hulls: Hulls, solver: str | None, rtol: float
+    ) -> None:
+        self._first, self._hulls, self._solver, self._rtol = first, hulls, solver, rtol
+        self._model, self._evaluator = first.form.model, Evaluator(first.form.model, solver)
+        self._inputs, self._columns = first.at.inputs, first.columns
+        self._values = self._evaluator.at(self._inputs, doubt=1e-9).entries
+        self._doubts, self._errors = np.zeros((2, self._values.size))
+        self.is_free, self._is_zero = (
+            np.ones(self._values.size, bool),
+            np.zeros(self._values.size, bool),
+        )
+        # The simplex method's corners are exact to rounding, whatever the bracket allows for.
+        self._is_exact = (
+            first.solver == cp.HIGHS and is_linear(self._model.program) and not first.columns
+        )
+
+    def advance(self) -> None:
+        """Solve one stage, and hold the entries that can go no higher."""
+        is_free, rtol = self.is_free, self._rtol
+        found, given = self._solved(rtol if self._is_exact else _FINER * rtol)
+        if self._hulls.is_spent and found.accuracy > rtol:
+            return
+        inputs, level = found.at.inputs[:-1], -found.at.value
+        entries = self._evaluator.at(inputs, doubt=1e-9).entries
+        prices = np.abs(found.model_multipliers[0][-entries.size :])
         is_held = is_free & (prices >= _POSITIVE * prices[is_free].max())
         is_held &= entries <= max(entries[is_held].min(), level) + rtol * abs(level)
-        if not (is_exact and latest.solver == cp.HIGHS and latest.accuracy <= rtol):
-            errors[is_held] = max(latest.upper - latest.lower - latest.primal.solution.error, 0.0)
+        error = found.upper - found.lower
+        if found.accuracy <= rtol:  # The bracket's allowance is far more than the usual error.
+            is_corner = self._is_exact and found.solver == cp.HIGHS
+            error = 0.0 if is_corner else max(error - found.primal.solution.error, 0.0)
+        # What the point falls short of its own claims, or of the level before, is an error too.
+        short = max(level, self._values[is_free].min()) - entries[is_free].min()
+        self._errors[is_held] = error + max(short, 0.0)
         # The errors of lower levels count at their multipliers, and twice that on a curve.
-        doubts[is_held] = errors[is_held] + 2 * prices[~is_free] @ (errors + given)[~is_free]
-        values = np.where(is_free, np.where(is_held, np.minimum(entries, level), entries), values)
-        is_free &= ~is_held
-        hulls.limits.count_round()
-    levels = Levels.of(values, np.where(is_free, np.inf, doubts), first.form.ranges.objective)
-    return _moved(replace(first, columns=latest.columns, levels=levels), evaluator, inputs)
+        inherited = 2 * prices[~is_free] @ (self._errors + given)[~is_free]
+        self._doubts[is_held] = self._errors[is_held] + inherited
+        may_be_zero = self._first.is_zero or self._first.value < 0
+        self._is_zero[is_held] = may_be_zero and (found.is_zero or abs(level) <= inherited + error)
+        levels = np.where(is_held, np.minimum(entries, level), entries)
+        self._values = np.where(is_free, levels, self._values)
+        self._inputs, self._columns, self.is_free = inputs, found.columns, is_free & ~is_held
+
+    def _solved(self, rtol: float) -> tuple[CertifiedOptimum, Array]:
+        """Return a stage's optimum, and by how much the held entries were let give way."""
+        for share in _ROOM:
+            given = share * np.abs(self._values)
+            staged = _staged(self._model, self._values - given, self.is_free)
+            with contextlib.suppress(SolverError, ProvenInfeasibleError):
+                evaluator = Evaluator(staged, self._solver)
+                return certified(lifted(staged), evaluator, self._hulls, self._solver, rtol), given
+        raise SolverError(
+            f"No solver could raise the {self.is_free.sum():,} highest entries of Leximin with the "
+            "others held at their levels. Name another solver, or maximise cp.min of the entries."
+        )
+
+    def optimum(self) -> CertifiedOptimum:
+        """Return the first optimum, moved to the latest point."""
+        entries = self._evaluator.at(self._inputs, doubt=1e-9).entries
+        doubts = np.where(self.is_free, np.inf, self._doubts + np.abs(entries - self._values))
+        levels = Levels.of(self._values, doubts, self._is_zero, self._first.form.ranges.objective)
+        found = replace(self._first, columns=self._columns, levels=levels)
+        return _moved(found, self._evaluator, self._inputs)
 
 
 def _moved(found: CertifiedOptimum, evaluator: Evaluator, inputs: Array) -> CertifiedOptimum:
@@ -142,29 +194,15 @@ def _moved(found: CertifiedOptimum, evaluator: Evaluator, inputs: Array) -> Cert
     at = replace(at, value_noise=max(at.value_noise, found.at.value_noise))
     lower, upper = min(found.lower, at.value), max(found.upper, at.value)
     accuracy = found.accuracy if found.is_zero else (upper - lower) / abs(found.at.value)
-    return replace(found, at=at, lower=lower, upper=upper, accuracy=accuracy)
-
-
-def _stage(
-    model: Model, values: Array, is_free: Mask, hulls: Hulls, solver: str | None, rtol: float
-) -> tuple[CertifiedOptimum, Array]:
-    """Return a stage's optimum, and by how much the held entries were let give way."""
-    for share in _ROOM:
-        given = share * np.abs(values)
-        staged = _staged(model, values - given, is_free)
-        try:
-            return certified(lifted(staged), Evaluator(staged, solver), hulls, solver, rtol), given
-        except (SolverError, ProvenInfeasibleError):
-            continue
-    raise SolverError(
-        f"No solver could raise the {is_free.sum():,} highest entries of Leximin with the others "
-        "held at their levels. Name another solver, or maximise cp.min of the entries."
-    )
+    is_open = found.is_open or accuracy > max(found.accuracy, NEARLY_CLOSED)
+    return replace(found, at=at, lower=lower, upper=upper, accuracy=accuracy, is_open=is_open)
 
 
 def _staged(model: Model, values: Array, is_free: Mask) -> Model:
-    """Add an input t and maximise it. The last rows keep free entries over t, and others held."""
+    """Maximise a new input: the rise of the least free entry. The last rows are the entries'."""
     program, unbounded = model.program, np.full(1, np.inf)
+    # With a constant in them, the rows are held to their own size and not to their terms'.
+    base = float(values[is_free].min())
     count, sides = len(program.rows), Affine.stack([model.left, model.right])
     # The sides of the rows go along as further rows, so that they get the same new terms.
     wider = program.with_rows(sides, equal=False).beside(Program.box(-unbounded, unbounded))
@@ -177,10 +215,13 @@ def _staged(model: Model, values: Array, is_free: Mask) -> Model:
         wider.rows[3 * count :],
         placed(is_free[:, None] * 1.0, program.inputs, wider.width),
     )
-    floors = Affine(t.matrix, np.where(is_free, 0.0, values))
+    floors = Affine(t.matrix, np.where(is_free, base, values))
     wider = wider.keeping(slice(count)).with_rows(floors + entries.times(-1.0), equal=False)
     staged = model.varied(
-        replace(wider, objective=picking([program.inputs], wider.width).times(-1.0))
+        replace(
+            wider,
+            objective=Affine(-picking([program.inputs], wider.width).matrix, np.full(1, -base)),
+        )
     )
     staged.left, staged.right = Affine.stack([left, floors]), Affine.stack([right, entries])
     return staged

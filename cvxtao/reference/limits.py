@@ -1,5 +1,6 @@
 """The time that a reference may take, and the bar that shows how it goes."""
 
+import copy
 import time
 
 import numpy as np
@@ -57,6 +58,12 @@ class Limits:
     def are_columns_late(self) -> bool:
         """Whether column generation's time is up."""
         return time.monotonic() > self.columns_deadline
+
+    def halved(self) -> "Limits":
+        """Return the same limits, with half of the time that is left for column generation."""
+        other, now = copy.copy(self), time.monotonic()
+        other._pause = (now + self.columns_deadline) / 2  # noqa: SLF001
+        return other
 
     def count_round(self) -> None:
         """Note one more master problem, or one more pass over the choices."""

@@ -111,7 +111,8 @@ def column_block(members: Array) -> Block:
     count = len(members)
     weights = Program.box(np.zeros(count), np.full(count, np.inf))
     region = weights.with_rows(Affine.of(np.ones((1, count)), -1.0), equal=True)
-    shared = np.where((members == members[0]).all(axis=0), members[0], 0.0)
+    # Weights sum to 1 only within a solver's tolerance, which must not multiply a large offset.
+    shared = np.clip(0.0, members.min(axis=0), members.max(axis=0))
     return Block(region, Affine.of((members - shared).T, shared), False)
 
 

@@ -27,8 +27,8 @@ from cvxtao.verdict.tolerance import Optimum
 #: The accuracy of a reference, unless the caller asks for another.
 REFERENCE_RTOL = 1e-6
 
-# A solver's best effort still counts as the optimum if it is this accurate.
-_NEARLY_CLOSED = 1e-4
+#: A solver's best effort still counts as the optimum if it is this accurate.
+NEARLY_CLOSED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def certified(
         method=best.method,
         solver=best.primal.solution.solver,
         seconds=time.perf_counter() - started,
-        is_open=certifier.accuracy > max(rtol, 0.0 if is_cut_short else _NEARLY_CLOSED),
+        is_open=certifier.accuracy > max(rtol, 0.0 if is_cut_short else NEARLY_CLOSED),
     )
 
 

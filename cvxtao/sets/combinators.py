@@ -28,6 +28,7 @@ from cvxtao.sets.base import (
     flat_bounds,
     formulate,
     is_builtin,
+    is_exact,
     membership_of,
     require_set,
 )
@@ -263,8 +264,9 @@ class Image(BuiltinSet):
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
-        if isinstance(self._parts[0], EntrywiseSet | OneHot) and is_builtin(self._parts[0]):
-            # For these the extent is exact, and far quicker than two oracle calls an entry.
+        part = self._parts[0]
+        # For the first two the extent is exact, and far quicker than two oracle calls an entry.
+        if (isinstance(part, EntrywiseSet | OneHot) and is_builtin(part)) or not is_exact(part):
             lower, upper = self._extent(sp.eye_array(self._offset.size, format="csr"))
             return lower.reshape(self.shape), upper.reshape(self.shape)
         return super().bounds()

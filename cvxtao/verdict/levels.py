@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -16,11 +16,9 @@ class Levels:
     sizes: Array
 
     @staticmethod
-    def of(values: Array, doubts: Array, spread: float) -> "Levels":
+    def of(values: Array, doubts: Array, is_zero: Mask, spread: float) -> "Levels":
         """Give a level of zero the size of the smallest other one, or else the entries' spread."""
-        sizes = np.abs(values)
-        known = np.where(np.isfinite(doubts), doubts, 0.0)
-        is_zero = sizes <= np.maximum(2 * known, 1e-9 * min(sizes.max(), spread))
+        sizes, is_zero = np.abs(values), is_zero | (values == 0)
         stand_in = spread if is_zero.all() else sizes[~is_zero].min()
         return Levels(values, doubts, np.where(is_zero, stand_in, sizes))
 

@@ -104,3 +104,12 @@ def test_a_learner_gives_a_classifier_that_keeps_parity_after_few_fits():
     assert max(abs(odds[own].mean() - odds.mean()) for own in (group, ~group)) <= 0.01001
     assert np.abs(odds - label).mean() < 0.75 * min(label.mean(), 1 - label.mean())
     assert len(models) <= 40
+
+
+def test_an_image_takes_the_declared_bounds_and_not_those_that_the_oracle_finds():
+    never_last = tao.sets.Oracle(
+        lambda cost: np.eye(3)[cost[:2].argmin()], 3, bounds=(0, 1), exact=False
+    )
+    image = tao.sets.Image(never_last, 2 * np.eye(3))
+    assert image.bounds()[1].tolist() == [2, 2, 2]
+    assert image.contains([0, 0, 2]) is None

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
+from cvxtao.reference.limits import Limits
 from tests.crosscheck.jobs import leximin_levels
 from tests.sets.cases import CASES
 
@@ -115,3 +116,38 @@ def test_a_sweep_and_the_markdown_report_keep_the_levels(tmp_path):
     assert "Leximin" in tao.sweep(problem, "V", [10], steps=8).rows[0]["error"]
     problem.solve().report().write(path := tmp_path / "report.md")
     assert "Leximin levels" in path.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("rates", [[1e5, 1e5, 1e-6], [0.1, 1e2, 1e6, 1e-5]])
+def test_entries_in_very_different_units_get_one_level(rates):
+    turn = tao.Decision(tao.sets.OneHot(len(rates)))
+    problem = tao.Problem(tao.Leximin(cp.multiply(rates, turn)))
+    assert rates * problem.reference(rtol=1e-4).point[turn] == pytest.approx(
+        1 / np.sum(1 / np.array(rates)), rel=1e-4
+    )
+
+
+def listed(points):
+    points = np.array(points, dtype=float)
+    return tao.Decision(
+        tao.sets.Oracle(lambda cost: points[(points @ cost).argmin()], points.shape[1])
+    )
+
+
+def test_levels_that_are_all_zero_are_neither_unbounded_nor_noise():
+    x = listed([[0, 0, 0], [0, 1, 0], [1, 0, 0], [1, 1, 0]])
+    gains = np.array([[0, 0, 1], [3, 0, 0], [3, -1, 0], [2, 0, 0], [1, 0, 2]])
+    problem = tao.Problem(tao.Leximin(gains @ x), [np.array([[0, 1, 2], [1, 0, -1]]) @ x <= [1, 0]])
+    assert problem.evaluate(np.zeros((1, 3))).status == "passed"
+    x = listed([[0, 0, 0, 0], [0, 0, 0, 1]])
+    gains = np.array([[1, 1, 2, 0], [0, 0, -1, -1], [2, -1, 0, 2]])
+    assert tao.Problem(tao.Leximin(gains @ x)).evaluate(np.zeros((1, 4))).status == "passed"
+
+
+def test_ctrl_c_keeps_the_levels_so_far(monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Limits, "count_round", interrupt)
+    with pytest.warns(tao.AccuracyWarning, match="3 of 4 entries not yet at their levels"):
+        assert water_filling()[0].reference().value == pytest.approx(0.1)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao.oracles.interchangeable import dealt
+from cvxtao.oracles.interchangeable import averaged, dealt
 from cvxtao.oracles.linear import LinearOracle
 from cvxtao.reference import columns
 from examples.benchmarks import lotteries, panels
@@ -168,3 +168,16 @@ def test_no_call_shows_a_spent_bracket_as_the_optimum(call, monkeypatch):
         result = getattr(problem, call)(*arguments)
     assert result.optimum is result.gap is None
     assert "only known to be in" in str(result)
+
+
+def test_columns_far_from_the_origin_stay_in_the_hull():
+    points = 1e4 + np.array([[0, 0], [1, 0], [0, 1]])
+    x = tao.Decision(tao.sets.Oracle(lambda cost: points[(points @ cost).argmin()], 2))
+    assert tao.Problem(cp.Maximize(cp.min(x - 1e4))).reference().value == pytest.approx(
+        0.5, rel=1e-6
+    )
+
+
+def test_a_huge_cost_on_one_entry_makes_no_others_look_alike():
+    column = averaged(np.array([1.0, 0, 0, 5]), np.array([0, 0, 0, 1]), np.array([1, 1, 2, 1e9]))
+    assert column.tolist() == [0.5, 0.5, 0, 5]
