@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -125,9 +126,9 @@ class LongReader:
             )
 
     def _ranks(self) -> Indices | None:
-        """Put slots that are named by numbers in their order. Others stay as they first came."""
+        """Put slots that are named by numbers or dates in order. Others stay as they first came."""
         if not self._names or not all(map(is_whole, self._names)):
-            return None
+            return _ranks_of_dates(self._names)
         numbers = list(map(as_whole, self._names))  # A float would round a time in nanoseconds.
         order = sorted(range(len(numbers)), key=numbers.__getitem__)
         for first, second in itertools.pairwise(order):
@@ -201,6 +202,16 @@ class LongReader:
             f"{name} stands twice in slot {when}, here and at {self._table.where(found[0])}.",
             found[1],
         )
+
+
+def _ranks_of_dates(names: list[str]) -> Indices | None:
+    """Rank names that are all ISO 8601 dates or times, the one form that cannot be misread."""
+    try:
+        moments = [datetime.fromisoformat(name.strip()) for name in names]
+        order = sorted(range(len(names)), key=moments.__getitem__)
+    except (ValueError, TypeError):  # The latter if only some have a time zone.
+        return None
+    return np.argsort(order) if names else None
 
 
 def _key(name: str) -> str:

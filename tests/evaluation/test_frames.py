@@ -1,3 +1,4 @@
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +113,11 @@ def test_series_must_agree_on_their_slots_and_names():
         judged(problem, {"x": frame.x, "y": frame.y[::-1]})
     with pytest.raises(ValueError, match="is named `y`"):
         judged(problem, {"x": frame.y, "y": frame.x})
+
+
+def test_a_long_table_that_is_sorted_by_person_is_read_in_the_order_of_its_dates():
+    on = tao.Decision(tao.sets.Binary(2), name="on", labels=["Ann", "Bob"])
+    days = pd.to_datetime(["2027-01-02", "2027-01-03", "2027-01-01", "2027-01-03"])
+    log = pd.DataFrame({"date": days, "axis 0": ["Ann", "Ann", "Bob", "Bob"], "value": 1})
+    result = tao.Problem(cp.Maximize(cp.sum(on))).evaluate(log)
+    assert result.schedule[on].tolist() == [[0, 1], [1, 0], [1, 1]]
