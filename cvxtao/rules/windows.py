@@ -19,13 +19,18 @@ def run_constraints(
     """Return one `Runs` on the slots, one a row, and the sum of its costs."""
     own, count = np.flatnonzero(switches.owners == owner), slots.shape[0]
     levels, before = switches.levels[own], switches.before[own]
-    on = cp.Variable(own.size * count, boolean=True)  # One switch's slots after another's.
+    # One switch's slots after another's.
+    given = cp.vec(levels.matrix @ slots.T, order="C") + np.repeat(levels.offset, count)
+    counts_starts = switches.costs[:, own].any() or np.isfinite(switches.max_starts[own]).any()
+    if (switches.least[:, own] == 1).all() and not counts_starts:
+        return _longest_runs(given, switches.most[:, own], before, cyclic), 0.0
+    on = cp.Variable(own.size * count, boolean=True)
     entries = [cp.Variable(on.size, bounds=[0, 1]) for _ in ("stops", "starts")]
     is_first = np.tile(np.arange(count) == 0, own.size) & (not cyclic)
     ones = np.ones(own.size)
     shift = _windows(ones, count, cyclic, first=1)
     rules = [
-        on == cp.vec(levels.matrix @ slots.T, order="C") + np.repeat(levels.offset, count),
+        on == given,
         entries[1] - entries[0] == on - shift @ on - is_first * np.repeat(before > 0, count),
     ]
     # How long the run from before the first slot is in each slot, if it goes on.
@@ -45,6 +50,21 @@ def run_constraints(
         rules.append(starts[limited] <= switches.max_starts[own][limited])
     costs = np.repeat(switches.costs[:, own], count, axis=1)
     return rules, costs[0] @ entries[0] + costs[1] @ entries[1]
+
+
+def _longest_runs(
+    on: cp.Expression, most: Array, before: Array, cyclic: bool
+) -> list[cp.Constraint]:
+    """Put a change in every window that is one slot too long. That needs no starts or stops."""
+    count, rules = on.size // before.size, []
+    for state, is_in in enumerate((1 - on, on)):
+        if (limited := np.flatnonzero(np.repeat(np.isfinite(most[state]), count))).size:
+            longest = np.minimum(most[state], count - 1 if cyclic else np.abs(before) + count)
+            earlier = np.abs(before) * ((before > 0) == state) * (not cyclic)
+            carried = np.clip(longest[:, None] - np.arange(count), 0, earlier[:, None])
+            room = (longest[:, None] - carried).ravel()
+            rules.append(_windows(longest + 1, count, cyclic)[limited] @ is_in <= room[limited])
+    return rules
 
 
 def _windows(lengths: Array, count: int, cyclic: bool, first: int = 0) -> Sparse:

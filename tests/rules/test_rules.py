@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
+from tests.checks import binary_arrays
 from tests.rules.by_hand import random_options, switching_cost
 
 
@@ -246,3 +247,16 @@ def test_errors_name_the_cause():
     ):
         with pytest.raises(ValueError, match=next(iter(options))):
             tao.Runs(on, **options)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_limits_on_the_longest_runs_alone_match_enumeration(seed):
+    random, cyclic = np.random.default_rng(seed), seed % 4 == 0
+    options = {"max_on": int(random.integers(1, 8)), "max_off": int(random.integers(1, 5))}
+    options |= {} if cyclic else {"before": int(random.choice([-5, -2, 1, 2, 9]))}
+    prices, on = random.normal(random.normal(), size=6), tao.Decision(tao.sets.Points([0, 1]))
+    plan = tao.Problem(cp.Minimize(tao.average(tao.Signal(prices) * on))).plan(
+        rules=[tao.Runs(on, **options)], cyclic=cyclic
+    )
+    kept = binary_arrays(6, lambda slots: switching_cost(slots, cyclic, **options) is not None)
+    assert plan.value == pytest.approx((kept @ prices).min() / 6)
