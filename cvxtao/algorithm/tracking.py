@@ -127,6 +127,14 @@ class Tracker:
         return FaceSlots(StoredSlots(whole, 1), self._free, varying, self.steps)
 
 
+def rounded(actions: Joint, point: Array, mixtures: Mapping[int, Mixed], count: int) -> Array:
+    """Return so many slots, one a row, whose mean is near to a point of the hull."""
+    tracker = Tracker(actions, point, mixtures)
+    while tracker.steps < count:
+        tracker.advance(count - tracker.steps)
+    return np.vstack(list(tracker.slots().blocks()))
+
+
 def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_steps: int) -> Result:
     """Make slots until their mean is within tolerance."""
     optimum, evaluator, began = context.reference, context.evaluator, time.monotonic()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cvxtao.algorithm.tracking import Tracker
+from cvxtao.algorithm.tracking import rounded
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
@@ -70,9 +70,11 @@ class _NearTieSearch(Search, ABC):
         """Raise the multipliers until the cheapest action keeps the constraints, which is quick."""
         form = self._optimum.form
         is_priced = np.arange(form.count) < form.priced
-        for share in np.geomspace(1e-5, 1, 12):
-            if not self.best.miss or time.monotonic() >= self._deadline:
+        for share in np.geomspace(1e-5, 1e3, 19):
+            if not self.best.miss:
                 return
+            if share < 0.1 and time.monotonic() >= self._deadline:
+                continue  # The constraints are worth a few more tries, but no fine search.
             prices = form.prices(self._optimum.multipliers * (1 + share * is_priced))
             self.offer(np.tile(form.model.actions.argmin(prices), (self._horizon, 1)))
 
@@ -152,10 +154,8 @@ class _ChoiceSearch(_NearTieSearch):
         for share in np.geomspace(1e-3, 0.3, 6):
             if time.monotonic() >= self._deadline:
                 return
-            tracker = Tracker(actions, self._point + share * (safe - self._point), {})
-            while tracker.steps < self._horizon:
-                tracker.advance(self._horizon - tracker.steps)
-            if not self.offer(np.vstack(list(tracker.slots().blocks()))).miss:
+            point = self._point + share * (safe - self._point)
+            if not self.offer(rounded(actions, point, {}, self._horizon)).miss:
                 return
 
     def _search(self, wanted: int) -> None:

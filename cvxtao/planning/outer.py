@@ -22,6 +22,8 @@ from cvxtao.oracles.linear import EXACT, Polyhedron
 #: The search is over when its bound is this near its best value.
 GAP = 1e-7
 
+_MANY_WHOLE = 200
+
 
 class OuterApproximation:
     """The search, and what it has proved.
@@ -103,6 +105,9 @@ class OuterApproximation:
             upper,
             np.r_[self._whole, np.zeros(self._width - size, bool)],
         ).load(**EXACT | {"time_limit": seconds, "mip_abs_gap": 1e-8})
+        # Its fixed cost is repaid where a first plan is hard to find.
+        is_wanted = self._best is None and self._whole.sum() > _MANY_WHOLE
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", bool(is_wanted))
         if np.isfinite(self.enough) and not self._cones:
             highs.setOptionValue("objective_target", self.enough)
         highs.changeColsCost(size, np.arange(size), data.cost)

@@ -111,6 +111,7 @@ def make_plan(
             else ""
         )
         advice = "Try another horizon" if length == horizon else "Leave the constraints more room"
+        advice += "" if search.is_proved else ", or raise time_limit"
         warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
     return result
 

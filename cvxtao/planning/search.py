@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxtao.algorithm.tracking import rounded
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
 from cvxtao.planning.counts import CountProblem, slot_counts_of
@@ -64,6 +65,7 @@ class Search:
         self._optimum, self._evaluator = optimum, evaluator
         self._horizon, self._deadline = horizon, deadline
         self.tolerance = tolerance_of(evaluator, optimum)
+        self._mixtures = {index: each.mixture() for index, each in optimum.columns.items()}
         self._members = self._tracking(optimum.form)
         self.best = self._measured(np.resize(self._members, (horizon, optimum.form.model.size)))
         self.is_proved = False
@@ -71,6 +73,8 @@ class Search:
     def _tracking(self, form: Form) -> Array:
         """Return Algorithm 1's actions at the optimal multipliers, with y held at its optimum."""
         target = self._optimum.at.inputs[: form.model.size]
+        if self._mixtures and self._horizon > 1:  # Their members need no oracle, and so no limit.
+            return rounded(form.model.actions, target, self._mixtures, self._horizon)
         gain = 1e-3 * form.ranges.objective / form.ranges.rows**2
         multipliers, members = self._optimum.multipliers, list[Array]()
         pause = time.monotonic() + (self._deadline - time.monotonic()) / 4
@@ -118,7 +122,7 @@ class Search:
             members = np.vstack([members, actions.sample(64, until=pause)])
         pools = [members[:, span] for span in actions.spans]
         for index, columns in self._optimum.columns.items():
-            pools[index] = np.vstack([pools[index], columns.members, columns.mixture()[0]])
+            pools[index] = np.vstack([pools[index], columns.members, self._mixtures[index][0]])
         return pools
 
     def _count(self, pools: list[Array], *, write_out: bool, softly: bool) -> bool:
