@@ -68,6 +68,12 @@ class Study:
         lines += [
             f"  {_cell(row['setting'])} failed: {row['error']}" for row in self.rows if row["error"]
         ]
+        if self.over == "epsilon" and any(
+            row[name] is None and not row["error"] for row in self.rows for name in _AVERAGES
+        ):
+            lines.append(
+                "  A dash: epsilon was not reached. Raise steps, or scale the model to about 1."
+            )
         return "\n".join(lines)
 
     def plot(self) -> Figure:

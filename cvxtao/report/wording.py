@@ -176,6 +176,8 @@ def caveats(summary: Summary) -> list[str]:
         notes.append("An oracle is inexact, so a better schedule may exist.")
     elif details.call == "evaluate" and summary.gap is None and not np.isfinite(summary.bound):
         notes.append("The gap was not checked, as there is no reference.")
+    if details.call == "controller" and summary.window.start:
+        notes.append(f"This covers only the last {counted(len(summary.window), 'slot')}.")
     if details.has_stand_in:
         notes.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
     if details.loosened:
