@@ -32,12 +32,15 @@ def comparable(text):
 def test_the_python_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names, text = {}, page.read_text(encoding="utf-8")
-    for language, block in re.findall(r"^```(python|text)\n(.*?)^```", text, re.S | re.M):
-        if language == "text":
-            assert comparable(capsys.readouterr().out) == comparable(block)
-        else:
+    for tie, language, block in re.findall(
+        r"(may differ:\n\n)?^```(python|text)\n(.*?)^```", text, re.S | re.M
+    ):
+        if language == "python":
+            read = sorted if tie else comparable  # A tie may be broken in another order.
             capsys.readouterr()
             exec(compile(block, page.name, "exec"), names)
+        else:
+            assert read(capsys.readouterr().out) == read(block)
     assert names["tao"] is tao
 
 
