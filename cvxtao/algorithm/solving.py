@@ -1,16 +1,22 @@
 """`solve`: finds the point to aim at, and chooses how to make slots that reach it."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from cvxtao.algorithm.calls import Call
 from cvxtao.algorithm.cold_start import ColdStartLoop
+from cvxtao.algorithm.loop import Loop
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tracking import track
 from cvxtao.algorithm.warm_start import WarmStartLoop
+from cvxtao.base.arrays import Array
+from cvxtao.base.monitor import Monitor
 from cvxtao.errors import ConvergenceWarning, ModelError, SolverError, warn
+from cvxtao.model.form import Form
 from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.conflict import row_tolerance
@@ -35,6 +41,8 @@ _MANY_ROWS, _MOST_WORK = 1000, 1e9
 
 # The length of a schedule whose constraints are out of reach.
 _NEAREST_STEPS = 1024
+
+LoopMaker = Callable[[Context, Step], Loop]
 
 
 @dataclass(frozen=True)
@@ -65,50 +73,63 @@ class SolveCall(Call):
 
     def _to_optimum(self) -> Result:
         """Start from the reference, or from as much of it as there is time for."""
-        form, evaluator = self.instance.form, self.instance.evaluator(self.solver)
-        found: CertifiedOptimum | None = None
-        first, remark = None, ""
-        if self.wants_reference:
-            work = _MOST_WORK if form.count > _MANY_ROWS else np.inf
-            limits = Limits(self.monitor.deadline, share=0.5, most_work=work)
-            try:
-                found = self.instance.reference_for(self.solver, self.rtol, self.atol, limits)
-            except OutOfTimeError as error:
-                first = error.multipliers
-            remark = f"not found {TOOK_HALF}" if limits.are_columns_late else "too large to find"
-        form, rough = form if found is None else found.form, None
-        if found is not None and found.is_open and found.columns and found.accuracy > self.rtol / 2:
-            rough, first, found = found, found.multipliers, None
-        if found is not None and self._tracks(found):
-            return self._tracked(found, evaluator)
-        monitor, now = self.monitor, time.monotonic()
-        if rough is not None:  # Time is kept for its mixture, in case the steps do worse.
-            monitor = replace(monitor, deadline=now + 0.9 * (monitor.deadline - now))
+        if not self.wants_reference:
+            return self._by_steps(None, self._cold_loop(self.monitor))
+        work = _MOST_WORK if self.instance.form.count > _MANY_ROWS else np.inf
+        limits = Limits(self.monitor.deadline, share=0.5, most_work=work)
+        try:
+            found = self.instance.reference_for(self.solver, self.rtol, self.atol, limits)
+        except OutOfTimeError as error:
+            loop = self._cold_loop(self.monitor, _why_not_found(limits), error.multipliers)
+            return self._by_steps(None, loop)
+        if found.is_open and found.columns and found.accuracy > self.rtol / 2:
+            return self._from_a_bracket(found, _why_not_found(limits))
+        if self._tracks(found):
+            return self._tracked(found, self.instance.evaluator(self.solver))
+        warm = partial(WarmStartLoop, monitor=self.monitor, rtol=self.rtol, atol=self.atol)
+        return self._by_steps(found, warm)
 
-        def go(context: Context, step: Step) -> Result:
-            if found is not None:
-                return WarmStartLoop(context, step, monitor, self.rtol, self.atol).go(
-                    self._most_steps, "step_limit"
-                )
-            loop = ColdStartLoop(
-                replace(context, remark=remark), step, monitor, self.rtol, self.atol, first
-            )
-            if rough is not None:
-                loop.know(rough.lower, rough.upper)
-            return loop.go(self._most_steps, "step_limit")
-
-        tolerance = row_tolerance(self.instance.whole, self.rtol, self.atol)
-        result = self.stepped("solve", form, evaluator, found, tolerance, go)
-        if rough is None or result.status != "time_limit" or not self._tracks(rough):
-            return result
-        sign, is_kept = (
-            form.model.sign,
-            result.violation <= tolerance * rough.at.sizes.max(initial=0),
-        )
-        if is_kept and sign * result.value <= rough.at.value:
+    def _from_a_bracket(self, rough: CertifiedOptimum, remark: str) -> Result:
+        """Step on from its multipliers. Time is kept for its mixture, in case they do worse."""
+        now = time.monotonic()
+        monitor = replace(self.monitor, deadline=now + 0.9 * (self.monitor.deadline - now))
+        loop = self._cold_loop(monitor, remark, rough.multipliers, (rough.lower, rough.upper))
+        result, sign = self._by_steps(None, loop, rough.form), rough.form.model.sign
+        is_kept = result.violation <= self._row_tolerance * rough.at.sizes.max(initial=0)
+        is_better = is_kept and sign * result.value <= rough.at.value
+        if result.status != "time_limit" or is_better or not self._tracks(rough):
             return result
         rough = replace(rough, lower=max(rough.lower, sign * result.bound))
-        return self._tracked(rough, evaluator)
+        return self._tracked(rough, self.instance.evaluator(self.solver))
+
+    def _cold_loop(
+        self,
+        monitor: Monitor,
+        remark: str = "",
+        first: Array | None = None,
+        bracket: tuple[float, float] = (-np.inf, np.inf),
+    ) -> LoopMaker:
+        def make(context: Context, step: Step) -> Loop:
+            context = replace(context, remark=remark)
+            loop = ColdStartLoop(context, step, monitor, self.rtol, self.atol, first)
+            loop.know(*bracket)
+            return loop
+
+        return make
+
+    def _by_steps(
+        self, found: CertifiedOptimum | None, make: LoopMaker, form: Form | None = None
+    ) -> Result:
+        def go(context: Context, step: Step) -> Result:
+            return make(context, step).go(self._most_steps, "step_limit")
+
+        form = form or (self.instance.form if found is None else found.form)
+        evaluator = self.instance.evaluator(self.solver)
+        return self.stepped("solve", form, evaluator, found, self._row_tolerance, go)
+
+    @property
+    def _row_tolerance(self) -> float:
+        return row_tolerance(self.instance.whole, self.rtol, self.atol)
 
     def _to_levels(self) -> Result:
         """Follow the leximin point."""
@@ -169,3 +190,7 @@ class SolveCall(Call):
             or isinstance(model, Unrolled)
             or (is_costly and model.actions.choices() is not None)
         )
+
+
+def _why_not_found(limits: Limits) -> str:
+    return f"not found {TOOK_HALF}" if limits.are_columns_late else "too large to find"
