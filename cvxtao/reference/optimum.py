@@ -118,10 +118,11 @@ def _solved(
         why, advice = "It was stopped early. ", "Give it more time, or raise rtol."
     elif hulls.is_spent:
         why, advice = "Column generation ran out of its budget. ", "Give the set a `hull`."
+    caveat = ", unless the constraints leave no room at all" * found.at.is_violated
     warn(
         AccuracyWarning,
         f"{why}The reference is accurate to {found.accuracy:.1e}, not the {rtol:.1e} asked: the "
-        f"optimum lies in {found.bracket}. {advice}",
+        f"optimum lies in {found.bracket}{caveat}. {advice}",
     )
     return found
 
