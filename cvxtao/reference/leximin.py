@@ -20,7 +20,7 @@ from cvxtao.model.form import Form, lifted
 from cvxtao.model.leximin import entry_rows
 from cvxtao.model.model import Model
 from cvxtao.reference.certificate import Feasibility
-from cvxtao.reference.columns import Hulls
+from cvxtao.reference.columns import MAX_ROUNDS, Hulls
 from cvxtao.reference.failures import ProvenInfeasibleError
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import NEARLY_CLOSED, CertifiedOptimum, certified, find_reference
@@ -55,18 +55,18 @@ def find_leximin(
         found = _raised(first, hulls, solver, rtol)
     assert found.levels is not None
     doubts, accuracy = found.levels.doubts, found.levels.accuracy
-    if accuracy == np.inf and not limits.is_shared:
+    if accuracy == np.inf and (hulls.rounds >= MAX_ROUNDS or not limits.is_shared):
+        advice = "Give the set a `hull`." if hulls.rounds >= MAX_ROUNDS else "Give it more time."
         warn(
             AccuracyWarning,
             f"It was stopped early, with {np.isinf(doubts).sum():,} of {doubts.size:,} entries not "
-            "yet at their levels. Give it more time.",
+            f"yet at their levels. {advice}",
         )
     elif np.inf > accuracy > max(rtol, (tolerance or 0.0) / 10):
         warn(
             AccuracyWarning,
-            f"The levels are accurate to about {accuracy:.0e}, not the {rtol:.1e} asked. "
-            "Each hangs on the last digits of those below it. "
-            "Raise rtol.",
+            f"The levels are accurate to about {accuracy:.0e}, not the {rtol:.1e} asked. Each "
+            "hangs on the last digits of those below it. Raise rtol.",
         )
     return replace(found, seconds=time.perf_counter() - started)
 
@@ -130,10 +130,8 @@ class _Stages:
         self._inputs, self._columns = first.at.inputs, first.columns
         self._values = self._evaluator.at(self._inputs, doubt=1e-9).entries
         self._doubts, self._errors = np.zeros((2, self._values.size))
-        self.is_free, self._is_zero = (
-            np.ones(self._values.size, bool),
-            np.zeros(self._values.size, bool),
-        )
+        self.is_free = np.ones(self._values.size, bool)
+        self._is_zero = ~self.is_free
         # The simplex method's corners are exact to rounding, whatever the bracket allows for.
         self._is_exact = (
             first.solver == cp.HIGHS and is_linear(self._model.program) and not first.columns
@@ -183,7 +181,9 @@ class _Stages:
         """Return the first optimum, moved to the latest point."""
         entries = self._evaluator.at(self._inputs, doubt=1e-9).entries
         doubts = np.where(self.is_free, np.inf, self._doubts + np.abs(entries - self._values))
-        levels = Levels.of(self._values, doubts, self._is_zero, self._first.form.ranges.objective)
+        program, spread = self._model.program, self._first.form.ranges.objective
+        may_exceed = program.arguments[entry_rows(program)].touches(self._model.ordinary_terms)
+        levels = Levels.of(self._values, doubts, self._is_zero, may_exceed, spread)
         found = replace(self._first, columns=self._columns, levels=levels)
         return _moved(found, self._evaluator, self._inputs)
 
@@ -211,17 +211,11 @@ def _staged(model: Model, values: Array, is_free: Mask) -> Model:
         np.zeros(wider.width), wider.objective.used()
     )
     left, right = wider.rows[count : 2 * count], wider.rows[2 * count : 3 * count]
-    entries, t = (
-        wider.rows[3 * count :],
-        placed(is_free[:, None] * 1.0, program.inputs, wider.width),
-    )
-    floors = Affine(t.matrix, np.where(is_free, base, values))
+    entries = wider.rows[3 * count :]
+    rise = placed(is_free[:, None] * 1.0, program.inputs, wider.width)
+    floors = Affine(rise.matrix, np.where(is_free, base, values))
     wider = wider.keeping(slice(count)).with_rows(floors + entries.times(-1.0), equal=False)
-    staged = model.varied(
-        replace(
-            wider,
-            objective=Affine(-picking([program.inputs], wider.width).matrix, np.full(1, -base)),
-        )
-    )
+    objective = Affine(-picking([program.inputs], wider.width).matrix, np.full(1, -base))
+    staged = model.varied(replace(wider, objective=objective))
     staged.left, staged.right = Affine.stack([left, floors]), Affine.stack([right, entries])
     return staged

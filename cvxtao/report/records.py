@@ -179,18 +179,14 @@ class Switching:
 
 @dataclass(frozen=True, eq=False)
 class LevelRecord:
-    """The flat entries of a leximin objective, their levels (NaN if not found) and tolerances."""
+    """The flat entries of a leximin objective, and their levels, which are NaN if not found."""
 
     labels: list[str] | None
     shape: Shape
     entries: Array
     levels: Array
-    tolerances: Array
-
-    @property
-    def is_off(self) -> Mask:
-        """Which entries are not shown to be within tolerance of their levels."""
-        return ~(np.abs(self.entries - self.levels) <= self.tolerances)
+    #: Which entries are not shown to be within tolerance of their levels.
+    is_off: Mask
 
     @property
     def order(self) -> Indices:

@@ -115,9 +115,8 @@ def _levels(context: Context, found: Measurement, verdict: Verdict | None) -> Le
     assert model.statement.leximin is not None
     known = np.where(np.isfinite(levels.doubts), levels.values, np.nan)
     labels, shape = model.entry_labels(), model.statement.leximin.expression.shape
-    return LevelRecord(
-        labels, shape, found.entries, known, verdict.level_tolerances - levels.doubts
-    )
+    is_off = ~(levels.distances(found.entries) <= verdict.level_tolerances)
+    return LevelRecord(labels, shape, found.entries, known, is_off)
 
 
 def _column(draws: Callable[[], Indices], column: int) -> Indices:

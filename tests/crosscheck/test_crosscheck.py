@@ -30,7 +30,7 @@ def test_forced_decomposition_gives_no_false_verdict_on_a_random_problem(seed):
     assert not judge.faults, str(judge.case)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 581])
 def test_no_call_gives_a_false_verdict_or_breaks_a_rule_on_a_random_job(seed):
     judge = JobJudge(seed)
     judge.check_all()
