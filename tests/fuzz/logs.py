@@ -84,18 +84,23 @@ def plainly(data, sheet, header):
         found.pop()
     roles = [("note", column) for column in range(len(found))]
     for column, (role, heading) in enumerate(zip(sheet.roles, wanted, strict=True)):
-        if found[column : column + 1] != [heading] and heading in found:
+        if role[0] != "note" and rows[top].count(heading) == 1:  # An exact match wins.
+            column = rows[top].index(heading)
+        elif found[column : column + 1] != [heading] and heading in found:
             column = found.index(heading)
         elif heading not in found and (column >= len(found) or found[column] in wanted):
             if role[0] == "note" or (role[0] == "time" and ("axis", 0) not in sheet.roles):
                 continue
             raise Unreadable(f"{heading} is missing")
+        if role[0] == "note":
+            continue
         if role[0] in ("slot", "time"):
             role = ("slot",) if found[column] == "slot" else ("time",)
         roles[column] = role
     if sheet.model == "one hot" and ("axis", 0) in roles:
         has_numbers = ("value",) in roles and found[roles.index(("value",))] != "value"
-        if has_numbers or ("value" not in found and "slot" not in found):  # It is now a wide table.
+        is_long = "value" in found or {"slot", "axis 0"} <= set(found)
+        if has_numbers or not is_long:  # It is now a wide table.
             wide = {("axis", 0): ("choice", "x", ()), ("value",): ("note",)}
             roles = [wide.get(role, role) for role in roles]
     return plain_reading.slots_of(rows[top + 1 :], roles, MODELS[sheet.model])
