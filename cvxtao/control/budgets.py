@@ -1,7 +1,7 @@
 """Hard budgets: which rows they are, and an action that stays within them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.checks import as_constraints
 from cvxtao.control.slot_rows import SlotRows
+from cvxtao.control.switching import RuledOracle
+from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.model.keyed import Keys
 from cvxtao.model.model import Model, Statement
@@ -30,6 +32,13 @@ def read_hard(statement: Statement, hard: Any, horizon: int | None) -> tuple[int
     if found and horizon is None:
         raise ValueError("hard= needs horizon=, as a budget is the horizon times a row's limit.")
     return tuple(sorted(found))
+
+
+class Choices(NamedTuple):
+    """The actions on offer in one slot: their oracle, and a way to get the sets."""
+
+    cheapest: FlatOracle
+    sets: Callable[[], list[DecisionSet]]
 
 
 class Budgets:
@@ -82,58 +91,63 @@ class Budgets:
         return self._model.describe_row(int(self._rows[row]))
 
     def safest(
-        self,
-        slot: SlotRows,
-        room: Array,
-        oracles: Sequence[FlatOracle],
-        sets: Callable[[], list[DecisionSet]],
+        self, slot: SlotRows, room: Array, choices: Choices, later: Affine | None = None
     ) -> tuple[Array, Indices]:
         """Return a cheap action within the room, or else the least harmful and what it exceeds.
 
         The prices of the rows that are exceeded rise until the oracle avoids them. Where that
-        goes round in circles, the sets' own constraints decide.
+        goes round in circles, the sets' own constraints decide. ``later`` is what an action
+        commits later slots to add, which must fit in the room too.
         """
-        action, rows = slot.cheapest(oracles), slot.budgets
+        action, rows = choices.cheapest(slot.cost), slot.budgets
         room = np.maximum(room, -self.relief)  # What is past cannot be helped.
+
+        def excess_of(action: Array) -> Array:
+            slot.add_up(action)
+            return slot.sums[rows] - (room if later is None else room - later(action))
+
+        def cost_of(weights: Array) -> Array:
+            cost = slot.cost_of(weights)
+            return cost if later is None else cost + later.matrix.T @ weights[rows]
+
         weights, scale = np.zeros(slot.sums.size), float(np.abs(slot.cost).max()) or 1.0
         (units, rises), tried = np.zeros((2, room.size)), []
         while rises.max() < _ROUNDS:
-            slot.add_up(action)
-            over = np.flatnonzero((excess := slot.sums[rows] - room) > 0)
+            over = np.flatnonzero((excess := excess_of(action)) > 0)
             if not over.size:
                 return action, over
             tried.append((action, excess))
             for row in over[units[over] == 0]:
-                units[row] = np.abs(
-                    slot.cost_of(np.eye(1, weights.size, rows.start + row)[0])
-                ).max()
+                units[row] = np.abs(cost_of(np.eye(1, weights.size, rows.start + row)[0])).max()
                 weights[rows.start + row] = _FIRST / 4 * scale / (units[row] or np.inf)
             weights[rows.start + over] *= 4
             rises[over] += 1
-            action = slot.cheapest(oracles, slot.cost + slot.cost_of(weights))
+            action = choices.cheapest(slot.cost + cost_of(weights))
         sizes = np.where(self.limits != 0, np.abs(self.limits), np.where(units > 0, units, 1.0))
-        is_hopeless = np.count_nonzero(units) <= 1  # The oracle has minimised that very row.
-        if not is_hopeless and (found := _by_constraints(slot, room, sizes, sets())) is not None:
-            slot.add_up(found)
-            tried.append((found, slot.sums[rows] - room))
+        if np.count_nonzero(units) > 1:  # Otherwise the oracle has minimised that very row.
+            matrix, constants = slot.matrix(rows)
+            over_room = Affine(matrix, constants - room)
+            over_room = over_room if later is None else over_room + later
+            if (found := _by_constraints(slot.cost, over_room, sizes, choices)) is not None:
+                tried.append((found, excess_of(found)))
         action, excess = min(tried, key=lambda pair: (np.maximum(pair[1], 0) / sizes).sum())
         return action, np.flatnonzero(excess > 0)
 
 
-def _by_constraints(
-    slot: SlotRows, room: Array, sizes: Array, sets: list[DecisionSet]
-) -> Array | None:
+def _by_constraints(cost: Array, over_room: Affine, sizes: Array, choices: Choices) -> Array | None:
     """Return the member that exceeds the room least, if all the sets have constraints."""
     request, parts, rules = Request(Use.MEMBER), [], []
-    for members in sets:
+    for members in choices.sets():
         parts.append(request.total_within(*flat_bounds(members)))
         if (own := formulate(members, parts[-1], request)) is None:
             return None
         rules += own.rules
-    (matrix, constants), action = slot.matrix(slot.budgets), cp.hstack(parts)
+    matrix, action = over_room.matrix, cp.hstack(parts)
+    if isinstance(choices.cheapest, RuledOracle) and len(held := choices.cheapest.equalities()):
+        rules.append(held.matrix @ action + held.offset == 0)
     units = np.maximum(abs(matrix).max(axis=1).toarray(), 1e-300)
-    excess = cp.pos(matrix.multiply(1 / units[:, None]) @ action + (constants - room) / units)
-    cost = slot.cost / (np.abs(slot.cost).sum() or 1.0)
+    excess = cp.pos(matrix.multiply(1 / units[:, None]) @ action + over_room.offset / units)
+    cost = cost / (np.abs(cost).sum() or 1.0)
     harm = units / sizes
     problem = cp.Problem(cp.Minimize(1e4 * (harm / harm.max()) @ excess + cost @ action), rules)
     problem.solve(cp.HIGHS)

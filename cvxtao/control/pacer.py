@@ -9,13 +9,13 @@ import numpy as np
 
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.control import scales
-from cvxtao.control.budgets import Budgets
+from cvxtao.control import commitments, scales
+from cvxtao.control.budgets import Budgets, Choices
+from cvxtao.control.commitments import Commitments
 from cvxtao.control.pacing_kernel import (
     AGE,
     CEILING,
     FIXED_V,
-    HORIZON,
     LEVEL,
     LOWER,
     MEMORY,
@@ -27,7 +27,13 @@ from cvxtao.control.pacing_kernel import (
 )
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.control.stepper import Stepper, warm_up
-from cvxtao.control.switching import first_status, status_after, steer
+from cvxtao.control.switching import (
+    STATUS_ROWS,
+    RuledOracle,
+    first_status,
+    status_after,
+    switching_prices,
+)
 from cvxtao.engines.choice import build_engine
 from cvxtao.engines.numeric import NoRoomError
 from cvxtao.errors import AccuracyWarning, Error, SolverError, warn
@@ -71,7 +77,8 @@ class Pace(NamedTuple):
         multipliers = by_key(keys, self.multipliers, wanted)
         seen = np.hstack([by_key(keys, self.seen[:, :-1], wanted), self.seen[:, -1:]])
         is_whole = bool(np.isin(wanted, keys).all())
-        return Pace(np.maximum(multipliers, floor), seen, self.slots * is_whole, self.status)
+        status = self.status[:STATUS_ROWS]  # The switches' use of the budgets is probed anew.
+        return Pace(np.maximum(multipliers, floor), seen, self.slots * is_whole, status)
 
 
 class Pacer:
@@ -93,6 +100,7 @@ class Pacer:
         )
         warm_up(self._engine)
         self._following(Pace.first(np.zeros(form.count), options.switches), self._rows[1], 0)
+        self._can_commit = bool(options.switches and commitments.can_commit(options.switches).any())
         self.has_warned = False
 
     def context(self) -> Context:
@@ -127,22 +135,29 @@ class Pacer:
             if pace.slots and not self._Y:
                 self._prepare(pace.seen)
             pace = self._probed(pace, oracles)
-        slot, keeps_runs = self.slot, None
-        if (switches := self.stepper.options.switches) is not None:
-            cheapest = partial(slot.cheapest, oracles)
-            keeps_runs = steer(switches, pace.status, slot.cost, cheapest, steps)
-        action = first = slot.cheapest(oracles)
-        if keeps_runs is not None:
-            keeps_runs(action)  # It refuses a switch that is neither 0 nor 1.
-        if not spent.size or steps >= self._settings[HORIZON]:
+        slot, switches = self.slot, self.stepper.options.switches
+        left = (self.stepper.options.horizon or 0) - steps - 1
+        cheapest: FlatOracle = partial(slot.cheapest, oracles)
+        if switches is None:
+            action = slot.cheapest(oracles)
+        else:
+            slot.cost[:] += switching_prices(switches, pace.status)
+            cheapest = RuledOracle(switches, pace.status, cheapest, steps, left)
+            action = cheapest(slot.cost)
+        if not spent.size or left < 0:
             slot.add_up(action)
             return action, pace
         room = self._budgets.room(spent, steps, self._own_room)
+        if switches is not None and self._can_commit:
+            status = commitments.probed(switches, pace.status, slot, oracles, pace.slots)
+            pace, later = pace._replace(status=status), Commitments(switches, status, left)
+            slot.add_up(action)
+            if (slot.sums[slot.budgets] + later(action) > room).any():
+                action, _ = self._budgets.safest(
+                    slot, room, Choices(cheapest, sets), later.as_map()
+                )
         if not slot.add_up(action, self._room):
-            action, over = self._budgets.safest(slot, room, oracles, sets)
-            if keeps_runs is not None and not keeps_runs(action):  # Rules come before budgets.
-                slot.add_up(action := first)
-                over = np.flatnonzero(slot.sums[slot.budgets] > room)
+            action, over = self._budgets.safest(slot, room, Choices(cheapest, sets))
             slot.add_up(action)
             if over.size and not self.has_warned:
                 warn(

@@ -8,6 +8,7 @@ import numpy as np
 from cvxtao.base.archive import read_arrays
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath, replacing
+from cvxtao.control.commitments import BLOCKS, COUNT, uses_in
 from cvxtao.control.pacing_kernel import (
     ABSOLUTE,
     AGE,
@@ -176,6 +177,7 @@ def _added_in_version_2(actions: Array) -> dict[str, Any]:
 def _require_consistent(saved: Saved) -> None:
     """The archive's checksums catch changed bytes. This catches arrays that do not fit together."""
     count, size, marks = len(saved.keys), len(saved.total), len(saved.mark_steps)
+    statuses = {(STATUS_ROWS + n, len(saved.switch_rows)) for n in (0, BLOCKS * saved.spent.size)}
     if not (
         saved.V.shape == saved.multipliers.shape == saved.previous.shape == (count,)
         and saved.actions.shape == (len(saved.offers), size)
@@ -190,7 +192,7 @@ def _require_consistent(saved: Saved) -> None:
         and saved.seen.shape == ((0, 0) if saved.paced < 0 else (ROWS, count + 1))
         and (saved.paced >= 0 or not (saved.horizon or len(saved.switch_rows)))
         and (saved.horizon or not saved.hard.size)
-        and saved.status.shape == saved.status_before.shape == (STATUS_ROWS, len(saved.switch_rows))
+        and {saved.status.shape, saved.status_before.shape} <= statuses
         and saved.switch_numbers.shape == (len(NUMBERS), len(saved.switch_rows))
         and np.count_nonzero(saved.switch_names == 0) == len(saved.switch_rows)
     ):
@@ -241,6 +243,7 @@ def _can_be_a_status(status: Array) -> bool:
         np.isin(status[[ON, IS_OLD]], (0, 1)).all()
         and (status[[LENGTH, STARTS]] >= 0).all()
         and (status[TYPICAL] >= 1).all()
+        and (uses_in(status)[COUNT] >= 0).all()
     )
 
 

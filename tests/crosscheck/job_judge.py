@@ -18,7 +18,7 @@ import numpy as np
 import cvxtao as tao
 from tests.crosscheck.jobs import Job
 from tests.crosscheck.judge import CLOSE, forced_decomposition
-from tests.rules.by_hand import switching_cost
+from tests.rules.by_hand import least_spending, switching_cost
 
 RTOL, ENUMERATED, SLOW = 1e-2, 130, 5.0
 
@@ -247,28 +247,34 @@ class JobJudge:
             controller.step()
         return controller.result(average="full")
 
+    def least_spending(self):
+        """Return the least mean that the rules let a controller spend, with hindsight."""
+        prices = np.tile(self.job.prices, 1 if self.job.has_signals else 10)
+        return least_spending(prices, **(self.job.runs or {})) / len(prices)
+
     def check_controller(self):
+        job = self.job
         try:
             result, warned = self.attempt("controller", self.controlled)
-        except tao.InfeasibleError:  # The switch must start again and again, and may not.
-            self.require({"max_off", "max_starts"} <= set(self.job.runs or {}), "controller: stuck")
-            self.notes.append("controller: refused a slot, as its starts had run out")
+        except tao.InfeasibleError:
+            self.require(self.least_spending() == np.inf, "controller: stuck")
+            self.claims.append("controller: refused, as no schedule keeps the rules")
             return
         if result is None:
             return
         slots = self.slots_of("controller", result)
         self.claims.append("controller: ran")
-        cost, spent = self.switching(slots, False), self.job.averages(slots)[1]
+        cost, spent = self.switching(slots, False), job.averages(slots)[1]
         self.require(cost is not None, "controller: breaks a rule")
         self.check_value("controller", result, self.measured(slots)[0] + (cost or 0.0))
-        if spent > self.job.budget * (1 + 1e-9):
-            # Only a rule that forces the switch on leaves no way to keep the budget.
-            runs = self.job.runs or {}
-            is_forced = "max_off" in runs or runs.get("min_on", 1) > 1
-            self.require(
-                is_forced and bool(warned), f"controller: spent {spent} of {self.job.budget}"
-            )
-            self.notes.append("controller: a rule forced it past the budget, and it warned")
+        if spent <= job.budget * (1 + 1e-9):
+            return
+        self.require(bool(warned), f"controller: silently spent {spent} of {job.budget}")
+        if self.least_spending() > job.budget:
+            self.claims.append("controller: warned, as no schedule keeps the rules and the budget")
+        else:  # Only prices that it could not know excuse it.
+            self.require(job.has_signals and job.has_rules, f"controller: spent {spent}")
+            self.notes.append("controller: later prices took it past the budget, and it warned")
 
     def check_all(self):
         job = self.job

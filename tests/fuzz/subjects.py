@@ -27,7 +27,8 @@ def _machines():
     least = cp.Parameter(2, nonneg=True, value=[0.4, 0.3])
     problem = tao.Problem(cp.Minimize(tao.average(price * cp.sum(on))), [on >= least])
     rule = tao.Runs(on, min_on=2, max_off=[5, 9], max_starts=50, start_cost=0.1, before=[1, -2])
-    return problem, {"rules": [rule]}, lambda t: {"price": stored_paced.BIDS[t % 600, 0]}
+    options = {"rules": [rule], "horizon": 60, "hard": problem.constraints}
+    return problem, options, lambda t: {"price": stored_paced.BIDS[t % 600, 0]}
 
 
 def _setting(name):

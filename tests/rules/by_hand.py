@@ -30,6 +30,25 @@ def switching_cost(on, cyclic, *, before=None, start_cost=0, stop_cost=0, **limi
     return starts * start_cost + stops * stop_cost
 
 
+def least_spending(prices, **options):
+    """Return the least ``prices @ on`` of the open schedules that keep the rules, or infinity.
+
+    Of the beginnings that end in the same run after as many starts, only the cheapest goes on.
+    """
+    beginnings = [(0.0, ())]
+    for price in prices:
+        cheapest = {}
+        for (spent, on), level in itertools.product(beginnings, (0, 1)):
+            longer = spent + price * level, (*on, level)
+            starts = switching_cost(longer[1], False, **options | {"start_cost": 1, "stop_cost": 0})
+            if starts is not None:
+                run = len(list(itertools.takewhile(level.__eq__, reversed(longer[1]))))
+                key = level, run, starts * ("max_starts" in options)
+                cheapest[key] = min(cheapest.get(key, longer), longer)
+        beginnings = list(cheapest.values())
+    return min(beginnings, default=(np.inf,))[0]
+
+
 def random_options(random, cyclic):
     least = random.integers(1, 4, 2).tolist()
     every = {
