@@ -23,6 +23,7 @@ from cvxtao.oracles.linear import EXACT, Polyhedron
 GAP = 1e-7
 
 _MANY_WHOLE = 200
+_UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 
 
 class OuterApproximation:
@@ -78,9 +79,11 @@ class OuterApproximation:
     def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
         seen = set()
         while (left := deadline - time.monotonic()) > 0:
-            point, bound = self._milp(
-                lower, upper, left / 4 if self._cones and left > 0.2 else left
-            )
+            seconds = left / 4 if self._cones and left > 0.2 else left
+            point, bound = self._milp(lower, upper, seconds)
+            if point is None and bound < np.inf and seconds < left and self._best is None:
+                # Time is saved for more cuts, but without a point there are none.
+                point, bound = self._milp(lower, upper, max(deadline - time.monotonic(), 0.0))
             is_new = point is not None and point[self._whole].tobytes() not in seen
             if point is not None and is_new:
                 seen.add(point[self._whole].tobytes())
@@ -115,20 +118,21 @@ class OuterApproximation:
             own = np.flatnonzero(self._whole)
             highs.setSolution(own.size, own.astype(np.int32), self._best[own])
         highs.run()
+        if has_no_bound := highs.getModelStatus() in _UNBOUNDED:
+            # The cuts so far leave the cost free to fall. Any point gives more of them.
+            highs.changeColsCost(size, np.arange(size), np.zeros(size))
+            highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status == highspy.HighsModelStatus.kInfeasible:
             return None, np.inf
         if info.primal_solution_status != highspy.kSolutionStatusFeasible:
             return None, -np.inf
         point = np.array(highs.getSolution().col_value)[:size]
-        is_optimal = status == highspy.HighsModelStatus.kOptimal
-        bound = (
-            info.objective_function_value
-            if is_optimal
-            else info.mip_dual_bound
-            if self._whole.any()
-            else -np.inf
-        )
+        bound = -np.inf
+        if status == highspy.HighsModelStatus.kOptimal and not has_no_bound:
+            bound = info.objective_function_value
+        elif self._whole.any() and not has_no_bound:
+            bound = info.mip_dual_bound
         return np.where(self._whole, point.round(), point), bound
 
     def _continuous(self, held: Array | None) -> Array | None:
