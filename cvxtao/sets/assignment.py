@@ -21,8 +21,7 @@ from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
 from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
 from cvxtao.sets.base import DecisionSet, varying
-from cvxtao.sets.choices import Choices, Group
-from cvxtao.sets.selection import choice_extent
+from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
 

@@ -212,6 +212,11 @@ def is_builtin(members: DecisionSet) -> bool:
     return getattr(members.argmin, "__func__", None) is BuiltinSet.argmin
 
 
+def is_chance(members: DecisionSet) -> bool:
+    """Say whether chance decides which of the set's members a slot offers."""
+    return bool(getattr(members, "_is_chance", False))
+
+
 def is_wholly_builtin(members: DecisionSet) -> bool:
     """Say whether no code of the user's is in the set or its parts."""
     is_ours = type(members).__module__.startswith("cvxtao.") and isinstance(members, BuiltinSet)

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Mask, spans
+from cvxtao.base.arrays import Array, Mask, Sparse, spans
 from cvxtao.convex.affine import Affine
+
+# The most products of a row's number with an option's that `Choices.extent` holds at once.
+_MOST_PRODUCTS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,15 @@ class Group:
     def size(self) -> int:
         """The number of options in all."""
         return self.count * self.options
+
+    def extent(self, matrix: Sparse) -> tuple[Array, Array]:
+        """Return the range of a matrix times the shares."""
+        if self.allowed is None:
+            return choice_extent(matrix, self.options, self.options)
+        # What is forbidden must not widen the box.
+        matrix = sp.csr_array(matrix @ sp.diags_array(1.0 * self.allowed.ravel()))
+        matrix.eliminate_zeros()
+        return choice_extent(matrix, self.options, self.allowed.sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +74,23 @@ class Choices:
             misses.append(np.where(self.equal, np.abs(over), over).max(initial=0.0))
         return float(np.nan_to_num(np.max(misses), nan=np.inf, posinf=np.inf))
 
+    def extent(self, matrix: Sparse) -> tuple[Array, Array] | None:
+        """Return the range of a matrix times the entries, or None under limits or if too large."""
+        rows, slack = Affine.of(matrix), np.zeros(matrix.shape[0])
+        if self.limits is not None:
+            return None
+        if self.entries is not None:
+            if np.diff(self.entries.matrix.indptr)[rows.matrix.indices].sum() > _MOST_PRODUCTS:
+                return None
+            # An option is the offset plus a difference, in which rounding may hide a small one.
+            slack = 4 * np.finfo(float).eps * (abs(rows.matrix) @ np.abs(self.entries.offset))
+        rows = self.pulled(rows)
+        columns, ends = sp.csc_array(rows.matrix), np.zeros((2, len(rows)))
+        for group, place in zip(self.groups, spans(g.size for g in self.groups), strict=True):
+            ends += group.extent(columns[:, place])
+        slack *= ends[0] < ends[1]
+        return rows.offset + ends[0] - slack, rows.offset + ends[1] + slack
+
     def pulled(self, rows: Affine) -> Affine:
         """Return a map of the entries as a map of the shares."""
         return rows if self.entries is None else rows.after(self.entries)
@@ -68,6 +98,30 @@ class Choices:
     def mapped(self, image: Affine) -> "Choices":
         """Return the choices of an affine image of the set."""
         return replace(self, entries=self.pulled(image))
+
+
+def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Array]:
+    """Return the range of ``matrix @ x`` when x has one 1 in each run of ``choices`` entries.
+
+    ``options`` counts what each run may do, which is one more than its entries if it may skip.
+    """
+    matrix = sp.csr_array(matrix).sorted_indices()
+    count = matrix.shape[0]
+    if matrix.nnz == 0:
+        return np.zeros(count), np.zeros(count)
+    rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
+    runs = matrix.indices // choices
+    starts = np.flatnonzero(np.r_[True, (np.diff(rows) != 0) | (np.diff(runs) != 0)])
+    has_zero = np.diff(np.r_[starts, matrix.nnz]) < (
+        options[runs[starts]] if np.ndim(options) else options
+    )
+
+    def total(extreme: np.ufunc) -> Array:
+        picks = extreme.reduceat(matrix.data, starts)
+        picks = np.where(has_zero, extreme(picks, 0.0), picks)
+        return np.bincount(rows[starts], picks, minlength=count).astype(float)
+
+    return total(np.minimum), total(np.maximum)
 
 
 def between(lower: Array, upper: Array) -> Choices:

@@ -28,6 +28,7 @@ from cvxtao.sets.base import (
     flat_bounds,
     formulate,
     is_builtin,
+    is_chance,
     is_exact,
     membership_of,
     require_set,
@@ -49,7 +50,7 @@ def read_sets(sets: Any, owner: str) -> Joint:
     parts = [require_set(part, f"Each part of a {owner}") for part in sets]
     if not parts:
         raise ModelError(f"The {owner} is empty. Give it at least one set.")
-    if any(getattr(part, "_is_chance", False) for part in parts):
+    if any(map(is_chance, parts)):
         raise ModelError(
             f"Scenarios cannot stand inside {owner}. Make Scenarios the outermost set."
         )

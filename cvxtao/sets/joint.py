@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ from cvxtao.sets.base import (
     extent_of,
     face_of,
     flat_bounds,
+    is_chance,
     is_exact,
     mixture_of,
     options_in,
@@ -24,6 +26,9 @@ from cvxtao.sets.base import (
     write_recipe,
 )
 from cvxtao.sets.choices import Choices, product_of
+
+# More sets than this are slow to go through, so their choices are gathered once and kept.
+_FEW = 100
 
 
 class Joint:
@@ -69,6 +74,11 @@ class Joint:
         if len(self.sets) == 1:
             lower, upper = extent_of(self.sets[0], matrix)
             return np.minimum(lower, upper), upper
+        # Under chance the choices give only the expected actions, whose box is too narrow.
+        is_in_bulk = len(self.sets) > _FEW and not any(map(is_chance, self.sets))
+        choices = self.choices() if is_in_bulk else None
+        if choices is not None and (ends := choices.extent(matrix)) is not None:
+            return ends
         columns = sp.csc_array(matrix)
         parts = zip(self.sets, self.spans, strict=True)
         lower, upper = np.sum([extent_of(part, columns[:, span]) for part, span in parts], axis=0)
@@ -76,6 +86,13 @@ class Joint:
 
     def choices(self) -> Choices | None:
         """Return the hull as many small choices, if every set's is that."""
+        return self._kept_choices if len(self.sets) > _FEW else self._gather_choices()
+
+    @cached_property
+    def _kept_choices(self) -> Choices | None:
+        return self._gather_choices()
+
+    def _gather_choices(self) -> Choices | None:
         return product_of([choices_of(part) for part in self.sets])
 
     def face(self, point: Array) -> tuple[Indices, list[DecisionSet]]:

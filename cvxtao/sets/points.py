@@ -17,9 +17,8 @@ from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
 from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet
-from cvxtao.sets.choices import Choices, Group
+from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
-from cvxtao.sets.selection import choice_extent
 
 
 def cheapest(rows: Array, cost: Array) -> Array:

@@ -110,11 +110,7 @@ class OneHot(ZeroOneSet):
         return counted(entry_name(name, axes[:-1], row), total, limit, members)
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
-        if self._allowed is not None:  # What is forbidden must not widen the box.
-            matrix = sp.csr_array(matrix @ sp.diags_array(1.0 * self._allowed.ravel()))
-            matrix.eliminate_zeros()
-            return choice_extent(matrix, self._options, self._allowed.sum(axis=1))
-        return choice_extent(matrix, self._options, self._options)
+        return Group(self._starts.size, self._options, self._allowed).extent(matrix)
 
 
 class Cardinality(ZeroOneSet):
@@ -163,27 +159,3 @@ class Cardinality(ZeroOneSet):
         self, row: int, total: float, limit: str, chosen: Indices, name: str, axes: Axes
     ) -> str:
         return counted(name, total, limit, [axes[0].text(entry) for entry in chosen])
-
-
-def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Array]:
-    """Return the range of ``matrix @ x`` when x has one 1 in each run of ``choices`` entries.
-
-    ``options`` counts what each run may do, which is one more than its entries if it may skip.
-    """
-    matrix = sp.csr_array(matrix).sorted_indices()
-    count = matrix.shape[0]
-    if matrix.nnz == 0:
-        return np.zeros(count), np.zeros(count)
-    rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
-    runs = matrix.indices // choices
-    starts = np.flatnonzero(np.r_[True, (np.diff(rows) != 0) | (np.diff(runs) != 0)])
-    has_zero = np.diff(np.r_[starts, matrix.nnz]) < (
-        options[runs[starts]] if np.ndim(options) else options
-    )
-
-    def total(extreme: np.ufunc) -> Array:
-        picks = extreme.reduceat(matrix.data, starts)
-        picks = np.where(has_zero, extreme(picks, 0.0), picks)
-        return np.bincount(rows[starts], picks, minlength=count).astype(float)
-
-    return total(np.minimum), total(np.maximum)

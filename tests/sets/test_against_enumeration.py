@@ -1,6 +1,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -38,6 +39,20 @@ def test_bounds_are_those_of_the_members(case, seed):
     np.testing.assert_allclose(
         members.bounds(), (listed.min(axis=0), listed.max(axis=0)), atol=1e-9
     )
+
+
+@settings(max_examples=2)
+@given(seed=seeds)
+def test_the_box_around_an_image_of_many_sets_holds_their_members_and_is_no_wider(case, seed):
+    random, members, listed = made(case, seed)
+    pairs = [(members, listed.reshape(len(listed), -1)), (tao.sets.OneHot(5), np.eye(5))] * 51
+    blocks = [random.integers(-2, 3, (3, points.shape[1])) * 1.0 for _, points in pairs]
+    images = [block @ points.T for block, (_, points) in zip(blocks, pairs, strict=True)]
+    lower, upper = Joint([part for part, _ in pairs]).extent(sp.csr_array(np.hstack(blocks)))
+    assert (lower <= sum(image.min(axis=1) for image in images) + 1e-9).all()
+    assert (upper >= sum(image.max(axis=1) for image in images) - 1e-9).all()
+    each = [Joint([p]).extent(sp.csr_array(b)) for b, (p, _) in zip(blocks, pairs, strict=True)]
+    assert (upper - lower <= sum(high - low for low, high in each) + 1e-9).all()
 
 
 @settings(max_examples=10)
