@@ -169,6 +169,8 @@ class _ChoiceSearch(_NearTieSearch):
             inner[moved] += (action - inner)[moved] / count
             if np.count_nonzero(np.abs(inner - point) > 1e-6 * (upper - lower)) >= 2 * wanted:
                 break
+        if time.monotonic() >= self._deadline:
+            return
         free, sets = model.actions.face(inner)
         slots = np.tile(inner, (self._horizon, 1))
 
