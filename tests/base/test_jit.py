@@ -23,10 +23,12 @@ def test_numba_waits_for_work_that_repays_it_and_changes_no_decision():
     paper.build()[0].run(1, 10**6)
     code = """
         import sys, cvxpy as cp, cvxtao as tao
+        from unittest import mock
         x = tao.Decision(tao.sets.OneHot(4))
         problem = tao.Problem(cp.Maximize(cp.sum(cp.log(x) + cp.entr(x))), [cp.max(x) <= 0.5])
-        short = problem.run(7.3, 12, average="full", reference=False)
-        slots = short.schedule[x].tolist()
+        with mock.patch("cvxtao.base.jit.time", monotonic=lambda: 0.0):  # However slow the machine.
+            short = problem.run(7.3, 12, average="full", reference=False)
+            slots = short.schedule[x].tolist()
         print("numba" in sys.modules)
         from numba.core import event
         with event.install_recorder("numba:compile") as compiles:

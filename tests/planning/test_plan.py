@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxtao as tao
+from cvxtao.planning import search
 from cvxtao.planning.ordering import evenly_ordered
 from examples import generators, paper
 from examples.benchmarks.baselines import greedy_rule
@@ -140,13 +141,15 @@ MANY = {
 
 
 @pytest.mark.parametrize(("kind", "horizon"), [("one hot", 1), ("grid", 3), ("product", 1)])
-def test_a_plan_of_many_choices_holds_members_and_loses_next_to_nothing(kind, horizon):
+def test_a_plan_of_many_choices_holds_members_and_loses_next_to_nothing(kind, horizon, monkeypatch):
+    # The search ends on being this near to its bound, so the machine's speed has no say.
+    monkeypatch.setattr(search, "PROVED", 1e-3)
     random, n = np.random.default_rng(0), 4000
     value, work = random.lognormal(size=(n, 3)), random.uniform(0.5, 1.5, (n, 3))
     x, limits = tao.Decision(MANY[kind](n)), n * np.array([0.1, 0.2, 0.3])
     gain, load = (cp.sum(cp.multiply(rates, x[:, :3]), axis=0) for rates in (value, work))
-    plan = tao.Problem(cp.Maximize(cp.sum(gain)), [load <= limits]).plan(horizon, time_limit=1.5)
+    plan = tao.Problem(cp.Maximize(cp.sum(gain)), [load <= limits]).plan(horizon, time_limit=120)
     assert set(np.unique(plan.schedule[x])) <= {0, 1, 3}
     mean = plan.schedule[x].mean(axis=0)[:, :3]
     assert ((work * mean).sum(axis=0) <= limits * (1 + 1e-7)).all()
-    assert (value * mean).sum() == pytest.approx(plan.optimum, rel=5e-3)
+    assert (value * mean).sum() == pytest.approx(plan.optimum, rel=2e-3)
