@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, Sparse
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse
 from cvxtao.base.checks import as_constraints, check_structure
 from cvxtao.base.parameters import Values
 from cvxtao.convex.affine import Affine, picking, placed
@@ -130,6 +130,9 @@ def lifted(model: Model) -> Form:
     moved = np.flatnonzero(np.diff(on_x.indptr))
     link, rest = on_x if moved.size == len(hidden) else on_x[moved], program.width - size
     lower, upper = model.actions.extent(link)
+    if (rounding := _rounding_in(link, lower == upper, model)) is not None:
+        link = sp.csr_array(link - rounding)
+        lower, upper = model.actions.extent(link)
 
     def without_x(rows: Affine) -> Affine:
         matrix = rows.matrix[:, size:] if rest else sp.csr_array((len(rows), 0))
@@ -157,6 +160,22 @@ def lifted(model: Model) -> Form:
     return _linked(
         model, convex, cost, direct, link, (np.r_[lower, -unknown], np.r_[upper, unknown]), moved
     )
+
+
+def _rounding_in(link: Sparse, is_fixed: Mask, model: Model) -> Sparse | None:
+    """Return the terms that are too small to move a y that is fixed, if there are any.
+
+    Left in its link, such a term would have to be 0, which is a constraint that nobody wrote.
+    """
+    if not is_fixed.any():
+        return None
+    rows = np.flatnonzero(is_fixed)
+    terms = sp.coo_array(link[rows])
+    sizes = np.abs(terms.data) * np.abs(model.actions.bounds()).max(axis=0)[terms.col]
+    totals = np.bincount(terms.row, sizes, rows.size)[terms.row]
+    is_lost = (sizes > 0) & (sizes <= 4 * np.finfo(float).eps * totals)
+    places = rows[terms.row[is_lost]], terms.col[is_lost]
+    return sp.csr_array((terms.data[is_lost], places), link.shape) if is_lost.any() else None
 
 
 def _linked(
