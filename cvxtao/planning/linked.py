@@ -52,8 +52,10 @@ class LinkedSearch:
         """Whether no schedule of this length is better."""
         if self.best is None:
             return False
-        value = self.best.found.value
-        return value - self.bound <= PROVED * abs(value) + self.optimum.upper - self.optimum.lower
+        value, optimum = self.best.found.value, self.optimum
+        # A narrow bracket is the solvers' noise, but a wide one proves nothing.
+        noise = optimum.upper - optimum.lower if optimum.accuracy <= PROVED else 0.0
+        return value - self.bound <= PROVED * abs(value) + noise
 
     def improve(self, deadline: float) -> None:
         """Search until the deadline, or until nothing better can exist."""

@@ -1,12 +1,15 @@
 """Rules that link slots, against enumeration and the rules written out by hand."""
 
 import itertools
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxtao as tao
+from cvxtao.planning.linked import LinkedSearch
+from cvxtao.problem import _read_linking
 from tests.checks import binary_arrays
 from tests.rules.by_hand import random_options, switching_cost
 
@@ -260,3 +263,13 @@ def test_limits_on_the_longest_runs_alone_match_enumeration(seed):
     )
     kept = binary_arrays(6, lambda slots: switching_cost(slots, cyclic, **options) is not None)
     assert plan.value == pytest.approx((kept @ prices).min() / 6)
+
+
+def test_a_wide_bracket_around_the_optimum_proves_no_plan_the_best():
+    problem, on = pump(np.array([1.0, 9, 1, 9, 2, 2]), share=1 / 3)
+    instance = problem._instance()
+    search = LinkedSearch(instance, _read_linking(instance, [tao.Runs(on, min_on=2)], False), 6)
+    search.optimum = replace(search.optimum, upper=search.optimum.lower + 5, accuracy=15.0)
+    search._offer(np.array([[1.0], [1], [0], [0], [0], [0]]))
+    assert search.best.found.value == pytest.approx(10 / 6)
+    assert not search.is_proved
