@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxtao as tao
-from cvxtao.planning import search
+from cvxtao.planning import outer, search
 from cvxtao.planning.ordering import evenly_ordered
 from examples import generators, paper
 from examples.benchmarks.baselines import greedy_rule
@@ -144,6 +144,7 @@ MANY = {
 def test_a_plan_of_many_choices_holds_members_and_loses_next_to_nothing(kind, horizon, monkeypatch):
     # The search ends on being this near to its bound, so the machine's speed has no say.
     monkeypatch.setattr(search, "PROVED", 1e-3)
+    monkeypatch.setattr(outer, "EXACT", outer.EXACT | {"mip_rel_gap": 1e-4})
     random, n = np.random.default_rng(0), 4000
     value, work = random.lognormal(size=(n, 3)), random.uniform(0.5, 1.5, (n, 3))
     x, limits = tao.Decision(MANY[kind](n)), n * np.array([0.1, 0.2, 0.3])
