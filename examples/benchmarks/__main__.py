@@ -165,12 +165,12 @@ def control() -> None:
 
 
 def start() -> None:
-    def seconds(code: str, repeats: int, **environment: str) -> float:
+    def seconds(code: str, **environment: str) -> float:
         command, root = [sys.executable, "-c", code], Path(__file__).parents[2]
         # An installed package has its bytecode, as CVXPY does here.
         environment["PYTHONDONTWRITEBYTECODE"] = ""
         options = {"cwd": root, "env": os.environ | environment, "check": True}
-        return min(cases.timed(subprocess.run, command, **options)[0] for _ in range(repeats))
+        return cases.timed(subprocess.run, command, **options)[0]
 
     table(
         "The quick start, in a new process",
@@ -182,9 +182,16 @@ def start() -> None:
     )
     quick = "from examples import paper; str(paper.build()[0].solve())"
     with tempfile.TemporaryDirectory() as folder:
-        warm = seconds(quick, 4, NUMBA_CACHE_DIR=folder)
-        cold = min(seconds(quick, 1, NUMBA_CACHE_DIR=f"{folder}/empty-{n}") for n in range(3))
-    bare = seconds("import cvxpy", 3)
+        # Take the three in turn, so that a busy spell slows all.
+        rounds = [
+            (
+                seconds("import cvxpy"),
+                seconds(quick, NUMBA_CACHE_DIR=folder),
+                seconds(quick, NUMBA_CACHE_DIR=f"{folder}/empty-{n}"),
+            )
+            for n in range(10)
+        ]
+    bare, warm, cold = map(min, zip(*rounds, strict=True))
     row(bare, warm, warm / bare, cold, cold / bare)
 
 
