@@ -17,7 +17,7 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("seed", sorted({*range(8), *HARD}))
+@pytest.mark.parametrize("seed", sorted({*range(30), *HARD}))
 def test_no_call_gives_a_false_verdict_on_a_random_problem(seed):
     judge = Judge(seed, **HARD.get(seed, {}))
     is_converged = judge.check_all()
@@ -32,7 +32,7 @@ def test_forced_decomposition_gives_no_false_verdict_on_a_random_problem(seed):
     assert not judge.faults, str(judge.case)
 
 
-@pytest.mark.parametrize("seed", [*range(20), 179, 422, 581])
+@pytest.mark.parametrize("seed", [*range(40), 179, 422, 581])
 def test_no_call_gives_a_false_verdict_or_breaks_a_rule_on_a_random_job(seed):
     judge = JobJudge(seed)
     judge.check_all()

@@ -134,7 +134,7 @@ def random_problem(seed):
     return tao.Problem(objective, [g <= g.value + 0.1]), x, random
 
 
-@settings(max_examples=5)
+@settings(max_examples=10)
 @given(seed=st.integers(0, 10**6))
 def test_nothing_observed_exceeds_a_proven_bound(seed):
     problem, x, random = random_problem(seed)
@@ -156,7 +156,7 @@ def test_nothing_observed_exceeds_a_proven_bound(seed):
     ).all()
 
 
-@settings(max_examples=4)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
 def test_each_step_moves_towards_the_optimal_multipliers_as_the_lemma_says(seed):
     problem, x, _ = random_problem(seed)
