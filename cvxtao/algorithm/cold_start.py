@@ -21,7 +21,7 @@ from cvxtao.model.multipliers import model_rows
 from cvxtao.reference.failures import require_no_ray
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
-from cvxtao.verdict.evaluator import Measurement
+from cvxtao.verdict.evaluator import SOLVED, Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
 
 # A feasible mixture is sought for at most so many rows of constraints, multipliers, and entries.
@@ -169,13 +169,16 @@ class ColdStartLoop(AdaptiveLoop):
                     require_no_ray(form, direction, self.context.solver)
 
     def judge(self, measured: MeasuredWindow) -> Verdict:
-        """Judge a window in hope, with its violations priced at its own multipliers."""
+        """Estimate the primal bound as f + λ · violation, at the window's own multipliers."""
         found = measured.found
         if found.is_violated:
-            hope = found.value + self._worth(found, measured.window)
-            return self._under(found, min(hope, self._primal_bound))
+            estimate = found.value + self._worth(found, measured.window)
+            return self._under(found, min(estimate, self._primal_bound))
         if not self.step.sampler.positions:
             self._primal_bound = min(self._primal_bound, found.value)
+            size = abs(found.value) + self.context.form.ranges.objective
+            if self.bound > found.value + SOLVED * size:  # This schedule refutes it.
+                self.bound = -np.inf
         return super().judge(measured)
 
     def _multiplier_error(self, verdict: Verdict) -> float:

@@ -75,7 +75,10 @@ def _homogeneous(*degrees: float) -> Rule:
 
 
 def _power(atom: Function, samples: Array) -> Units:
-    return _homogeneous(internals.exponent(atom.item))(atom, samples)
+    degree = internals.exponent(atom.item)
+    if degree > 2:  # A high power of a few times the typical size would dwarf all other terms.
+        samples = np.abs(samples).max(axis=0, keepdims=True)
+    return _homogeneous(degree)(atom, samples)
 
 
 def _log(atom: Function, samples: Array) -> Units:

@@ -124,7 +124,7 @@ def _scaled_back(
     terms = program.terms(np.clip(point, program.lower, program.upper))
     rows = program.rows(terms)
     magnitude = program.objective.magnitude(np.minimum(np.abs(terms), 1e6))[0]
-    magnitude += near_a_pole(program, terms) ** 2
+    magnitude += largest_curved(program, terms) ** 2
     cones = zip(duals[1], scaled.objective / scaled.cones, strict=True)
     return Solution(
         point=scaled.point(point),
@@ -138,15 +138,15 @@ def _scaled_back(
     )
 
 
-def near_a_pole(program: Program, terms: Array) -> float:
-    """Return the largest value of an atom with a domain, in scaled units.
+def largest_curved(program: Program, terms: Array) -> float:
+    """Return the largest value of a curved atom, in scaled units.
 
-    A solver's tolerances are relative to its largest variable, so it stops short of a pole that
-    costs little, and its value is then too high by much more than they say.
+    A solver's tolerances are relative to its largest variable. So where an atom that costs little
+    is large, as near a pole or at a high power, its value is too high by much more than they say.
     """
     used = program.objective.used() | program.rows.used() | program.arguments.used()
-    edged = [g for atom, _, g in program.layout if atom.has_domain and used[g].any()]
-    return min(max((float(np.abs(terms[given]).max()) for given in edged), default=0.0), 1e6)
+    curved = [g for atom, _, g in program.layout if used[g].any() and not atom.item.is_pwl()]
+    return min(max((float(np.abs(terms[given]).max()) for given in curved), default=0.0), 1e6)
 
 
 def _times(dual: Any, factor: float) -> Any:

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, compact
-from cvxtao.convex.minimize import minimize, near_a_pole
+from cvxtao.convex.minimize import minimize, largest_curved
 from cvxtao.convex.scaling import rescale
 from cvxtao.convex.solvers import error_of
 from cvxtao.engines.rows import RowEvaluator
@@ -110,7 +110,7 @@ class NumericEngine(ABC):
         point, value, status = answer
         scaled = self._scaled
         terms = scaled.program.terms(np.clip(point, scaled.program.lower, scaled.program.upper))
-        magnitude = length(costs) * (1 + near_a_pole(scaled.program, terms) ** 2)
+        magnitude = length(costs) * (1 + largest_curved(scaled.program, terms) ** 2)
         magnitude += np.abs(costs) @ np.minimum(np.abs(terms), 1e6)
         least = value - error_of(self.solver or "", status) * magnitude if costs.any() else 0.0
         return float(least * scaled.objective + scaled.constant + multipliers @ self._offset)

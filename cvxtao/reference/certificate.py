@@ -11,7 +11,7 @@ from cvxtao.convex.solvers import candidates
 from cvxtao.model.form import Form
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.master import Candidate, Rescaling
-from cvxtao.verdict.evaluator import Evaluator, Measurement
+from cvxtao.verdict.evaluator import SOLVED, Evaluator, Measurement
 from cvxtao.verdict.tolerance import Optimum, Tolerance
 
 # A point is feasible if no row is off by more than this share of its size.
@@ -57,11 +57,25 @@ class Feasibility:
         allowed = self.tolerance.rows(point) + self.tolerance.solver_noise
         if not (point.violations <= allowed).all():
             return None
+        point = replace(point, value_noise=max(point.value_noise, self._rounding_error(point)))
+        return point, self._worth(point, found)
+
+    def _worth(self, point: Measurement, priced: Candidate) -> float:
         origin = self._form.origin
         own = origin >= 0
-        prices = np.abs(found.solution.rows[: own.size])
-        point = replace(point, value_noise=max(point.value_noise, self._rounding_error(point)))
-        return point, float(prices[own] @ point.violations[origin[own]])
+        return float(np.abs(priced.solution.rows[: own.size])[own] @ point.violations[origin[own]])
+
+    def refutes(self, best: "Certificate", bound: float, dual: Candidate) -> bool:
+        """Say whether the best point shows a bound to be false.
+
+        By weak duality no true bound is above a point's value, with its violations counted at the
+        bound's own multipliers.
+        """
+        if (point := best.point) is None or best.primal is None:
+            return False
+        doubt = point.value_noise + _FEASIBLE * abs(point.value)
+        doubt += (best.primal.outside + SOLVED) * self._form.ranges.objective
+        return bound > point.value + self._worth(point, dual) + doubt
 
     def _rounding_error(self, point: Measurement) -> float:
         """Return how far rounding moves the objective. In a norm near 0, no term shows that."""
@@ -184,7 +198,9 @@ class Certifier:
 
             if best.point is None or cost(point.value, worth) <= cost(best.point.value, best.worth):
                 best = replace(best, point=point, primal=found, worth=worth, method=method)
-        if bound > best.bound:
+        if best.dual is not None and self._feasibility.refutes(best, best.bound, best.dual):
+            best = replace(best, dual=None, bound=-np.inf)
+        if bound > best.bound and not self._feasibility.refutes(best, bound, found):
             best = replace(best, dual=found, bound=bound)
         self.best = best
         self.centre = found.inputs if best.point is None else best.point.inputs
