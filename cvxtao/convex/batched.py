@@ -6,13 +6,16 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+import scipy.special
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, dense
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import signals_in
+from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Signal
 from cvxtao.convex.coefficients import PICKING
+from cvxtao.errors import ModelError
 
 #: Some slots of each signal, by its id.
 SlotData: TypeAlias = Mapping[int, Any]
@@ -25,6 +28,11 @@ _ARITHMETIC: dict[str, Any] = {
     "multiply": np.multiply,
     "negative": np.negative,
 }
+# CVXPY keeps the last argument of these atoms outside `args`, and reads it from its `.value`.
+_WITH_A_SETTING: dict[str, Any] = {
+    "huber": lambda values, width: 2 * scipy.special.huber(width, values),
+    "power": np.power,
+}
 _REDUCTIONS: dict[str, Any] = {"max": np.max, "min": np.min, "sum": np.sum}
 
 
@@ -36,15 +44,23 @@ def batched(expression: cp.Expression) -> Batched:
     if not signals_in(expression):
         value = np.asarray(dense(expression.value), dtype=float).reshape(1, *shape)
         return lambda _: value
-    arguments, apply = list(map(batched, expression.args)), _rule(expression)
+    settings = [p for p in internals.parts(expression)[len(expression.args) :] if signals_in(p)]
+    if settings and kind_of(expression) not in _WITH_A_SETTING:
+        raise ModelError(
+            f"`{quoted(expression)}` cannot take `{quoted(settings[0])}`, which changes in each "
+            "slot. Work it out from the data first, and make a signal of the outcome."
+        )
+    operands = [*expression.args, *settings[:1]]
+    arguments, apply = list(map(batched, operands)), _rule(expression, operands)
     return lambda data: np.reshape(apply([argument(data) for argument in arguments]), (-1, *shape))
 
 
-def _rule(atom: cp.Expression) -> Callable[[list[Array]], Any]:
-    kind, shapes = kind_of(atom), [argument.shape for argument in atom.args]
+def _rule(atom: cp.Expression, operands: list[cp.Expression]) -> Callable[[list[Array]], Any]:
+    kind, shapes = kind_of(atom), [operand.shape for operand in operands]
     if kind in _ARITHMETIC or internals.is_elementwise(atom):
         padded = [(-1, *[1] * (atom.ndim - len(shape)), *shape) for shape in shapes]
-        function = _ARITHMETIC.get(kind) or (lambda *values: internals.numeric(atom, list(values)))
+        table = _WITH_A_SETTING if len(operands) > len(atom.args) else _ARITHMETIC
+        function = table.get(kind) or (lambda *values: internals.numeric(atom, list(values)))
         return lambda values: function(*map(np.reshape, values, padded))
     if kind in PICKING:
         starts = np.cumsum([0, *(argument.size for argument in atom.args)])
