@@ -47,7 +47,7 @@ def as_array(value: Any, what: str, *, finite: bool | None = True) -> Array:
         raise ModelError(f"{what} has rows of different lengths. Make them all alike.") from None
     if raw.dtype.kind not in "biuf":
         for entry in raw.flat:
-            if raw.dtype.kind != "O" or not _is_real(entry):
+            if raw.dtype.kind != "O" or not is_real(entry):
                 raise TypeError(f"{what} must be real numbers, but holds `{entry}`.")
     array = np.array(raw, dtype=np.float64, order="C")
     bad = ~np.isfinite(array) if finite else np.isnan(array)
@@ -58,9 +58,11 @@ def as_array(value: Any, what: str, *, finite: bool | None = True) -> Array:
     return frozen(array)
 
 
-def _is_real(entry: object) -> bool:
+def is_real(entry: object) -> bool:
+    """Say whether this is one real number. Text, dates and durations are not."""
     is_number = isinstance(entry, numbers.Number | np.bool_)
-    return is_number and not isinstance(entry, complex | np.complexfloating)
+    # NumPy counts a duration among its integers.
+    return is_number and not isinstance(entry, complex | np.complexfloating | np.timedelta64)
 
 
 def as_vector(value: Any, what: str, *, finite: bool = True) -> Array:
@@ -101,8 +103,8 @@ def as_count(value: Any, what: str, *, least: int = 1) -> int:
 def as_number(value: Any, what: str) -> float:
     """Read one real number."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool | np.bool_) or not _is_real(value):
+        value = value[()]
+    if isinstance(value, bool | np.bool_) or not is_real(value):
         raise TypeError(f"{what} must be a number, not {value!r}.")
     return float(value)
 

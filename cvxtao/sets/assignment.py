@@ -58,8 +58,9 @@ class Assignment(ZeroOneSet):
         if len(self.shape) != 2:
             raise ModelError(f"Assignment needs a shape (rows, columns), not {self.shape}.")
         rows, columns = self.shape
-        if isinstance(exact, str) and exact not in ("rows", "columns"):
-            raise ValueError(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
+        if not isinstance(exact, bool | np.bool_) and str(exact) not in ("rows", "columns"):
+            error = ValueError if isinstance(exact, str) else TypeError
+            raise error(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
         self.exact = exact if isinstance(exact, str) else bool(exact)
         self._fills = {side: self.exact in (True, side) for side in ("rows", "columns")}
         self.row_capacity = self._read_capacity(row_capacity, "row", rows, columns)
