@@ -12,7 +12,6 @@ from cvxtao.control.state import State
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
-    SAME,
     DecisionSet,
     FlatOracle,
     fault_of,
@@ -22,7 +21,7 @@ from cvxtao.sets.base import (
     membership_of,
     oracle_of,
 )
-from cvxtao.sets.membership import OUTSIDE
+from cvxtao.sets.membership import OUTSIDE, are_within
 from cvxtao.sets.scenarios import Scenarios, alternatives
 
 #: So many of the sets that a caller brings are remembered, for the comparison in hindsight.
@@ -53,7 +52,6 @@ class Offers:
         for position in self._varying:
             span = self._layout.spans[position]
             self.lower[span], self.upper[span] = -np.inf, np.inf
-        self._close = SAME * np.maximum(np.abs(self.lower), np.abs(self.upper))
 
     def _entries(self, given: Any, call: str) -> list[tuple[int, Any]]:
         if not isinstance(given, Mapping):
@@ -140,7 +138,7 @@ class Offers:
         """Refuse a decision's point that is outside Y, which y could never follow."""
         span = self._layout.spans[position]
         lower, upper = self.lower[span], self.upper[span]
-        outside = np.maximum(lower - point, point - upper) > self._close[span]
+        outside = ~are_within(point, lower, upper)
         if outside.any():
             entry = int(outside.argmax())
             naming = self._namings[position]
@@ -159,7 +157,8 @@ class Offers:
             if not has_shape(point, shape):
                 raise ValueError(f"{self._name(position)} has shape {shape}, not {point.shape}.")
             self.require_within(point.ravel(), position, "The action taken for")
-            action[self._layout.spans[position]] = point.ravel()
+            span = self._layout.spans[position]
+            action[span] = np.clip(point.ravel(), self.lower[span], self.upper[span])
         return action
 
     def brought(self) -> dict[int, DecisionSet]:

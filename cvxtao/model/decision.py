@@ -16,7 +16,6 @@ from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.printing import quoted
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
-    SAME,
     DecisionSet,
     axes_of,
     flat_bounds,
@@ -26,6 +25,7 @@ from cvxtao.sets.base import (
     require_set,
 )
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.membership import SAME
 
 Rules = Callable[[cp.Variable], Any]
 

@@ -37,13 +37,19 @@ from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import RecipeWriter
 from cvxtao.sets.choices import Choices
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.membership import Membership, as_answer, each_distinct
+from cvxtao.sets.membership import (
+    SAME,
+    Membership,
+    are_near,
+    are_within,
+    as_answer,
+    each_distinct,
+    float32_error,
+    level_tolerances,
+)
 from cvxtao.sets.projection import Projection
 
 FlatOracle = Callable[[Array], Array]
-
-#: Two numbers are the same level if they differ by this share of the set's magnitude.
-SAME = 1e-9
 
 
 class DecisionSet(ABC):
@@ -87,19 +93,24 @@ class DecisionSet(ABC):
         if target is None:
             return False
         lower, upper = flat_bounds(self)
-        close = SAME * np.maximum(np.abs(lower), np.abs(upper))
         if not is_exact(self):  # Its oracle cannot rule a point out.
-            if ((target < lower - close) | (target > upper + close)).any():
+            if not are_within(target, lower, upper).all():
                 return False
-            return bool((np.abs(answers_of(self) - target) <= close).all(axis=1).any()) or None
-        argmin = oracle_of(self)
-        at_lower, at_upper = np.abs(target - lower) <= close, np.abs(target - upper) <= close
+            return _is_listed(target, answers_of(self), lower, upper) or None
+        argmin, ends = oracle_of(self), np.array([lower, upper])
+        close = SAME * np.abs(ends).max(axis=0) + float32_error(target)
+        at_lower, at_upper = np.abs(target - ends) <= close
         if (at_lower | at_upper).all():
             widths = units_of(lower, upper)
             corner = argmin(np.where(at_lower, 1.0, -1.0) / widths)
-            return bool((np.abs(corner - target) <= close).all())
+            if (np.abs(corner - target) > close).any():
+                return False
+            if _is_listed(target, corner[None, :], lower, upper):
+                return True
         members, weights = nearest_mixture(argmin, target, upper - lower)
-        if (np.abs(members - target) <= close).all(axis=1).any():
+        if not are_within(target, lower, upper).all():
+            return False
+        if _is_listed(target, members, lower, upper):
             return True
         return None if (np.abs(weights @ members - target) <= close).all() else False
 
@@ -205,6 +216,12 @@ class BuiltinSet(DecisionSet):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of shape {self.shape}>"
+
+
+def _is_listed(point: Array, members: Array, lower: Array, upper: Array) -> bool:
+    """Say whether a flat point is one of some members of a set with these bounds."""
+    close = level_tolerances(np.vstack([lower, upper, members]))[2:]
+    return bool(are_near(point, members, close).all(axis=1).any())
 
 
 def is_builtin(members: DecisionSet) -> bool:
@@ -362,8 +379,7 @@ def fault_of(members: DecisionSet, point: Array, name: str, axes: Axes) -> str:
     if is_ours and (fault := members._fault(point, name, axes)):  # type: ignore[attr-defined]
         return str(fault)
     lower, upper = flat_bounds(members)
-    close = SAME * np.maximum(np.abs(lower), np.abs(upper))
-    for entry in np.flatnonzero((point < lower - close) | (point > upper + close))[:1]:
+    for entry in np.flatnonzero(~are_within(point, lower, upper))[:1]:
         return (
             f"{entry_name(name, axes, entry)} is {point[entry]:.10g}, outside "
             f"[{lower[entry]:g}, {upper[entry]:g}]"

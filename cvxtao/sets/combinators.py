@@ -19,7 +19,6 @@ from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.base import (
-    SAME,
     BuiltinSet,
     DecisionSet,
     axes_of,
@@ -37,7 +36,7 @@ from cvxtao.sets.choices import Choices
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.membership import INSIDE, OUTSIDE, Membership, each_distinct
+from cvxtao.sets.membership import INSIDE, OUTSIDE, SAME, Membership, each_distinct, float32_error
 from cvxtao.sets.points import cheapest
 from cvxtao.sets.projection import Projection
 from cvxtao.sets.selection import OneHot
@@ -312,7 +311,7 @@ class Image(BuiltinSet):
     def _contains(self, point: Array) -> bool | None:
         if self._image is None:
             return super()._contains(point)
-        return self._image.reaches(point - self._offset, self._close)
+        return self._image.reaches(point - self._offset, self._close + float32_error(point))
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         lower, upper = self._joint.extent(matrix @ self._matrix)

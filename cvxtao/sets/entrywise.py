@@ -25,10 +25,10 @@ from cvxtao.base.parameters import signals_in
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed, corners
 from cvxtao.oracles.recipe import BOX, RecipeWriter
-from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, read_bounds, require_fixed, varying
+from cvxtao.sets.base import BuiltinSet, DecisionSet, read_bounds, require_fixed, varying
 from cvxtao.sets.choices import Choices, between
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
-from cvxtao.sets.membership import Membership, certain
+from cvxtao.sets.membership import SAME, Membership, are_near, are_within, certain, level_tolerances
 
 
 class EntrywiseSet(BuiltinSet):
@@ -120,7 +120,11 @@ class Grid(EntrywiseSet):
             nearest = np.where(points > self.levels.mean(), self.levels[1], self.levels[0])
         else:
             nearest = self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, points)]
-        return np.asarray(np.abs(points - nearest) <= SAME * np.abs(self.levels).max())
+        is_level: Mask = points == nearest
+        if not is_level.all():  # A log is nearly always exact.
+            close = level_tolerances(self.levels)[np.searchsorted(self.levels, nearest)]
+            return are_near(points, nearest, close)
+        return is_level
 
     def _contains_each(self, points: Array) -> Membership:
         return certain(self._is_a_level(points).all(axis=1))
@@ -172,10 +176,7 @@ class Box(EntrywiseSet):
         self._axes = named_by(self.shape, *given)
 
     def _contains_each(self, points: Array) -> Membership:
-        close = SAME * np.maximum(np.abs(self._lower), np.abs(self._upper))
-        return certain(
-            ((self._lower - close <= points) & (points <= self._upper + close)).all(axis=1)
-        )
+        return certain(are_within(points, self._lower, self._upper).all(axis=1))
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -199,5 +200,4 @@ class Box(EntrywiseSet):
 
     def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership:
         lower, upper = (end.reshape(points.shape) for end in self._ends_in(len(points), values))
-        close = SAME * np.maximum(np.abs(lower), np.abs(upper))
-        return certain(((lower - close <= points) & (points <= upper + close)).all(axis=1))
+        return certain(are_within(points, lower, upper).all(axis=1))

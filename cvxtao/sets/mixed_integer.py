@@ -16,10 +16,10 @@ from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Signal
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
-from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet, require_fixed
+from cvxtao.sets.base import BuiltinSet, DecisionSet, require_fixed
 from cvxtao.sets.extremes import are_finite, are_reached, are_to_scale, extreme, tightened
 from cvxtao.sets.formulation import Formulation, Request, Use
-from cvxtao.sets.membership import OUTSIDE, Membership, certain, each_distinct
+from cvxtao.sets.membership import OUTSIDE, SAME, Membership, certain, each_distinct, float32_error
 from cvxtao.sets.projection import Projection
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.
@@ -125,7 +125,7 @@ class MixedInteger(BuiltinSet):
 
     def _contains(self, point: Array) -> bool | None:
         box = self._to_scale
-        close = 10 * SAME * np.abs(box).max(axis=0)
+        close = 10 * SAME * np.abs(box).max(axis=0) + float32_error(point)
         if ((point < box[0] - close) | (point > box[1] + close)).any():
             return False
         return self._values.reaches(point, close)

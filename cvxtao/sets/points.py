@@ -16,9 +16,10 @@ from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
-from cvxtao.sets.base import SAME, BuiltinSet, DecisionSet
+from cvxtao.sets.base import BuiltinSet, DecisionSet
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
+from cvxtao.sets.membership import are_near, level_tolerances
 
 
 def cheapest(rows: Array, cost: Array) -> Array:
@@ -87,9 +88,12 @@ class Points(BuiltinSet):
         writer.add(POINTS, at, self._rows.shape[1], len(self._rows), self._rows)
         return True
 
+    @cached_property
+    def _close(self) -> Array:
+        return level_tolerances(self._rows)
+
     def _contains(self, point: Array) -> bool:
-        close = SAME * np.abs(self._rows).max(axis=0)
-        return bool((np.abs(self._rows - point) <= close).all(axis=1).any())
+        return bool(are_near(point, self._rows, self._close).all(axis=1).any())
 
     def _extent(self, matrix: Sparse) -> tuple[Array, Array]:
         if matrix.shape[0] * len(self._rows) > 10_000_000:
@@ -114,9 +118,9 @@ class Menus(BuiltinSet):
 
     def _is_near(self, points: Array) -> Mask:
         """Say for each slot which of its points are the same as a given one."""
-        close = SAME * np.abs(self._menus).max(axis=1, keepdims=True)
+        close = level_tolerances(self._menus, axis=1)
         return np.asarray(
-            (np.abs(self._menus - points.reshape(self.shape)[:, None]) <= close).all(axis=2)
+            are_near(points.reshape(self.shape)[:, None], self._menus, close).all(axis=2)
         )
 
     def _contains(self, point: Array) -> bool:
