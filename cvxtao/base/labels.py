@@ -1,17 +1,32 @@
 """The names along the axes of a decision."""
 
 import datetime
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from cvxtao.base.arrays import Shape
+from cvxtao.base.arrays import Indices, Shape
 from cvxtao.errors import ModelError
+
+
+class Keys(tuple[str, ...]):
+    """The labels of an axis, spelled so that equal ones are equal text."""
+
+    __slots__ = ()
+    is_default = False
+
+
+class DefaultKeys(Keys):
+    """The numbers 0, 1, 2 of pandas' default index, which may or may not be meant as labels."""
+
+    __slots__ = ()
+    is_default = True
 
 
 @dataclass(frozen=True)
@@ -21,6 +36,16 @@ class Axis:
     length: int
     labels: tuple[Any, ...] | None = None
     name: str | None = None
+    #: Labels that came with some data, which count in matching and are never shown.
+    aliases: tuple[Keys, ...] = field(default=(), compare=False)
+    #: Whether some data lies along it by position, so that it cannot be reordered.
+    is_fixed: bool = field(default=False, compare=False)
+
+    @cached_property
+    def labellings(self) -> tuple[Keys, ...]:
+        """Each list of labels that the entries answer to."""
+        own = () if self.labels is None else (Keys(map(_key, self.labels)),)
+        return tuple(dict.fromkeys(own + self.aliases))
 
     def text(self, index: int) -> str:
         """Name one entry."""
@@ -122,6 +147,14 @@ def _plain(label: Any) -> Any:
     return label if isinstance(label, numbers.Real | datetime.date) else str(label)
 
 
+def _key(label: Any) -> str:
+    """Spell 1.0 as 1, a midnight as its date, and an instant alike in every time zone."""
+    if isinstance(label, datetime.datetime):
+        label = label.astimezone(datetime.UTC) if label.tzinfo else label
+        return str(label).removesuffix(" 00:00:00")
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def repeated(axis: Axis) -> str | None:
     """Return a label that stands twice, if one does."""
     if axis.labels is None or len(set(axis.texts)) == axis.length:
@@ -129,15 +162,40 @@ def repeated(axis: Axis) -> str | None:
     return Counter(axis.texts).most_common(1)[0][0]
 
 
-def named_by(shape: Shape, *sources: Any) -> Axes:
-    """Take labels from the indexes of pandas objects that line up with the last axes of a shape."""
-    axes = list(unlabelled(shape))
-    for source in sources:
-        indexes = getattr(source, "axes", ())
-        for position, index in zip(range(len(shape))[::-1], list(indexes)[::-1], strict=False):
-            if axes[position].labels is None:
-                axes[position] = usable(index, shape[position])
-    return tuple(axes)
+def axes_of_data(given: Any) -> Axes:
+    """Return the axes of a Series or a DataFrame. Other data has none."""
+    if not hasattr(given, "iloc"):
+        return ()
+    return tuple(usable(index, len(index)) for index in given.axes)
+
+
+def unstacked(index: Any, shape: Shape) -> tuple[Indices, Axes] | None:
+    """Read a MultiIndex with a level for each axis. Return each entry's place, and the axes."""
+    if not index.nlevels == len(shape) > 1 or len(index) != math.prod(shape):
+        return None
+    levels = [index.get_level_values(number) for number in range(len(shape))]
+    codes, labels = zip(*(level.factorize(use_na_sentinel=False) for level in levels), strict=True)
+    places, counts = np.arange(len(index)), tuple(map(len, labels))
+    if not index.is_unique or counts not in (shape, shape[::-1]):
+        # The labels form no table, so nothing can be matched to them.
+        every = (axis_of(level).labellings for level in levels)
+        return places.reshape(shape), tuple(
+            Axis(n, aliases=k) for n, k in zip(shape, every, strict=True)
+        )
+    table = np.empty(counts, np.int64)
+    table[codes] = places
+    axes = tuple(usable(own, len(own)) for own in labels)
+    return (table, axes) if counts == shape else (table.T, axes[::-1])
+
+
+def hidden(axis: Axis) -> Axis:
+    """Return an axis whose labels count in matching, but are not shown."""
+    return Axis(axis.length, aliases=axis.labellings, is_fixed=axis.is_fixed)
+
+
+def numbered(length: int) -> Axis:
+    """Return the axis of pandas' default index."""
+    return Axis(length, aliases=(DefaultKeys(map(str, range(length))),))
 
 
 def is_counting(index: Any) -> bool:
@@ -146,8 +204,10 @@ def is_counting(index: Any) -> bool:
 
 
 def usable(labels: Any, length: int) -> Axis:
-    """Return the axis of labels that came with some data, unless they tell nothing apart."""
-    if len(labels) != length or (is_counting(labels) and labels.name is None):
+    """Return the axis of labels that came with some data, shown if they tell entries apart."""
+    if len(labels) != length:
         return Axis(length)
+    if is_counting(labels) and labels.name is None:
+        return numbered(length)
     axis = axis_of(labels)
-    return axis if repeated(axis) is None else Axis(length)
+    return axis if repeated(axis) is None else hidden(axis)

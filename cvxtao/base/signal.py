@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base.arrays import Shape, as_array, as_shape
-from cvxtao.base.labels import Axes, entry_name, is_counting, named_by
+from cvxtao.base.arrays import Shape, as_array, as_shape, frozen, is_real
+from cvxtao.base.labels import Axes, Axis, entry_name, is_counting, unlabelled, unstacked, usable
 from cvxtao.errors import ModelError
 
 
@@ -43,23 +43,55 @@ class Signal(cp.Parameter):  # type: ignore[misc]
                 raise ModelError(f"Each slot has shape {slots.shape[1:]}, and not {wanted}.")
             slots = slots.reshape(len(slots), *wanted)
         super().__init__(wanted or () if slots is None else slots.shape[1:], name=name)
-        self._slots, index = slots, getattr(values, "index", None)
-        self._index = index if hasattr(index, "equals") and not is_counting(index) else None
-        self._axes = named_by(self.shape, values if self.ndim == 1 else None)
+        self._slots, self._axes = slots, unlabelled(self.shape)
+        self._index = values.index if hasattr(values, "iloc") else None
+        if slots is not None and hasattr(values, "iloc") and values.ndim == 2:
+            self._slots, self._axes = _by_columns(slots, values.columns)
         if slots is not None:
-            require_finite(self, slots, 0)
+            require_finite(self, self._slots, 0)
+
+
+def _by_columns(slots: Any, columns: Any) -> tuple[Any, Axes]:
+    """Return a DataFrame's slots, laid out as its columns say, and the axes of one slot."""
+    shape, axis = slots.shape[1:], usable(columns, len(columns))
+    if (found := unstacked(columns, shape)) is not None:
+        return frozen(np.ascontiguousarray(slots.reshape(len(slots), -1)[:, found[0]])), found[1]
+    is_a_line = len(shape) == 1 or axis.length > 1
+    return slots, tuple(axis if is_a_line and n == axis.length else Axis(n) for n in shape)
+
+
+def _as_numbers(values: Any, name: str) -> Any:
+    """Return pandas data as floats, with NaN where it has none. Text must spell a number."""
+    columns = values.items() if getattr(values, "ndim", 1) == 2 else [(None, values)]
+    for heading, column in columns:
+        if column.dtype.kind in "biuf":
+            continue
+        for slot, (cell, is_missing) in enumerate(zip(column, column.isna(), strict=True)):
+            if not (is_missing or is_real(cell) or _spells_a_number(cell)):
+                where = slot_name(_shown(getattr(values, "index", None)), slot)
+                where += "" if heading is None else f", column {heading!r}"
+                raise TypeError(
+                    f"The recording of {name} must hold only numbers, but has `{cell}` in {where}. "
+                    "Replace it, or divide durations by a unit such as pd.Timedelta(hours=1)."
+                )
+        values = values.astype(object) if column.dtype.kind in "mM" else values
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _spells_a_number(cell: Any) -> bool:
+    try:
+        return isinstance(cell, str) and isinstance(float(cell), float)
+    except ValueError:
+        return False
 
 
 def _as_slots(values: Any, name: str) -> Any:
     """Return a recording as an array. A memory map stays one, and all else is copied."""
     if hasattr(values, "isna"):
-        try:
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"The recording of {name} must hold only numbers ({error}).") from None
+        values = _as_numbers(values, name)
     if isinstance(values, np.memmap) and values.dtype.kind in "biuf":
         slots: Any = values
-    elif np.ma.is_masked(values):
+    elif np.ma.is_masked(values) and values.dtype.kind not in "mM":
         slots = np.ma.filled(values.astype(float), np.nan)
     else:
         slots = as_array(values, f"The recording of {name}", finite=None)
@@ -85,36 +117,30 @@ def require_aligned(signals: list[Signal]) -> None:
     """Refuse recordings that differ in length or in their index."""
     recorded = [signal for signal in signals if recording_of(signal) is not None]
     for first, other in itertools.pairwise(recorded):
-        if (ours := len(recording_of(first))) != (theirs := len(recording_of(other))):
+        if (count := len(recording_of(first))) != (length := len(recording_of(other))):
             raise ModelError(
-                f"The signal `{other.name()}` has {theirs:,} slots and `{first.name()}` has "
-                f"{ours:,}, so slot {min(ours, theirs):,} is in only one. Cut them to one length."
+                f"The signal `{other.name()}` has {length:,} slots and `{first.name()}` has "
+                f"{count:,}, so slot {min(count, length):,} is in only one. Cut them to one length."
             )
-    indexed = [signal for signal in signals if index_of(signal) is not None]
-    for first, other in itertools.pairwise(indexed):
-        if not index_of(first).equals(index_of(other)):
-            pairs = enumerate(zip(index_of(first), index_of(other), strict=True))
-            for slot, (ours, theirs) in ((t, pair) for t, pair in pairs if pair[0] != pair[1]):
+    named = [
+        (signal.name(), index_of(signal)) for signal in signals if index_of(signal) is not None
+    ]
+    for signal in signals if named and named[0][1].dtype.kind in "iuf" else ():
+        # A default index names slots only beside one that has some of its numbers.
+        if is_counting(index := signal._index) and named[0][1].isin(index).any():  # noqa: SLF001
+            named.append((signal.name(), index))
+    for (first, ours), (other, theirs) in itertools.pairwise(named):
+        if not ours.equals(theirs):
+            pairs = enumerate(zip(ours, theirs, strict=True))
+            for slot, (label, differing) in ((t, pair) for t, pair in pairs if pair[0] != pair[1]):
                 raise ModelError(
-                    f"Slot {slot:,} is {theirs} in the signal `{other.name()}`, but {ours} in "
-                    f"`{first.name()}`. Give them one index."
+                    f"Slot {slot:,} is {differing} in the signal `{other}`, but {label} in "
+                    f"`{first}`. Give them one index."
                 )
 
 
-def require_same_order(decisions: list[tuple[str, Axes]], signals: list[tuple[str, Axes]]) -> None:
-    """Refuse a signal that has the labels of a decision or another signal, in another order."""
-    seen: dict[frozenset[str], tuple[str, list[str]]] = {}
-    for position, (name, axes) in enumerate([*decisions, *signals]):
-        if len(axes) == 1 and axes[0].labels is not None:
-            texts = axes[0].texts
-            first, theirs = seen.setdefault(frozenset(texts), (name, texts))
-            if texts != theirs and position >= len(decisions):
-                entry = next(i for i, text in enumerate(texts) if text != theirs[i])
-                raise ModelError(
-                    f"Entry {entry} is {texts[entry]!r} in the signal `{name}`, but "
-                    f"{theirs[entry]!r} in `{first}`. Entries meet by position, so put the "
-                    "columns in one order."
-                )
+def _shown(index: Any) -> Any:
+    return None if is_counting(index) else index
 
 
 def slot_name(index: Any, slot: int) -> str:
@@ -129,7 +155,7 @@ def recording_of(signal: Signal) -> Any:
 
 def index_of(signal: Signal) -> Any:
     """Return the pandas index that names a signal's slots, or None."""
-    return signal._index  # noqa: SLF001
+    return _shown(signal._index)  # noqa: SLF001
 
 
 def shared_index(signals: list[Signal]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
+from cvxtao.base.matching import matched
 from cvxtao.control.log import Log
 from cvxtao.control.state import State
 from cvxtao.convex.batched import SlotData
@@ -16,6 +17,7 @@ from cvxtao.sets.base import (
     FlatOracle,
     fault_of,
     flat_bounds,
+    in_order_of,
     is_builtin,
     is_varying,
     membership_of,
@@ -47,6 +49,7 @@ class Offers:
         # By the number of their offer, and the one that was offered last comes last.
         self._brought = {number: (s, oracle_of(s)) for number, s in brought.items()}
         self._numbers_by_id = {id(s): number for number, s in brought.items()}
+        self._matched: dict[tuple[int, int], tuple[DecisionSet, DecisionSet]] = {}
         self._numbers = itertools.count(least_number - 1, -1)
         self.lower, self.upper = model.reach()
         for position in self._varying:
@@ -121,6 +124,8 @@ class Offers:
             )
         if is_varying(members):
             raise ModelError(f"Offer {self._name(position)} a set without signals in it.")
+        what = f"The set offered for {self._name(position)}"
+        members = self._in_order(members, position, what)
         if is_builtin(members):  # A user's own set may be slow to bound, so its answer is checked.
             for end in flat_bounds(members):
                 self.require_within(end, position, "The set offered for")
@@ -133,6 +138,16 @@ class Offers:
             oldest, _ = self._brought.pop(next(iter(self._brought)))
             del self._numbers_by_id[id(oldest)]
         return oracle, number
+
+    def _in_order(self, members: DecisionSet, position: int, what: str) -> DecisionSet:
+        """Match a set to a decision's labels, with the same outcome at each offer."""
+        if (known := self._matched.get(key := (id(members), position))) is None:
+            if len(self._matched) >= MOST_BROUGHT:
+                del self._matched[next(iter(self._matched))]
+            # Holding the set keeps its id its own.
+            known = members, in_order_of(members, self._namings[position].axes, what)
+            self._matched[key] = known
+        return known[1]
 
     def require_within(self, point: Array, position: int, what: str) -> None:
         """Refuse a decision's point that is outside Y, which y could never follow."""
@@ -153,7 +168,8 @@ class Offers:
         """Return the advised action, with the caller's in the place of some decisions."""
         action = advised.copy()
         for position, value in self._entries(given, "taken"):
-            point, shape = as_array(value, "The action taken"), self._layout.shapes[position]
+            what, shape = "The action taken", self._layout.shapes[position]
+            point = as_array(matched(value, self._namings[position].axes, what), what)
             if not has_shape(point, shape):
                 raise ValueError(f"{self._name(position)} has shape {shape}, not {point.shape}.")
             self.require_within(point.ravel(), position, "The action taken for")

@@ -1,13 +1,17 @@
 """Reads the signals' values in one slot from a caller's mapping."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, as_array, has_shape, spans
-from cvxtao.base.signal import Signal, axes_of_signal, require_finite
+from cvxtao.base.labels import axes_of_data
+from cvxtao.base.signal import Signal, require_finite
+from cvxtao.base.tracing import Tracer
 from cvxtao.convex.batched import SlotData
+from cvxtao.model.decision import tracer_of
 from cvxtao.model.keyed import Keys
 from cvxtao.model.model import Statement
 
@@ -20,6 +24,7 @@ class Readings:
             statement.signals,
             Keys(statement.signals, are_copies=statement.is_copy),
         )
+        self._statement = statement
         self._spans = spans(signal.size for signal in self._signals)
         self.size = sum(signal.size for signal in self._signals)
         self._shapes = [signal.shape for signal in self._signals]
@@ -49,7 +54,7 @@ class Readings:
                 or value.dtype != float
                 or value.shape != self._shapes[position]
             ):
-                value = _as_values(self._signals[position], value)
+                value = self._as_values(self._signals[position], value)
             reading[self._spans[position]] = value.ravel()
             missing.discard(position)
         if missing:
@@ -74,18 +79,14 @@ class Readings:
         for signal, span in zip(self._signals, self._spans, strict=True):
             require_finite(signal, reading[None, span], slot)
 
+    @cached_property
+    def _tracer(self) -> Tracer:
+        return tracer_of(self._statement.decisions, [item for _, item in self._statement.items])
 
-def _as_values(signal: Signal, given: Any) -> Array:
-    """Convert one slot's values. A Series is put in the order of the recording's columns."""
-    axis = axes_of_signal(signal)[0] if signal.ndim == 1 else None
-    if axis and axis.labels and hasattr(given, "iloc") and given.ndim == 1:
-        labels = axis.texts
-        places = {str(label): place for place, label in enumerate(given.index)}
-        if places.keys() == set(labels):
-            given = given.iloc[[places[label] for label in labels]]
-    values = as_array(given, f"The signal `{signal.name()}`", finite=None)
-    if not has_shape(values, signal.shape):
-        raise ValueError(
-            f"The signal `{signal.name()}` has shape {signal.shape} in a slot, not {values.shape}."
-        )
-    return values
+    def _as_values(self, signal: Signal, given: Any) -> Array:
+        what = f"The signal `{signal.name()}`"
+        given = self._tracer.slot_values(signal, given, what) if axes_of_data(given) else given
+        values = as_array(given, what, finite=None)
+        if not has_shape(values, signal.shape):
+            raise ValueError(f"{what} has shape {signal.shape} in a slot, not {values.shape}.")
+        return values

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -11,16 +11,20 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
 from cvxtao.base.checks import as_constraints, check_structure
-from cvxtao.base.labels import Naming, read_labels
+from cvxtao.base.labels import Axes, Naming, read_labels
+from cvxtao.base.matching import merged
 from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.printing import quoted
+from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
     DecisionSet,
     axes_of,
     flat_bounds,
+    in_order_of,
     is_varying,
     oracle_of,
+    place_signals,
     read_bounds,
     require_set,
 )
@@ -63,7 +67,34 @@ class Decision(cp.Variable):  # type: ignore[misc]
         super().__init__(as_shape(set.shape), name=name)
         self._axes = axes_of(set) if labels is None else read_labels(labels, self.shape)
         self._is_labelled = labels is not None
+        if self._is_labelled:
+            self.set, self._axes = _relabelled(set, self._axes, f"The set of `{self.name()}`")
         self._extension = _read_extension(self, extended)
+
+
+def _relabelled(members: DecisionSet, axes: Axes, what: str) -> tuple[DecisionSet, Axes]:
+    """Return a set in the order of ``labels=``, and axes that answer to its own labels too."""
+    own = axes_of(members)
+    # A graph's nodes 0, 1, 2 may be renamed 1, 2, 3.
+    is_renamed = [
+        old.labels == tuple(range(old.length)) and set(new.texts) != set(old.texts)
+        for old, new in zip(own, axes, strict=True)
+    ]
+    if all(is_renamed):
+        return members, axes
+    members = in_order_of(members, axes, what)
+    return members, tuple(map(merged, axes, axes_of(members)))
+
+
+def tracer_of(decisions: Iterable[cp.Variable], items: Iterable[Any] = ()) -> Tracer:
+    """Return a tracer that has been through the decisions' sets, and through some expressions."""
+    own = [decision for decision in decisions if isinstance(decision, Decision)]
+    tracer = Tracer({decision.id: naming_of(decision).axes for decision in own})
+    for decision in own:
+        place_signals(decision.set, naming_of(decision).axes, tracer)
+    for item in items:
+        tracer.matched(item)
+    return tracer
 
 
 def naming_of(decision: Decision) -> Naming:
@@ -103,7 +134,7 @@ def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rul
         _check_rules(decision, given, what)
         rules: Rules = given
         return rules
-    lower, upper = read_bounds(given, decision.shape, what)
+    lower, upper = read_bounds(given, naming_of(decision).axes, what)
     if is_varying(decision.set):
         return lower, upper
     least, greatest = flat_bounds(decision.set)

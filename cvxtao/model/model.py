@@ -15,13 +15,13 @@ from cvxtao.base.arrays import Array, Mask, spans
 from cvxtao.base.checks import as_constraints, check_structure, constraint_name, named
 from cvxtao.base.parameters import Values, leaves, value_of
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, Signal, axes_of_signal, require_aligned, require_same_order
+from cvxtao.base.signal import Average, Signal, require_aligned
 from cvxtao.base.text import printable
 from cvxtao.convex.program import Program
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
 from cvxtao.model.average import require_averaged
-from cvxtao.model.decision import Decision, extension_of, extension_parameters, naming_of
+from cvxtao.model.decision import Decision, extension_of, extension_parameters, naming_of, tracer_of
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.leximin import Leximin, entry_rows
 from cvxtao.model.row_labels import RowLabels
@@ -75,10 +75,8 @@ class Statement:
         self.parameters = [p for p in every if not isinstance(p, Signal)]
         self.signals = [p for p in every if isinstance(p, Signal)]
         require_aligned(self.signals)
-        require_same_order(
-            [(naming.name, naming.axes) for naming in map(naming_of, self.decisions)],
-            [(signal.name(), axes_of_signal(signal)) for signal in self.signals],
-        )
+        if self.signals:
+            tracer_of(self.decisions, [item for _, item in self.items]).require_one_order()
         if not self.decisions:
             raise ModelError(
                 "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "

@@ -17,6 +17,7 @@ from cvxtao.convex.batched import SlotData, batched
 from cvxtao.convex.coefficients import Coefficients, Rows
 from cvxtao.convex.reader import running_sum
 from cvxtao.errors import ModelError
+from cvxtao.model.decision import tracer_of
 
 
 class SlotMap:
@@ -37,6 +38,8 @@ class SlotMap:
         self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
         self.feature_count, freezer = 1, Freezer(values)
         frozen = [freezer.frozen(average.expression, average.name()) for average in averages]
+        tracer = tracer_of(decisions)
+        frozen = [tracer.matched(expression)[0] for expression in frozen]
         outputs = [*self._holders.values(), *map(self._affine, frozen)]
         self.expressions = [expression for expression, _ in self._features.values()]
         self._batched = list(map(batched, self.expressions))

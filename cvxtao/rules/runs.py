@@ -8,10 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, as_array
+from cvxtao.base.labels import axes_of_data
 from cvxtao.base.parameters import signals_in
 from cvxtao.base.printing import quoted
 from cvxtao.errors import ModelError
-from cvxtao.model.decision import Decision
+from cvxtao.model.decision import Decision, tracer_of
 
 
 class Runs:
@@ -21,7 +22,7 @@ class Runs:
     ----------
     switch : expression
         Affine in the decisions, and 0 or 1 in every slot. Each entry is a switch of its own, and
-        the other arguments broadcast to it.
+        the other arguments broadcast to it. A Series or a DataFrame is matched by label.
     min_on, min_off, max_on, max_off : int
         The least and the most slots in a row.
     max_starts : int, optional
@@ -81,7 +82,10 @@ class Runs:
     def _read(self, name: str, given: Any, least: float, absent: float | None = None) -> Array:
         if given is None and absent is not None:
             return np.full(self._switch.size, absent)
-        values, is_cost = as_array(given, name, finite=absent != np.inf), name.endswith("cost")
+        values = given
+        if axes_of_data(given):
+            values = tracer_of(self._switch.variables()).entry_values(self._switch, given, name)
+        values, is_cost = as_array(values, name, finite=absent != np.inf), name.endswith("cost")
         if (values < least).any() or not (is_cost or (values == values.round()).all()):
             kind = "a number" if is_cost else "a whole number"
             floor = f" of at least {least:g}" if np.isfinite(least) else ""

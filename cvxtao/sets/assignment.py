@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components, maximum_flow
 
 from cvxtao.base.arrays import Array, Indices, Sparse, as_shape, as_vector, broadcast, frozen
-from cvxtao.base.labels import Axes, named_by
+from cvxtao.base.labels import Axes, axes_of_data, shape_of, unlabelled
+from cvxtao.base.matching import reordered, require_right_axis
 from cvxtao.convex.affine import Affine, picking
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.cycles import improved
@@ -20,9 +21,16 @@ from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
 from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.base import DecisionSet, varying
+from cvxtao.sets.base import DecisionSet, Orders, matched_argument
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
+
+
+def _matched_capacity(given: Any, axes: Axes, side: int, what: str) -> tuple[Any, Axes]:
+    """Match a capacity to the labels of its side. Return it, and that side's axis."""
+    for own in axes_of_data(given):
+        require_right_axis(own, axes[side], axes, what)
+    return matched_argument(given, axes[side : side + 1], what)
 
 
 class Assignment(ZeroOneSet):
@@ -58,20 +66,21 @@ class Assignment(ZeroOneSet):
         if len(self.shape) != 2:
             raise ModelError(f"Assignment needs a shape (rows, columns), not {self.shape}.")
         rows, columns = self.shape
-        if not isinstance(exact, bool | np.bool_) and str(exact) not in ("rows", "columns"):
+        if not isinstance(exact, bool | np.bool_ | str) or exact not in (0, 1, "rows", "columns"):
             error = ValueError if isinstance(exact, str) else TypeError
             raise error(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
         self.exact = exact if isinstance(exact, str) else bool(exact)
         self._fills = {side: self.exact in (True, side) for side in ("rows", "columns")}
+        axes = unlabelled(self.shape)
+        if shape_of(axes_of_data(allowed)) == self.shape:  # A whole table sets the labels' order.
+            axes = matched_argument(allowed, axes, "allowed")[1]
+        row_capacity, by_row = _matched_capacity(row_capacity, axes, 0, "row_capacity")
+        column_capacity, by_column = _matched_capacity(column_capacity, axes, 1, "column_capacity")
+        allowed = self._match_allowed(allowed, by_row + by_column)
         self.row_capacity = self._read_capacity(row_capacity, "row", rows, columns)
         self.column_capacity = self._read_capacity(column_capacity, "column", columns, rows)
         self._capacity = np.r_[self.row_capacity, self.column_capacity]
         self._is_filled = np.repeat(list(self._fills.values()), self.shape)
-        own = named_by(self.shape[:1], row_capacity) + named_by(self.shape[1:], column_capacity)
-        pairs = zip(named_by(self.shape, allowed), own, strict=True)
-        self._axes = tuple(first if first.labels else second for first, second in pairs)
-        self._varying = varying(allowed=allowed)
-        allowed = None if self._varying else allowed
         has_room = np.outer(self.row_capacity > 0, self.column_capacity > 0)
         self.allowed = read_allowed(allowed, self.shape) & has_room
         self.allowed.flags.writeable = False
@@ -177,6 +186,15 @@ class Assignment(ZeroOneSet):
             "column_capacity": self.column_capacity,
         }
         return Assignment(self.shape, **capacities, exact=self.exact, allowed=values["allowed"])
+
+    def _reordered(self, orders: Orders) -> DecisionSet:
+        return Assignment(
+            self.shape,
+            row_capacity=reordered(self.row_capacity, orders[:1]),
+            column_capacity=reordered(self.column_capacity, orders[1:]),
+            exact=self.exact,
+            allowed=reordered(self._varying.get("allowed", self.allowed), orders),
+        )
 
     def _choices(self) -> Choices | None:
         """Let each line of the longer side choose, with the other side's capacities as limits."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,9 +27,20 @@ from cvxtao.base.arrays import (
     units_of,
 )
 from cvxtao.base.checks import as_constraints
-from cvxtao.base.labels import Axes, entry_name, unlabelled
+from cvxtao.base.labels import Axes, Axis, axes_of_data, entry_name, hidden, shape_of, unlabelled
+from cvxtao.base.matching import (
+    matched,
+    merged,
+    orders_of,
+    overlap,
+    picked,
+    placed,
+    read_labelled,
+    unordered,
+)
 from cvxtao.base.parameters import Freezer, signals_in
 from cvxtao.base.signal import Signal
+from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.oracles.answers import RememberingOracle
 from cvxtao.oracles.guard import GuardedOracle
@@ -50,6 +62,8 @@ from cvxtao.sets.membership import (
 from cvxtao.sets.projection import Projection
 
 FlatOracle = Callable[[Array], Array]
+#: For each axis, the old place of each entry, or None if all stay.
+Orders = Sequence[Indices | None]
 
 
 class DecisionSet(ABC):
@@ -136,7 +150,7 @@ class BuiltinSet(DecisionSet):
     def argmin(self, cost: ArrayLike) -> Array:
         """Return a member x that minimises ``sum(cost * x)``."""
         require_fixed(self)
-        given = as_array(cost, "cost")
+        given = as_array(matched(cost, axes_of(self), "cost"), "cost")
         if not has_shape(given, self.shape):
             raise ValueError(f"cost has shape {given.shape}, but the set has shape {self.shape}.")
         return np.array(self._argmin(given.ravel())).reshape(self.shape)
@@ -180,6 +194,14 @@ class BuiltinSet(DecisionSet):
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
         """Return one slot's set, given the values of `_varying` and the slot's own parts."""
         raise ModelError(f"Signals cannot stand inside {type(self).__name__}.")
+
+    def _axes_of_parts(self, entries: Axes) -> list[tuple[DecisionSet, Axes]]:
+        """Return each part with its axes, given those of the whole."""
+        return [(part, axes_of(part)) for part in self._parts]
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        """Return the set with the entries of each axis in another order, if it can be made."""
+        return None
 
     def _repeated(
         self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
@@ -280,6 +302,61 @@ def varying(**arguments: Any) -> dict[str, Any]:
     return {name: Freezer({}).frozen(given, name) for name, given in with_signals.items()}
 
 
+def matched_argument(given: Any, entries: Axes, what: str) -> tuple[Any, Axes]:
+    """Match a set's argument to its entries so far. Return it, and the axes with its labels too."""
+    if signals_in(given):
+        given, own = Tracer({}).matched(given)
+        if shape_of(own) != given.shape:  # It only repeats its values along some axis.
+            pairs = zip(own, given.shape, strict=True)
+            own = tuple(axis if axis.length == n else Axis(n) for axis, n in pairs)
+        given, own = placed(given, tuple(map(hidden, own)), entries, what)
+    elif axes_of_data(given):
+        given, own = placed(*read_labelled(given, shape_of(entries), what), entries, what)
+    else:
+        given = as_array(given, what, finite=None)
+        own = unlabelled(given.shape)
+    is_even = not signals_in(given) and bool((given.ravel() == given.ravel()[:1]).all())
+    axes = list(entries)
+    for place, axis in zip(range(len(axes))[::-1], own[::-1], strict=False):
+        if axis.length == (old := axes[place]).length:
+            is_named = any(not keys.is_default for keys in axis.labellings)
+            is_apart = not is_named or (bool(old.labellings) and not overlap(axis, old))
+            axis = replace(axis, is_fixed=is_apart and not is_even)
+            axes[place] = merged(old, axis) if old.labels else merged(axis, old)
+    return given, tuple(axes)
+
+
+def in_order_of(members: DecisionSet, entries: Axes, what: str) -> DecisionSet:
+    """Return a set whose entries stand in the order of these labels."""
+    own = axes_of(members)
+    orders = orders_of(own, entries, what)
+    if (found := reordered_set(members, orders)) is None:
+        number = next(n for n, order in enumerate(orders) if order is not None)
+        raise unordered(what, own[number], entries[number])
+    return found
+
+
+def reordered_set(members: DecisionSet, orders: Orders) -> DecisionSet | None:
+    """Return a set with its entries in another order, or None if that cannot be made."""
+    if all(order is None for order in orders):
+        return members
+    is_ours = isinstance(members, BuiltinSet) and type(members).__module__.startswith("cvxtao.")
+    found = members._reordered(orders) if is_ours else None  # type: ignore[attr-defined]
+    if isinstance(found, BuiltinSet):
+        found._axes = tuple(map(picked, axes_of(members), orders))
+    return found
+
+
+def place_signals(members: DecisionSet, entries: Axes, tracer: Tracer) -> None:
+    """Tell a tracer which entries the signals in a set meet, given the axes of the set."""
+    if not isinstance(members, BuiltinSet) or not is_varying(members):
+        return
+    for name, argument in members._varying.items():
+        tracer.place(argument, entries if name in ("allowed", "lower", "upper") else None)
+    for part, axes in members._axes_of_parts(entries):
+        place_signals(part, axes, tracer)
+
+
 def has_own_hull(members: DecisionSet) -> bool:
     """Say whether the set's hull constraints, if any, are all the library's own."""
     if not isinstance(members, BuiltinSet) or type(members).hull is not BuiltinSet.hull:
@@ -361,7 +438,7 @@ def _known_bounds(members: DecisionSet) -> tuple[Array, Array] | None:
 
 def axes_of(members: DecisionSet) -> Axes:
     """Return the names that came with a set's data."""
-    own = members._axes if isinstance(members, BuiltinSet) else None
+    own = members._axes if isinstance(members, BuiltinSet) else vars(members).get("_given_axes")
     return own or unlabelled(as_shape(members.shape))
 
 
@@ -438,20 +515,24 @@ def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     """Return the set's checked bounds as flat vectors. A set never changes, so they are kept."""
     known = _known_bounds(members)
     if known is None:
-        known = read_bounds(members.bounds(), as_shape(members.shape), f"the bounds of {members!r}")
+        known = read_bounds(members.bounds(), axes_of(members), f"the bounds of {members!r}")
         if not is_builtin(members) and is_exact(members):
             _guarded(members).probe(*known)
         vars(members)["_flat_bounds"] = known
     return known
 
 
-def read_bounds(pair: Any, shape: Shape, what: str) -> tuple[Array, Array]:
+def read_bounds(pair: Any, entries: Axes, what: str) -> tuple[Array, Array]:
     """Read a pair ``(lower, upper)`` of finite numbers or arrays into two flat vectors."""
     if not np.iterable(pair) or len(ends := list(pair)) != 2:
         raise TypeError(f"Give {what} as a pair (lower, upper).")
+    names = [f"The {side} end of {what}" for side in ("lower", "upper")]
+    for side, name in enumerate(names):
+        if axes_of_data(ends[side]):
+            ends[side], entries = matched_argument(ends[side], entries, name)
     lower, upper = (
-        broadcast(as_array(end, f"The {side} end of {what}"), shape, f"The {side} end of {what}")
-        for side, end in zip(("lower", "upper"), ends, strict=True)
+        broadcast(as_array(end, name), shape_of(entries), name)
+        for end, name in zip(ends, names, strict=True)
     )
     if (lower > upper).any():
         raise ModelError(
@@ -462,6 +543,7 @@ def read_bounds(pair: Any, shape: Shape, what: str) -> tuple[Array, Array]:
 
 def read_point(members: DecisionSet, point: ArrayLike) -> Array | None:
     """Return ``point`` as a flat vector, or None if no member could look like it."""
+    point = matched(point, axes_of(members), "point")
     try:
         array = as_array(point, "point")
     except ModelError:

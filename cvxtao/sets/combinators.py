@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Indices, Shape, Sparse, as_array, as_shape, broadcast, stored
-from cvxtao.base.labels import Axes, Axis, usable
+from cvxtao.base.labels import Axes, Axis, axes_of_data, hidden, unlabelled
+from cvxtao.base.matching import (
+    flattened,
+    joined,
+    merged,
+    order_of,
+    overlap,
+    picked,
+    reordered,
+    require_right_axis,
+)
 from cvxtao.convex.affine import Affine, picking
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
@@ -21,15 +32,19 @@ from cvxtao.oracles.recipe import CHOOSE, PULL, PUSH, RecipeWriter
 from cvxtao.sets.base import (
     BuiltinSet,
     DecisionSet,
+    Orders,
     axes_of,
     extent_of,
     fault_of,
     flat_bounds,
     formulate,
+    in_order_of,
     is_builtin,
     is_chance,
     is_exact,
+    matched_argument,
     membership_of,
+    reordered_set,
     require_set,
 )
 from cvxtao.sets.choices import Choices
@@ -66,6 +81,30 @@ def common_shape(parts: Joint, owner: str) -> Shape:
     return shapes[0]
 
 
+def _in_one_order(parts: Joint, owner: str, *, may_differ: bool = False) -> tuple[Joint, Axes]:
+    """Match sets of one shape to each other's labels. Return them, and their common axes.
+
+    If they ``may_differ``, a set that has only some of the others' labels stays as it is.
+    """
+    axes, sets = axes_of(parts.sets[0]), list(parts.sets)
+    for index, part in enumerate(sets):
+        if not any(axis.labellings for axis in axes_of(part)):
+            axes = tuple(axis if axis.is_fixed else replace(axis, is_fixed=True) for axis in axes)
+        elif [a.labellings for a in axes_of(part)] != [a.labellings for a in axes] or any(
+            a.is_fixed for a in axes_of(part)
+        ):
+            if not may_differ or 1 not in map(overlap, axes_of(part), axes):
+                sets[index] = in_order_of(part, axes, f"Set {index} of the {owner}")
+            axes = tuple(map(merged, axes, axes_of(sets[index])))
+    return parts if tuple(sets) == parts.sets else Joint(sets), axes
+
+
+def reordered_parts(parts: Iterable[DecisionSet], orders: Orders) -> list[DecisionSet]:
+    """Return all the sets with their entries in another order, or none."""
+    found = [reordered_set(part, orders) for part in parts]
+    return [] if None in found else list(filter(None, found))
+
+
 def _copies(count: int, size: int) -> Sparse:
     """Return the matrix that adds up so many vectors of this size."""
     return sp.hstack([sp.eye_array(size)] * count, format="csr")
@@ -88,8 +127,35 @@ class Product(BuiltinSet):
         self._parts = self._joint.sets
         shapes = {as_shape(part.shape) for part in self._parts}
         self.shape = (len(self._parts), *shapes.pop()) if len(shapes) == 1 else (self._joint.size,)
-        if len(each := {axes_of(part) for part in self._parts}) == 1:
-            self._axes = (Axis(len(self._parts)), *each.pop())
+        if len(self.shape) > 1:
+            self._joint, axes = _in_one_order(self._joint, "Product", may_differ=True)
+            self._parts = self._joint.sets
+            is_shown = len({axes_of(part) for part in self._parts}) == 1
+            self._axes = (Axis(len(self._parts)), *(axes if is_shown else map(hidden, axes)))
+        elif self.shape != (len(self._parts),):
+            self._axes = (joined([flattened(axes_of(part)) for part in self._parts]),)
+
+    def _axes_of_parts(self, entries: Axes) -> list[tuple[DecisionSet, Axes]]:
+        if len(entries) > 1:  # The parts that have labels of their own may differ in them.
+            return [
+                (
+                    p,
+                    tuple(
+                        a if a.labellings else b
+                        for a, b in zip(axes_of(p), entries[1:], strict=True)
+                    ),
+                )
+                for p in self._parts
+            ]
+        pairs = zip(self._parts, self._joint.spans, strict=True)
+        return [
+            (part, (picked(entries[0], np.r_[span]),) if len(axes_of(part)) == 1 else axes_of(part))
+            for part, span in pairs
+        ]
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        parts = reordered_parts(self._parts, orders[1:]) if orders[0] is None else []
+        return Product(parts) if parts else None
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -155,9 +221,13 @@ class Alternatives(BuiltinSet):
     """Sets of one shape, of which one supplies the action of a slot."""
 
     def __init__(self, sets: Iterable[DecisionSet]) -> None:
-        self._joint = read_sets(sets, type(self).__name__)
-        self._parts, self.shape = self._joint.sets, common_shape(self._joint, type(self).__name__)
-        self._axes = axes_of(self._parts[0])
+        parts = read_sets(sets, owner := type(self).__name__)
+        self.shape = common_shape(parts, owner)
+        self._joint, self._axes = _in_one_order(parts, owner)
+        self._parts = self._joint.sets
+
+    def _axes_of_parts(self, entries: Axes) -> list[tuple[DecisionSet, Axes]]:
+        return [(part, entries) for part in self._parts]
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -201,6 +271,9 @@ class Union(Alternatives):
 
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
         return Union(parts)
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        return Union(parts) if (parts := reordered_parts(self._parts, orders)) else None
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
         inner = self._write_offers(writer, at)
@@ -256,11 +329,22 @@ class Image(BuiltinSet):
                 f"set's {size} entries."
             )
         self.shape = given.shape[:-1]
+        axes = unlabelled(self.shape)
+        if own := axes_of_data(matrix):
+            inner, axes = flattened(axes_of(set)), own[:-1]
+            if own[-1].labels and not overlap(own[-1], inner):
+                require_right_axis(inner, own[-1], axes, "The set of the Image")
+            given = reordered(given, [order_of(own[-1], inner, "matrix")])
+        elif self.shape:
+            axes = (Axis(self.shape[0], is_fixed=True),)
+        offset, found = matched_argument(offset, axes, "offset")
+        self._axes = tuple(map(merged, axes, found))
         self._matrix = sp.csr_array(given.reshape(-1, size), dtype=float, copy=True)
         self._transposed = sp.csr_array(self._matrix.T)
         self._offset = broadcast(as_array(offset, "offset"), self.shape, "offset").ravel()
-        if hasattr(matrix, "columns"):
-            self._axes = (usable(matrix.index, self._offset.size),)
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        return Image(self._parts[0], self._matrix[orders[0]], self._offset[orders[0]])
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -370,8 +454,16 @@ class Sum(Image):
     def __init__(self, sets: Iterable[DecisionSet]) -> None:
         terms = read_sets(sets, "Sum")
         shape = common_shape(terms, "Sum")
+        terms, axes = _in_one_order(terms, "Sum")
         super().__init__(Product(terms.sets), _copies(len(terms.sets), math.prod(shape)))
-        self.shape, self._axes = shape, axes_of(terms.sets[0])
+        self.shape, self._axes = shape, axes
+        self._terms = terms.sets
+
+    def _axes_of_parts(self, entries: Axes) -> list[tuple[DecisionSet, Axes]]:
+        return [(term, entries) for term in self._terms]
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        return Sum(terms) if (terms := reordered_parts(self._terms, orders)) else None
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""

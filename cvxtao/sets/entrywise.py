@@ -20,12 +20,20 @@ from cvxtao.base.arrays import (
     for_each_slot,
     frozen,
 )
-from cvxtao.base.labels import Axes, entry_name, named_by
-from cvxtao.base.parameters import signals_in
+from cvxtao.base.labels import Axes, entry_name, unlabelled
+from cvxtao.base.matching import reordered
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed, corners
 from cvxtao.oracles.recipe import BOX, RecipeWriter
-from cvxtao.sets.base import BuiltinSet, DecisionSet, read_bounds, require_fixed, varying
+from cvxtao.sets.base import (
+    BuiltinSet,
+    DecisionSet,
+    Orders,
+    matched_argument,
+    read_bounds,
+    require_fixed,
+    varying,
+)
 from cvxtao.sets.choices import Choices, between
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.membership import SAME, Membership, are_near, are_within, certain, level_tolerances
@@ -36,7 +44,9 @@ class EntrywiseSet(BuiltinSet):
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Shape) -> None:
         self.shape = shape
-        self._lower, self._upper = read_bounds((lower, upper), shape, f"the {type(self).__name__}")
+        self._lower, self._upper = read_bounds(
+            (lower, upper), unlabelled(shape), f"the {type(self).__name__}"
+        )
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -162,18 +172,33 @@ class Box(EntrywiseSet):
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Any = None) -> None:
-        given, self._varying = (lower, upper), varying(lower=lower, upper=upper)
-        # Until a slot's data is known, any numbers of the right shape will do.
-        lower, upper = (np.zeros(end.shape) if signals_in(end) else end for end in (lower, upper))  # type: ignore[union-attr]
-        lower, upper = as_array(lower, "lower"), as_array(upper, "upper")
+        self._varying = varying(lower=lower, upper=upper)
+        given: dict[str, Any] = {"lower": lower, "upper": upper} | self._varying
+        for name, end in given.items():
+            if name not in self._varying and not hasattr(end, "iloc"):
+                given[name] = as_array(end, name)
         if shape is None:
             # The bound with more entries sets the shape, so a row and a column never make a table.
-            shape = max(lower, upper, key=lambda end: (end.size, -end.ndim)).shape
-            shape = lower.shape or upper.shape if lower.size == upper.size == 1 else shape
-        self._ends = {"lower": lower, "upper": upper}
-        least, most = (np.zeros(()), np.zeros(())) if self._varying else (lower, upper)
+            first, second = given.values()
+            shape = max(first, second, key=lambda end: (end.size, -end.ndim)).shape
+            shape = first.shape or second.shape if first.size == second.size == 1 else shape
+        axes = unlabelled(as_shape(shape))
+        # The bound with more axes, and then the one without signals, sets the order of the labels.
+        for name in sorted(given, key=lambda name: (-given[name].ndim, name in self._varying)):
+            given[name], axes = matched_argument(given[name], axes, name)
+        self._axes, self._varying = axes, {name: given[name] for name in self._varying}
+        # Until a slot's data is known, any numbers of the right shape will do.
+        self._ends = {
+            name: as_array(np.zeros(end.shape) if name in self._varying else end, name)
+            for name, end in given.items()
+        }
+        least, most = (np.zeros(()), np.zeros(())) if self._varying else self._ends.values()
         super().__init__(least, most, as_shape(shape))
-        self._axes = named_by(self.shape, *given)
+
+    def _reordered(self, orders: Orders) -> DecisionSet:
+        ends = (self._ends | dict(self._varying)).values() if self._varying else self.bounds()
+        lower, upper = (reordered(end, orders) for end in ends)
+        return Box(lower, upper, self.shape)
 
     def _contains_each(self, points: Array) -> Membership:
         return certain(are_within(points, self._lower, self._upper).all(axis=1))

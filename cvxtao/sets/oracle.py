@@ -8,8 +8,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, as_flag, as_shape
+from cvxtao.base.labels import hidden, unlabelled
 from cvxtao.errors import ModelError
-from cvxtao.sets.base import DecisionSet, declare_inexact, read_bounds, read_point
+from cvxtao.sets.base import DecisionSet, declare_inexact, matched_argument, read_bounds, read_point
 
 
 class Oracle(DecisionSet):
@@ -51,7 +52,11 @@ class Oracle(DecisionSet):
         self.shape = as_shape(shape)
         self._function = argmin
         self._is_member = contains
-        self._box = None if bounds is None else read_bounds(bounds, self.shape, "the bounds")
+        axes = unlabelled(self.shape)
+        self._box = None if bounds is None else read_bounds(bounds, axes, "the bounds")
+        for end in bounds if isinstance(bounds, tuple | list) else ():
+            axes = matched_argument(end, axes, "the bounds")[1]
+        self._given_axes = tuple(map(hidden, axes))
         if not as_flag(exact, "exact"):
             if bounds is None:
                 raise ModelError(

@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Indices, Mask, Sparse, as_array
-from cvxtao.base.labels import named_by
+from cvxtao.base.labels import axes_of_data, hidden
+from cvxtao.base.matching import matched, reordered
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
 from cvxtao.oracles.wide import exact_totals, is_wide
-from cvxtao.sets.base import BuiltinSet, DecisionSet
+from cvxtao.sets.base import BuiltinSet, DecisionSet, Orders
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
 from cvxtao.sets.membership import are_near, level_tolerances
@@ -50,13 +51,18 @@ class Points(BuiltinSet):
     """
 
     def __init__(self, points: ArrayLike) -> None:
+        self._axes = axes_of_data(points)[1:]
+        if isinstance(points, list | tuple) and (
+            axes := next(filter(None, map(axes_of_data, points)), ())
+        ):
+            points = [matched(point, axes, "A point") for point in points]
+            self._axes = tuple(map(hidden, axes))
         self.points = as_array(points, "points")
         if self.points.ndim == 0:
             raise ModelError("points must list the members. Write Points([value]) for just one.")
         if self.points.size == 0:
             raise ModelError("Points is empty. List at least one action.")
         self.shape = self.points.shape[1:]
-        self._axes = named_by(self.shape, points) if self.points.ndim == 2 else None
         self._rows = self.points.reshape(len(self.points), -1)
 
     def bounds(self) -> tuple[Array, Array]:
@@ -68,6 +74,9 @@ class Points(BuiltinSet):
 
     def _argmin(self, cost: Array) -> Array:
         return cheapest(self._rows, cost)
+
+    def _reordered(self, orders: Orders) -> DecisionSet:
+        return Points(reordered(self.points, orders))
 
     def _repeated(
         self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]

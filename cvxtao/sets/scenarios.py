@@ -11,14 +11,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, as_vector, frozen
+from cvxtao.base.labels import axes_of_data, numbered
+from cvxtao.base.matching import matched
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import PICK, RecipeWriter
-from cvxtao.sets.base import DecisionSet, flat_bounds, formulate, is_varying, parts_of
+from cvxtao.sets.base import DecisionSet, Orders, flat_bounds, formulate, is_varying, parts_of
 from cvxtao.sets.choices import Choices
-from cvxtao.sets.combinators import Alternatives, Image, Product
+from cvxtao.sets.combinators import Alternatives, Image, Product, reordered_parts
 from cvxtao.sets.formulation import Formulation, Request, Use
 
 
@@ -54,7 +56,8 @@ class Scenarios(Alternatives):
         count = len(self._parts)
         self.probabilities = None
         if probabilities is not None:
-            given = as_vector(probabilities, "probabilities")
+            axes = axes_of_data(sets) or (numbered(count),)
+            given = as_vector(matched(probabilities, axes, "probabilities"), "probabilities")
             if given.size != count or given.min() < 0 or abs(given.sum() - 1) > 1e-6:
                 raise ModelError(
                     f"probabilities must be {count} numbers, one for each set, that are at least 0 "
@@ -67,6 +70,10 @@ class Scenarios(Alternatives):
     def _argmin(self, cost: Array) -> Array:
         expected: Array = self._odds @ self._offers(cost)
         return expected
+
+    def _reordered(self, orders: Orders) -> DecisionSet | None:
+        parts = reordered_parts(self._parts, orders)
+        return Scenarios(parts, self.probabilities) if parts else None
 
     def _choices(self) -> Choices | None:
         inner, eye = self._joint.choices(), sp.eye_array(math.prod(self.shape))

@@ -11,11 +11,12 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape, for_each_slot
-from cvxtao.base.labels import Axes, entry_name, named_by
+from cvxtao.base.labels import Axes, entry_name, unlabelled
+from cvxtao.base.matching import reordered
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
-from cvxtao.sets.base import DecisionSet, varying
+from cvxtao.sets.base import DecisionSet, Orders, axes_of
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
@@ -42,15 +43,14 @@ class OneHot(ZeroOneSet):
             raise ModelError("OneHot needs at least one axis. Write OneHot(n) for n choices.")
         self._options = self.shape[-1]
         self._starts = np.arange(0, math.prod(self.shape), self._options)
-        self._axes, self._varying = named_by(self.shape, allowed), varying(allowed=allowed)
-        allowed = None if self._varying else allowed
+        allowed = self._match_allowed(allowed, unlabelled(self.shape))
         self._allowed = (
             None
             if allowed is None
             else read_allowed(allowed, self.shape).reshape(-1, self._options)
         )
         if self._allowed is not None and not (has_one := self._allowed.any(axis=1)).all():
-            where = entry_name("allowed", self._axes[:-1], int(has_one.argmin()))
+            where = entry_name("allowed", axes_of(self)[:-1], int(has_one.argmin()))
             raise ModelError(f"The OneHot set is empty: {where} allows nothing.")
 
     def bounds(self) -> tuple[Array, Array]:
@@ -76,6 +76,10 @@ class OneHot(ZeroOneSet):
 
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
         return OneHot(self.shape, allowed=values["allowed"])
+
+    def _reordered(self, orders: Orders) -> DecisionSet:
+        fixed = None if self._allowed is None else self._allowed.reshape(self.shape)
+        return OneHot(self.shape, allowed=reordered(self._varying.get("allowed", fixed), orders))
 
     def _repeated(
         self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]

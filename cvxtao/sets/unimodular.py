@@ -37,7 +37,9 @@ from cvxtao.sets.base import (
     DecisionSet,
     are_binary,
     flat_bounds,
+    matched_argument,
     oracle_of,
+    varying,
 )
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
@@ -56,6 +58,14 @@ class ZeroOneSet(BuiltinSet):
 
     @abstractmethod
     def _describe(self) -> Polyhedron: ...
+
+    def _match_allowed(self, allowed: Any, axes: Axes) -> Any:
+        """Take the labels and the signals of ``allowed=``, and return it unless it has signals."""
+        self._axes, found = axes, varying(allowed=allowed)
+        if allowed is not None:
+            allowed, self._axes = matched_argument(found.get("allowed", allowed), axes, "allowed")
+        self._varying = dict.fromkeys(found, allowed)
+        return None if found else allowed
 
     @cached_property
     def _region(self) -> Polyhedron:
