@@ -97,8 +97,8 @@ def require_right_axis(data: Axis, entries: Axis, others: Iterable[Axis], what: 
         if not given.is_default and not wanted.is_default:
             raise ModelError(
                 f"{what} has the labels {listed(given)}, which belong to another axis than the "
-                "one that it lies along. Transpose it, or write signal[:, None] for a signal "
-                f"with a value for each row. {BY_POSITION}"
+                "one that it lies along. Transpose it. For a value for each row, write "
+                f"series.to_frame() or signal[:, None]. {BY_POSITION}"
             )
 
 
@@ -135,6 +135,18 @@ def flattened(axes: Axes) -> Axis:
     named = (keys for keys in each if not all(own.is_default for own in keys))
     aliases = tuple(Keys(map("-".join, itertools.product(*keys))) for keys in named)
     return Axis(math.prod(shape_of(axes)), aliases=aliases)
+
+
+def unflattened(axis: Axis, picks: Indices, number: int) -> Axis:
+    """Return one axis of a reshaped vector, with the level of its labels that runs along it."""
+    lines = np.moveaxis(picks, number, -1).reshape(-1, picks.shape[number])
+    for keys in axis.labellings:
+        cells = [key.split("-") for key in keys]
+        if len(cells) == axis.length and {len(cell) for cell in cells} == {picks.ndim}:
+            for level in np.array(cells).T:
+                if (level[lines] == level[lines[0]]).all():
+                    return Axis(lines.shape[1], aliases=(Keys(level[lines[0]].tolist()),))
+    return Axis(lines.shape[1])
 
 
 def reordered(values: Any, orders: Sequence[Indices | None]) -> Any:

@@ -253,7 +253,14 @@ class Tracer:
         for number, length in enumerate(atom.shape):
             along = [n for n, at in enumerate(indices) if np.ptp(at, axis=number).any()]
             strand = _Strand(Axis(length if along else 1))
-            if len(along) == 1 and inner[along[0]].axis.length > 1:
+            if (
+                along
+                and len(inner) == 1
+                and sum(n > 1 for n in atom.shape) > 1
+                and kind_of(atom) == "reshape"
+            ):
+                strand = replace(inner[0], axis=matching.unflattened(inner[0].axis, picks, number))
+            elif len(along) == 1 and inner[along[0]].axis.length > 1:
                 lines = np.moveaxis(indices[along[0]], number, -1).reshape(-1, length)
                 whole = inner[along[0]]
                 if length == whole.axis.length and (lines == np.arange(length)).all():

@@ -239,6 +239,9 @@ REFUSED = {
     "transposed signal": lambda: earned(
         cp.multiply(signal(TABLE.T.stack(), shape=(3, 3)), matrix())
     ),
+    "reshaped signal": lambda: earned(
+        cp.multiply(cp.reshape(signal(TABLE.T.stack()), (3, 3), order="C"), matrix())
+    ),
     "allowed on the columns": lambda: matrix(sets.Assignment((3, 3), allowed=signal(NOT_BOB))),
     "transposed set": lambda: matrix(sets.Assignment((3, 3), allowed=ROTA.T)),
     "capacity of the other side": lambda: sets.Assignment(
