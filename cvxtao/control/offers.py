@@ -17,6 +17,7 @@ from cvxtao.sets.base import (
     FlatOracle,
     fault_of,
     flat_bounds,
+    has_labels,
     in_order_of,
     is_builtin,
     is_varying,
@@ -141,6 +142,8 @@ class Offers:
 
     def _in_order(self, members: DecisionSet, position: int, what: str) -> DecisionSet:
         """Match a set to a decision's labels, with the same outcome at each offer."""
+        if not has_labels(members):
+            return members
         if (known := self._matched.get(key := (id(members), position))) is None:
             if len(self._matched) >= MOST_BROUGHT:
                 del self._matched[next(iter(self._matched))]
@@ -157,8 +160,8 @@ class Offers:
         if outside.any():
             entry = int(outside.argmax())
             naming = self._namings[position]
-            has_labels = any(axis.labels for axis in naming.axes)
-            place = naming.entry(entry) if has_labels else f"entry {entry}"
+            is_named = any(axis.labels for axis in naming.axes)
+            place = naming.entry(entry) if is_named else f"entry {entry}"
             raise ModelError(
                 f"{what} {self._name(position)} reaches {point[entry]:g} in {place}, outside "
                 f"[{lower[entry]:g}, {upper[entry]:g}]. Give the Decision a wider `extended`."

@@ -134,7 +134,7 @@ def _read_extension(decision: Decision, given: Any) -> tuple[Array, Array] | Rul
         _check_rules(decision, given, what)
         rules: Rules = given
         return rules
-    lower, upper = read_bounds(given, naming_of(decision).axes, what)
+    lower, upper = read_bounds(given, decision.shape, what, naming_of(decision).axes)
     if is_varying(decision.set):
         return lower, upper
     least, greatest = flat_bounds(decision.set)

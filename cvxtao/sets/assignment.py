@@ -21,7 +21,7 @@ from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
 from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.base import DecisionSet, Orders, matched_argument
+from cvxtao.sets.base import DecisionSet, Orders, matched_argument, may_have_labels
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
@@ -71,12 +71,13 @@ class Assignment(ZeroOneSet):
             raise error(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
         self.exact = exact if isinstance(exact, str) else bool(exact)
         self._fills = {side: self.exact in (True, side) for side in ("rows", "columns")}
-        axes = unlabelled(self.shape)
-        if shape_of(axes_of_data(allowed)) == self.shape:  # A whole table sets the labels' order.
-            axes = matched_argument(allowed, axes, "allowed")[1]
-        row_capacity, by_row = _matched_capacity(row_capacity, axes, 0, "row_capacity")
-        column_capacity, by_column = _matched_capacity(column_capacity, axes, 1, "column_capacity")
-        allowed = self._match_allowed(allowed, by_row + by_column)
+        if any(map(may_have_labels, (row_capacity, column_capacity, allowed))):
+            axes = unlabelled(self.shape)
+            if shape_of(axes_of_data(allowed)) == self.shape:  # A whole table sets the order.
+                axes = matched_argument(allowed, axes, "allowed")[1]
+            row_capacity, down = _matched_capacity(row_capacity, axes, 0, "row_capacity")
+            column_capacity, across = _matched_capacity(column_capacity, axes, 1, "column_capacity")
+            allowed = self._match_allowed(allowed, down + across)
         self.row_capacity = self._read_capacity(row_capacity, "row", rows, columns)
         self.column_capacity = self._read_capacity(column_capacity, "column", columns, rows)
         self._capacity = np.r_[self.row_capacity, self.column_capacity]

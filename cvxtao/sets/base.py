@@ -302,6 +302,16 @@ def varying(**arguments: Any) -> dict[str, Any]:
     return {name: Freezer({}).frozen(given, name) for name, given in with_signals.items()}
 
 
+def may_have_labels(given: Any) -> bool:
+    """Say whether an argument is pandas data or an expression, unlike a single slot's arrays."""
+    return hasattr(given, "iloc") or isinstance(given, cp.Expression | cp.Constraint)
+
+
+def has_labels(members: DecisionSet) -> bool:
+    """Say whether any labels came with a set's data."""
+    return any(axis.labels or axis.aliases for axis in _own_axes(members) or ())
+
+
 def matched_argument(given: Any, entries: Axes, what: str) -> tuple[Any, Axes]:
     """Match a set's argument to its entries so far. Return it, and the axes with its labels too."""
     if signals_in(given):
@@ -328,6 +338,8 @@ def matched_argument(given: Any, entries: Axes, what: str) -> tuple[Any, Axes]:
 
 def in_order_of(members: DecisionSet, entries: Axes, what: str) -> DecisionSet:
     """Return a set whose entries stand in the order of these labels."""
+    if not has_labels(members):
+        return members
     own = axes_of(members)
     orders = orders_of(own, entries, what)
     if (found := reordered_set(members, orders)) is None:
@@ -438,8 +450,11 @@ def _known_bounds(members: DecisionSet) -> tuple[Array, Array] | None:
 
 def axes_of(members: DecisionSet) -> Axes:
     """Return the names that came with a set's data."""
-    own = members._axes if isinstance(members, BuiltinSet) else vars(members).get("_given_axes")
-    return own or unlabelled(as_shape(members.shape))
+    return _own_axes(members) or unlabelled(as_shape(members.shape))
+
+
+def _own_axes(members: DecisionSet) -> Axes | None:
+    return members._axes if isinstance(members, BuiltinSet) else vars(members).get("_given_axes")
 
 
 def membership_of(members: DecisionSet, points: Array) -> Membership:
@@ -515,24 +530,30 @@ def flat_bounds(members: DecisionSet) -> tuple[Array, Array]:
     """Return the set's checked bounds as flat vectors. A set never changes, so they are kept."""
     known = _known_bounds(members)
     if known is None:
-        known = read_bounds(members.bounds(), axes_of(members), f"the bounds of {members!r}")
+        known = read_bounds(
+            members.bounds(),
+            as_shape(members.shape),
+            f"the bounds of {members!r}",
+            _own_axes(members),
+        )
         if not is_builtin(members) and is_exact(members):
             _guarded(members).probe(*known)
         vars(members)["_flat_bounds"] = known
     return known
 
 
-def read_bounds(pair: Any, entries: Axes, what: str) -> tuple[Array, Array]:
+def read_bounds(
+    pair: Any, shape: Shape, what: str, entries: Axes | None = None
+) -> tuple[Array, Array]:
     """Read a pair ``(lower, upper)`` of finite numbers or arrays into two flat vectors."""
     if not np.iterable(pair) or len(ends := list(pair)) != 2:
         raise TypeError(f"Give {what} as a pair (lower, upper).")
     names = [f"The {side} end of {what}" for side in ("lower", "upper")]
     for side, name in enumerate(names):
         if axes_of_data(ends[side]):
-            ends[side], entries = matched_argument(ends[side], entries, name)
+            ends[side], entries = matched_argument(ends[side], entries or unlabelled(shape), name)
     lower, upper = (
-        broadcast(as_array(end, name), shape_of(entries), name)
-        for end, name in zip(ends, names, strict=True)
+        broadcast(as_array(end, name), shape, name) for end, name in zip(ends, names, strict=True)
     )
     if (lower > upper).any():
         raise ModelError(

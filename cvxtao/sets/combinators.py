@@ -38,6 +38,7 @@ from cvxtao.sets.base import (
     fault_of,
     flat_bounds,
     formulate,
+    has_labels,
     in_order_of,
     is_builtin,
     is_chance,
@@ -87,8 +88,10 @@ def _in_one_order(parts: Joint, owner: str, *, may_differ: bool = False) -> tupl
     If they ``may_differ``, a set that has only some of the others' labels stays as it is.
     """
     axes, sets = axes_of(parts.sets[0]), list(parts.sets)
+    if not any(map(has_labels, sets)):
+        return parts, axes
     for index, part in enumerate(sets):
-        if not any(axis.labellings for axis in axes_of(part)):
+        if not has_labels(part):
             axes = tuple(axis if axis.is_fixed else replace(axis, is_fixed=True) for axis in axes)
         elif [a.labellings for a in axes_of(part)] != [a.labellings for a in axes] or any(
             a.is_fixed for a in axes_of(part)
@@ -130,9 +133,11 @@ class Product(BuiltinSet):
         if len(self.shape) > 1:
             self._joint, axes = _in_one_order(self._joint, "Product", may_differ=True)
             self._parts = self._joint.sets
-            is_shown = len({axes_of(part) for part in self._parts}) == 1
+            is_shown = (
+                not any(axis.labels for axis in axes) or len(set(map(axes_of, self._parts))) == 1
+            )
             self._axes = (Axis(len(self._parts)), *(axes if is_shown else map(hidden, axes)))
-        elif self.shape != (len(self._parts),):
+        elif all(map(has_labels, self._parts)):
             self._axes = (joined([flattened(axes_of(part)) for part in self._parts]),)
 
     def _axes_of_parts(self, entries: Axes) -> list[tuple[DecisionSet, Axes]]:

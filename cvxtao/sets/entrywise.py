@@ -30,6 +30,7 @@ from cvxtao.sets.base import (
     DecisionSet,
     Orders,
     matched_argument,
+    may_have_labels,
     read_bounds,
     require_fixed,
     varying,
@@ -44,9 +45,7 @@ class EntrywiseSet(BuiltinSet):
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: Shape) -> None:
         self.shape = shape
-        self._lower, self._upper = read_bounds(
-            (lower, upper), unlabelled(shape), f"the {type(self).__name__}"
-        )
+        self._lower, self._upper = read_bounds((lower, upper), shape, f"the {type(self).__name__}")
 
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
@@ -182,18 +181,21 @@ class Box(EntrywiseSet):
             first, second = given.values()
             shape = max(first, second, key=lambda end: (end.size, -end.ndim)).shape
             shape = first.shape or second.shape if first.size == second.size == 1 else shape
-        axes = unlabelled(as_shape(shape))
-        # The bound with more axes, and then the one without signals, sets the order of the labels.
-        for name in sorted(given, key=lambda name: (-given[name].ndim, name in self._varying)):
-            given[name], axes = matched_argument(given[name], axes, name)
-        self._axes, self._varying = axes, {name: given[name] for name in self._varying}
+        shape = as_shape(shape)
+        if any(map(may_have_labels, given.values())):
+            axes = unlabelled(shape)
+            # The bound with more axes, or else the one without signals, sets the labels' order.
+            for name in sorted(given, key=lambda name: (-given[name].ndim, name in self._varying)):
+                end, axes = matched_argument(given[name], axes, name)
+                given[name] = end if name in self._varying else as_array(end, name)
+            self._axes, self._varying = axes, {name: given[name] for name in self._varying}
         # Until a slot's data is known, any numbers of the right shape will do.
         self._ends = {
-            name: as_array(np.zeros(end.shape) if name in self._varying else end, name)
+            name: np.zeros(end.shape) if name in self._varying else end
             for name, end in given.items()
         }
         least, most = (np.zeros(()), np.zeros(())) if self._varying else self._ends.values()
-        super().__init__(least, most, as_shape(shape))
+        super().__init__(least, most, shape)
 
     def _reordered(self, orders: Orders) -> DecisionSet:
         ends = (self._ends | dict(self._varying)).values() if self._varying else self.bounds()

@@ -49,7 +49,7 @@ def are_near(points: Array, levels: Array, tolerances: Array) -> Mask:
 def are_within(points: Array, lower: Array, upper: Array) -> Mask:
     """Say which entries are between their bounds. A far bound does not blur a near one."""
     is_within: Mask = (lower <= points) & (points <= upper)
-    if is_within.all():
+    if np.count_nonzero(is_within) == is_within.size:
         return is_within
     size = np.maximum(np.abs(lower), np.abs(upper))
     end, width = (

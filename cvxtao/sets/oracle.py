@@ -53,7 +53,7 @@ class Oracle(DecisionSet):
         self._function = argmin
         self._is_member = contains
         axes = unlabelled(self.shape)
-        self._box = None if bounds is None else read_bounds(bounds, axes, "the bounds")
+        self._box = None if bounds is None else read_bounds(bounds, self.shape, "the bounds")
         for end in bounds if isinstance(bounds, tuple | list) else ():
             axes = matched_argument(end, axes, "the bounds")[1]
         self._given_axes = tuple(map(hidden, axes))

@@ -16,7 +16,7 @@ from cvxtao.base.matching import reordered
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
-from cvxtao.sets.base import DecisionSet, Orders, axes_of
+from cvxtao.sets.base import DecisionSet, Orders, axes_of, may_have_labels
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
@@ -43,7 +43,8 @@ class OneHot(ZeroOneSet):
             raise ModelError("OneHot needs at least one axis. Write OneHot(n) for n choices.")
         self._options = self.shape[-1]
         self._starts = np.arange(0, math.prod(self.shape), self._options)
-        allowed = self._match_allowed(allowed, unlabelled(self.shape))
+        if may_have_labels(allowed):
+            allowed = self._match_allowed(allowed, unlabelled(self.shape))
         self._allowed = (
             None
             if allowed is None
