@@ -9,7 +9,7 @@ from cvxtao.base.labels import Axis, Naming
 from cvxtao.errors import Error
 from cvxtao.report.columns import SLOT, VALUE, axis_headings, wide_headings
 from cvxtao.report.records import Summary
-from cvxtao.report.slot_column import slot_column
+from cvxtao.report.slot_column import slot_column, spare_heading
 
 
 def _pandas() -> Any:
@@ -69,10 +69,14 @@ def long_frame(summary: Summary, position: int) -> Any:
     at = np.unravel_index(entries, naming.shape) if naming.axes else ()
     axes = zip(axis_headings(naming), naming.axes, at, strict=True)
     labels = {heading: _index(axis)[indices] for heading, axis, indices in axes}
+    columns, (heading, names) = {SLOT: slots}, slot_column(summary)
     if index is not None:
         named = index.to_flat_index()[slots - window.start]
-        return pandas.DataFrame({slot_column(summary)[0]: named, **labels, VALUE: values})
-    frame = pandas.DataFrame({SLOT: slots, **labels, VALUE: values})
+        if names is not None:
+            return pandas.DataFrame({heading: named, **labels, VALUE: values})
+        if spare := spare_heading(summary):  # They do not tell the slots apart, but are of use.
+            columns[spare] = named
+    frame = pandas.DataFrame({**columns, **labels, VALUE: values})
     frame.attrs["slots"] = [window[0], window[-1]]
     # pandas keeps attrs when rows are filtered out. This tells a reader that they were.
     frame.attrs["made"] = [window[0], window[-1], len(frame)]

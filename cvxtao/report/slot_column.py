@@ -1,6 +1,8 @@
 """What a table of the schedule calls its slots."""
 
 import re
+import unicodedata
+from typing import Any
 
 import numpy as np
 
@@ -9,23 +11,40 @@ from cvxtao.report.records import Summary
 
 # Under `slot`, a long table's missing numbers are slots too. Under this heading they are not.
 _TIME = "time"
-_NUMBER = re.compile(r"[\d.,]+([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 _LONGEST = 60
+
+
+def texts_of(index: Any) -> list[str]:
+    """Return the entries of a pandas index as text. A missing one is empty."""
+    if index.nlevels > 1:
+        levels = (texts_of(index.get_level_values(level)) for level in range(index.nlevels))
+        return list(map(" ".join, zip(*levels, strict=True)))
+    texts = np.array(index.astype(str), object)
+    texts[np.asarray(index.isna())] = ""
+    return list(texts)
+
+
+def spare_heading(summary: Summary) -> str | None:
+    """Return the heading for names that cannot stand under `slot`, unless it is taken."""
+    namings = summary.details.namings
+    taken = [*long_headings(namings), *(naming.name for naming in namings)]
+    return None if _TIME in map(str.casefold, taken) else _TIME
 
 
 def slot_column(summary: Summary) -> tuple[str, list[str] | None]:
     """Return its heading, and the names from a pandas index if they would be read back alike."""
-    names, namings = summary.details.slot_names, summary.details.namings
+    names = summary.details.slot_names
     if names is None or (index := names.index) is None:
         return SLOT, None
     texts = [name.decode(errors="replace") for name in names.encoded.tolist()]
-    distinct = {"".join(text.casefold().split()) for text in texts} - {""}
+    plain = (unicodedata.normalize("NFKC", text).casefold() for text in texts)
+    distinct = {"".join(text.split()).lstrip("'").removesuffix("00:00:00") for text in plain} - {""}
     if len(distinct) < len(texts) or any(len(t) > _LONGEST or as_cell(t) != t for t in texts):
         return SLOT, None
     if index.dtype.kind not in "iuf":
         return SLOT, None if any(map(_NUMBER.fullmatch, texts)) else texts
     if index.dtype.kind != "f" and (np.diff(index) == 1).all():
         return SLOT, texts
-    taken = [*long_headings(namings), *(naming.name for naming in namings)]
-    is_usable = index.is_monotonic_increasing and _TIME not in map(str.casefold, taken)
+    is_usable = index.is_monotonic_increasing and spare_heading(summary)
     return (_TIME, texts) if is_usable else (SLOT, None)

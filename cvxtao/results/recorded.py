@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array
 from cvxtao.model.recording import Recording
@@ -18,6 +16,7 @@ from cvxtao.reference.folding import (
     folded_optimum,
 )
 from cvxtao.report.records import SlotNames, Slots
+from cvxtao.report.slot_column import texts_of
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.outcome import Outcome
@@ -102,14 +101,6 @@ def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcom
     )
 
 
-def texts_of(index: Any) -> NDArray[np.str_]:
-    """Return the entries of a pandas index as text."""
-    if index.nlevels == 1:
-        return np.asarray(index.astype(str), dtype=str)
-    levels = (texts_of(index.get_level_values(level)) for level in range(index.nlevels))
-    return reduce(lambda before, level: np.char.add(np.char.add(before, " "), level), levels)
-
-
 def _names(index: Any) -> SlotNames:
-    texts = np.char.encode(texts_of(index), errors="replace")
+    texts = np.array([text.encode(errors="replace") for text in texts_of(index)])
     return SlotNames(str(index.name or "slot"), texts, index)
