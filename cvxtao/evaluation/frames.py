@@ -10,7 +10,8 @@ import numpy as np
 from cvxtao.base.labels import Naming, axis_of, is_counting
 from cvxtao.evaluation.cells import NumberReader
 from cvxtao.evaluation.table import Rows, Table
-from cvxtao.report.columns import entry_heading
+from cvxtao.report.columns import SLOT, entry_heading
+from cvxtao.report.slot_column import texts_of
 from cvxtao.results.slots import BLOCK
 
 
@@ -47,7 +48,7 @@ class MemoryTable(Table):
 def _texts(cells: Any) -> list[str]:
     if cells.dtype.kind in "biuU":
         return list(map(str, cells.tolist()))
-    return list(map(_text, cells.tolist()))
+    return [cell if type(cell) is str else _text(cell) for cell in cells.tolist()]
 
 
 def _text(cell: Any) -> str:
@@ -71,13 +72,26 @@ def table_of_frame(frame: Any, namings: Sequence[Naming]) -> MemoryTable:
     levels = [frame.index.get_level_values(level) for level in range(depth)]
     headings = [_text(level.name) for level in levels] + _headings(frame.columns, namings[0])
     columns = [*levels, *(column for _, column in frame.items())]
-    table = MemoryTable(title, headings, list(map(_values, columns)))
+    # The names of slots are spelt as those of the signals are. An index may hold labels too.
+    cells = [
+        _names(column) if heading == SLOT or number < depth else _values(column)
+        for number, (heading, column) in enumerate(zip(headings, columns, strict=True))
+    ]
+    table = MemoryTable(title, headings, cells)
     table.index, table.is_unnamed, table.ends = depth, _is_default(frame.columns), _ends(frame)
     return table
 
 
 def _is_default(index: Any) -> bool:
     return is_counting(index) and index.name is None
+
+
+def _names(column: Any) -> Any:
+    if column.dtype.kind in "biuf" and column.dtype != np.float32:
+        return _values(column)
+    index = sys.modules["pandas"].Index(column.tolist() if column.dtype == object else column)
+    is_label = index.nlevels > 1 and column.name != SLOT  # Such as an edge.
+    return _values(column) if is_label else np.array(texts_of(index), object)
 
 
 def _values(column: Any) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from cvxtao.base.labels import Naming
 from cvxtao.evaluation.dialect import Recogniser
+from cvxtao.evaluation.instants import UNITS
 from cvxtao.evaluation.matching import MISSING, Lookup, folded
 from cvxtao.report.columns import (
     DECISION,
@@ -20,8 +21,7 @@ from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.scenarios import alternatives
 from cvxtao.sets.selection import OneHot
 
-_TIMES = {SLOT, "t", "step", "round", "period", "time", "timestamp", "datetime", "date"}
-_TIMES |= {"minute", "hour", "day", "week", "month", "quarter", "year"}
+_TIMES = {SLOT, "t", "step", "round", *UNITS}
 
 
 @dataclass(frozen=True)

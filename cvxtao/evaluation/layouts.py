@@ -9,24 +9,27 @@ from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.long import LongReader
 from cvxtao.evaluation.long_columns import long_columns
 from cvxtao.evaluation.matching import MISSING, Lookup, folded
+from cvxtao.evaluation.ordering import Setting, ordered
 from cvxtao.evaluation.table import Table, listed
-from cvxtao.evaluation.wide import NOBODY, wide_blocks
+from cvxtao.evaluation.wide import NOBODY, wide_slots
 from cvxtao.evaluation.wide_columns import (
     label_column,
     matches_of,
     missing_columns,
     placement_of,
-    slot_column,
+    slot_columns,
 )
 from cvxtao.report.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
 
 
-def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
+def blocks_of_table(
+    table: Table, targets: Sequence[Target], setting: Setting
+) -> Iterator[LogBlock]:
     """Yield the slots of some decisions."""
     namings, is_alone = [target.naming for target in targets], len(targets) == 1
     words, ours = set(map(folded, table.headings)), set(map(folded, long_headings(namings)))
     if words in (ours, ours - {VALUE}) and len(words) > 1:
-        return _long(table, targets)
+        return _long(table, targets, setting)
     matches = [matches_of(table, target, is_alone) for target in targets]
     found = [placement_of(table, *pair) for pair in zip(targets, matches, strict=True)]
     if (
@@ -37,17 +40,17 @@ def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBloc
     ):
         column = found[0].columns[0]
         if VALUE in words - {folded(table.headings[column])} or _is_annotated(table, column, ours):
-            return _long(table, targets)
+            return _long(table, targets, setting)
     if None in found:
         begun = any(match.columns for own in matches for match in own)
         if words & {VALUE, DECISION} and not (begun and is_alone and _has_entries(table, targets)):
-            return _long(table, targets)
+            return _long(table, targets, setting)
         if is_alone and not begun:
             found = [label_column(table, targets[0])]
             if found[0] is None and _holds_labels(table, targets[0]):
-                return _long(table, targets)
+                return _long(table, targets, setting)
         elif is_alone and _has_axes(words, targets[0]):
-            return _long(table, targets)
+            return _long(table, targets, setting)
     placements = []
     for target, own, placement in zip(targets, matches, found, strict=True):
         if placement is None:
@@ -62,9 +65,10 @@ def blocks_of_table(table: Table, targets: Sequence[Target]) -> Iterator[LogBloc
         if any(folded(table.headings[column]).startswith(f"{folded(n.name)}[") for n in namings):
             cause = "the decision has no such entry, or another column holds it."
             raise table.error(cause, column=column)
-    slot = slot_column(table, free)
-    _warn_of_numbers(table, [column for column in free if column != slot])
-    return wide_blocks(table, placements, slot)
+    slots = slot_columns(table, free)
+    _warn_of_numbers(table, [column for column in free if column not in slots])
+    headings = [table.headings[column] for column in slots]
+    return ordered(table, headings, wide_slots(table, placements, slots), setting)
 
 
 def _is_annotated(table: Table, labels: int, ours: set[str]) -> bool:
@@ -97,10 +101,13 @@ def _holds_labels(table: Table, target: Target) -> bool:
     )
 
 
-def _long(table: Table, targets: Sequence[Target]) -> Iterator[LogBlock]:
+def _long(table: Table, targets: Sequence[Target], setting: Setting) -> Iterator[LogBlock]:
     columns, free = long_columns(table, targets)
     _warn_of_numbers(table, free)
-    return LongReader(table, [target.naming for target in targets], columns).blocks()
+    reader = LongReader(table, [target.naming for target in targets], columns)
+    headings = [table.headings[column] for column in columns.slots]
+    # The rows of a long table come in any order, so that sorting them is no news.
+    return ordered(table, headings, reader.slots(setting.recorded), Setting(setting.recorded))
 
 
 def _over_numbers(table: Table, unused: Sequence[int]) -> list[str]:

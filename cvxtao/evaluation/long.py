@@ -2,25 +2,31 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, spans
 from cvxtao.base.labels import Naming
-from cvxtao.errors import ModelError
+from cvxtao.errors import ModelError, warn
+from cvxtao.evaluation.alignment import RecordedSlots
 from cvxtao.evaluation.cells import as_whole, is_whole, may_be_grouped
-from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.instants import readings_of
 from cvxtao.evaluation.matching import Lookup, folded
-from cvxtao.evaluation.names import encoded, numbered, readable
+from cvxtao.evaluation.names import Names, Texts, encoded, heading_of, numbered
+from cvxtao.evaluation.ordering import ReadSlots
 from cvxtao.evaluation.table import Rows, Table, quoted
 from cvxtao.report.columns import SLOT
 from cvxtao.results.slots import BLOCK
 
 MOST_ROWS, MOST_SLOTS, MOST_CELLS = 5 * 10**7, 10**7, 10**9
+
+# The slot, the entry, the value and the place of some rows.
+_Cells = tuple[Indices, Indices, Array, Sequence[int]]
 
 
 @dataclass(frozen=True)
@@ -66,20 +72,23 @@ class LongReader:
         self._table, self._namings, self._columns = table, namings, columns
         self._spans = spans(math.prod(naming.shape) for naming in namings)
         self._width = self._spans[-1].stop
-        self._heading = readable(" ".join(table.headings[c] for c in columns.slots)).strip()
+        self._heading = heading_of([table.headings[column] for column in columns.slots])
         sample = table.sample(columns.slots[0])
-        self._counts = folded(self._heading) == SLOT and (not sample or any(map(is_whole, sample)))
+        is_slot = [folded(table.headings[column]) for column in columns.slots] == [SLOT]
+        self._counts = is_slot and (not sample or any(map(is_whole, sample)))
         self._numbers: dict[str, int] = {}
-        self._names: list[str] = []
+        # For each slot that has a name: its cells, a column at a time, and its first place.
+        self._names: list[list[str]] = [[] for _ in columns.slots]
+        self._places = array("q")
 
-    def blocks(self) -> Iterator[LogBlock]:
-        """Yield every slot from the first to the last."""
-        runs, (first, last) = self._runs()
-        ranks = self._ranks()
-        if ranks is not None:
-            for number, run in enumerate(runs):
-                runs[number] = _Run.of(ranks[run.slots()], run.entries.astype(int), run.values)
-        order = range(len(self._names)) if ranks is None else np.argsort(ranks).tolist()
+    def slots(self, recorded: RecordedSlots | None) -> Iterator[ReadSlots]:
+        """Yield numbered slots from the first to the last, and others as they first came."""
+        runs, (first, last) = self._runs(self._read())
+        texts = list[Texts]()
+        if not self._counts and runs:
+            texts = list(map(encoded, self._names))
+            ranks, order, places = self._renumber(runs, texts, recorded)
+            last = order.size - 1
         height = max(1, BLOCK // self._width)
         lows = np.array([run.first for run in runs])
         highs = np.array([run.first + int(run.offsets[-1]) for run in runs])
@@ -92,16 +101,82 @@ class LongReader:
                 flat[taken[-1]] = run.values[part]
             for cell in np.flatnonzero(np.bincount(np.concatenate(taken)) > 1)[:1].tolist():
                 slot = start + cell // self._width
-                raise self._twice(slot if self._counts else order[slot], cell % self._width)
-            if self._counts:
-                names = numbered(start, stop) if first else None
+                own = [slot] if self._counts else np.flatnonzero(ranks == slot).tolist()
+                raise self._twice(own, cell % self._width)
+            actions = flat.reshape(-1, self._width)
+            if self._counts:  # No slot has a place of its own, and none is ever warned of.
+                yield ReadSlots(actions, [numbered(start, stop)] if first else None, ())
             else:
-                names = encoded([self._names[number] for number in order[start:stop]], start)
-            yield LogBlock(flat.reshape(-1, self._width), names, self._heading or SLOT)
+                names = [own[order[start:stop]] for own in texts]
+                yield ReadSlots(actions, names, places[start:stop])
 
-    def _runs(self) -> tuple[list[_Run], tuple[int, int]]:
+    def _renumber(
+        self, runs: list[_Run], texts: list[Texts], recorded: RecordedSlots | None
+    ) -> tuple[Indices, Indices, Sequence[int]]:
+        """Return the slot of each name, and the name and the place of each slot.
+
+        Whole numbers rise. All the spellings of a time are one slot, until an entry comes again.
+        """
+        order = ranks = np.arange(len(self._places))
+        headings = [self._table.headings[column] for column in self._columns.slots]
+        given = Names(headings, texts)
+        times = [own for own in readings_of(given) if own.is_read.all()]
+        is_dated = bool(times) and times[0].kind == "dates"
+        if len(texts) == 1 and all(map(is_whole, self._names[0])):
+            ranks = np.argsort(order := self._rising(self._names[0]))
+        elif times and times[0].is_complete and not (recorded and recorded.are_named(given)):
+            _, firsts, kinds = np.unique(times[0].ticks, return_index=True, return_inverse=True)
+            order = np.sort(firsts)
+            ranks = np.searchsorted(order, firsts[kinds])
+        if (np.diff(ranks) != 1).any():
+            for number, run in enumerate(runs):
+                runs[number] = _Run.of(ranks[run.slots()], run.entries.astype(int), run.values)
+        places = array("q", np.asarray(self._places)[order].tobytes())
+        if is_dated and (repeated := self._repeated(runs)).size:
+            names = order.tolist()
+            runs.clear()
+            runs += self._runs(self._read_apart(ranks, repeated, names, places))[0]
+            order = np.array(names)
+        return ranks, order, places
+
+    def _repeated(self, runs: list[_Run]) -> Any:
+        """Return the entries that stand twice in a slot, as positions in the whole schedule."""
+        cells = np.concatenate(
+            [(run.slots() * self._width + run.entries).astype(np.uint32) for run in runs]
+        )
+        cells.sort()
+        return cells[1:][cells[1:] == cells[:-1]]
+
+    def _read_apart(
+        self, ranks: Indices, repeated: Any, names: list[int], places: "array[int]"
+    ) -> Iterator[_Cells]:
+        """Read again. An entry that comes again at one time goes to a further slot at that time."""
+        seen, further = Counter[int](), dict[tuple[int, int], int]()
+        shared = np.unique(repeated // self._width)
+        for named, entries, values, own in self._read():
+            slots = ranks[named]
+            cells = slots * self._width + entries
+            for row in np.flatnonzero(np.isin(slots, shared)).tolist():
+                if turn := seen[cells[row]]:
+                    slots[row] = further.setdefault((slots[row], turn), len(names))
+                    if slots[row] == len(names):
+                        names.append(named[row])
+                        places.append(own[row])
+                seen[cells[row]] += 1
+            yield slots, entries, values, own
+        for cell, count in seen.items():
+            if (slot := further.get((cell // self._width, count))) is not None:
+                when = quoted(" ".join(column[names[slot]] for column in self._names))
+                cause = (
+                    f"an entry is repeated at {when}, and starts another slot. Entries that stand "
+                    "once go to the first. Remove a row that is a copy, or give each slot its time."
+                )
+                warn(UserWarning, f"{self._table.where(places[slot])}: {cause}")
+                break
+
+    def _runs(self, chunks: Iterable[_Cells]) -> tuple[list[_Run], tuple[int, int]]:
         runs, count, first, last = list[_Run](), 0, 2**62, -(2**62)
-        for slots, entries, values, places in self._read():
+        for slots, entries, values, places in chunks:
             count += len(slots)
             if count > MOST_ROWS:
                 cause = f"the limit is {MOST_ROWS:,} rows. Use the wide layout."
@@ -125,22 +200,20 @@ class LongReader:
                 place,
             )
 
-    def _ranks(self) -> Indices | None:
-        """Put slots that are named by numbers or dates in order. Others stay as they first came."""
-        if not self._names or not all(map(is_whole, self._names)):
-            return _ranks_of_dates(self._names)
-        numbers = list(map(as_whole, self._names))  # A float would round a time in nanoseconds.
+    def _rising(self, names: list[str]) -> Indices:
+        """Return the order of whole numbers."""
+        numbers = list(map(as_whole, names))  # A float would round a time in nanoseconds.
         order = sorted(range(len(numbers)), key=numbers.__getitem__)
         for first, second in itertools.pairwise(order):
             if numbers[first] == numbers[second]:
                 raise self._table.error(
-                    f"{quoted(self._names[first])} and {quoted(self._names[second])} may be one "
+                    f"{quoted(names[first])} and {quoted(names[second])} may be one "
                     "slot or two. Write them without decimals or thousands separators.",
                     column=self._columns.slots[0],
                 )
-        return np.argsort(order)
+        return np.array(order)
 
-    def _read(self) -> Iterator[tuple[Indices, Indices, Array, Sequence[int]]]:
+    def _read(self) -> Iterator[_Cells]:
         table, columns = self._table, self._columns
         numeric = columns.slots * self._counts + ([] if columns.value is None else [columns.value])
         axes = sorted({column for own in columns.axes for column in own})
@@ -178,40 +251,32 @@ class LongReader:
                 raise self._table.error(cause, rows.places[row], columns[0])
             return slots.astype(np.int64)
         cells = list(zip(*(texts[column] for column in columns), strict=True))
-        known = {}
+        known, places = {}, dict(zip(reversed(cells), reversed(rows.places), strict=True))
         for parts in dict.fromkeys(cells):
             if not all(part.strip() for part in parts):
-                cause = f"the {self._heading or SLOT} is empty. Name the slot in every row."
-                raise self._table.error(cause, rows.places[cells.index(parts)])
-            known[parts] = self._numbers.setdefault("\n".join(map(_key, parts)), len(self._names))
-            if known[parts] == len(self._names):
-                self._names.append(" ".join(parts))
+                cause = f"the {self._heading} is empty. Name the slot, or remove a row of totals."
+                raise self._table.error(cause, places[parts])
+            known[parts] = self._numbers.setdefault("\n".join(map(_key, parts)), len(self._places))
+            if known[parts] == len(self._places):
+                self._places.append(places[parts])
+                for names, part in zip(self._names, parts, strict=True):
+                    names.append(part)
         return np.fromiter(map(known.__getitem__, cells), np.int64, len(cells))
 
-    def _twice(self, slot: int, entry: int) -> ModelError:
+    def _twice(self, names: list[int], entry: int) -> ModelError:
         """Read the table again for the two rows, which is cheaper than keeping every place."""
         found = [
             places[row]
             for slots, entries, _, places in self._read()
-            for row in np.flatnonzero((slots == slot) & (entries == entry))[:2]
+            for row in np.flatnonzero(np.isin(slots, names) & (entries == entry))[:2]
         ]
         owner = next(number for number, span in enumerate(self._spans) if entry < span.stop)
         name = self._namings[owner].entry(entry - self._spans[owner].start)
-        when = slot if self._counts else quoted(self._names[slot])
+        when = names[0] if self._counts else quoted(" ".join(own[names[0]] for own in self._names))
         return self._table.error(
             f"{name} stands twice in slot {when}, here and at {self._table.where(found[0])}.",
             found[1],
         )
-
-
-def _ranks_of_dates(names: list[str]) -> Indices | None:
-    """Rank names that are all ISO 8601 dates or times, the one form that cannot be misread."""
-    try:
-        moments = [datetime.fromisoformat(name.strip()) for name in names]
-        order = sorted(range(len(names)), key=moments.__getitem__)
-    except (ValueError, TypeError):  # The latter if only some have a time zone.
-        return None
-    return np.argsort(order) if names else None
 
 
 def _key(name: str) -> str:

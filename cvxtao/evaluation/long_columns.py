@@ -8,6 +8,7 @@ from cvxtao.evaluation.headings import Target, names_a_time
 from cvxtao.evaluation.long import LongColumns
 from cvxtao.evaluation.matching import MISSING, Lookup
 from cvxtao.evaluation.table import Table, listed, quoted
+from cvxtao.evaluation.wide_columns import time_columns
 from cvxtao.report.columns import DECISION, SLOT, VALUE, axis_headings
 from cvxtao.sets.base import DecisionSet, is_binary
 from cvxtao.sets.entrywise import Binary
@@ -39,7 +40,7 @@ def long_columns(table: Table, targets: Sequence[Target]) -> tuple[LongColumns, 
     free = [column for column in range(len(table.headings)) if column not in taken]
     axes = [_completed(table, t, own, free) for t, own in zip(targets, named, strict=True)]
     free = [column for column in free if not any(column in own for own in axes)]
-    times = [column for column in free if names_a_time(table.headings[column])]
+    times = time_columns(table, free)
     slots = [slot] if slot is not None else times or _other_slots(table, free)
     free = [column for column in free if column not in slots and column not in times]
     if value is None:

@@ -1,16 +1,58 @@
 """The names that a log gives its slots."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.evaluation.decoding import is_undecoded, readings
+from cvxtao.evaluation.table import quoted
+from cvxtao.report.columns import SLOT
+
+#: Names in UTF-8.
+Texts: TypeAlias = NDArray[np.bytes_]
 
 # Every name takes the room of the longest.
 _LONGEST = 60
 _FIRST_THOUSAND = "".join(f"{number}," for number in range(1000))
 _LATER_THOUSAND = "".join(f"#{number:03}," for number in range(1000))
+
+
+@dataclass(frozen=True, eq=False)
+class Names:
+    """The name of each slot, in one column or in several, such as a date and an hour."""
+
+    headings: list[str]
+    columns: list[Texts]
+
+    def __len__(self) -> int:
+        return self.columns[0].size
+
+    def __getitem__(self, row: int) -> str:
+        return bytes(self.joined[row]).decode(errors="replace")
+
+    @property
+    def heading(self) -> str:
+        """What the names are."""
+        return heading_of(self.headings)
+
+    @cached_property
+    def joined(self) -> Texts:
+        """Each name as one text."""
+        whole = reduce(lambda a, b: np.strings.add(np.strings.add(a, b" "), b), self.columns)
+        return np.strings.strip(whole) if len(self.columns) > 1 else whole
+
+    def quoted(self, row: int) -> str:
+        """Show a name in a message."""
+        return quoted(self[row])
+
+
+def heading_of(headings: Sequence[str]) -> str:
+    """Return the one heading of the columns that name the slots."""
+    return " ".join(readable(" ".join(headings)).split()) or SLOT
 
 
 def counts_from(names: Sequence[str], start: int) -> bool:
@@ -24,12 +66,17 @@ def counts_from(names: Sequence[str], start: int) -> bool:
     return spelt.startswith(",".join(names), f",{spelt}".index(f",{start},"))
 
 
-def encoded(names: Sequence[str], start: int) -> NDArray[np.bytes_] | None:
-    """Pack the names of the slots from ``start`` on, unless they are only the slots' numbers."""
-    if counts_from(names, start):
-        return None
-    if "".join(names).isascii() and (longest := max(map(len, names))) <= _LONGEST:
-        return np.strings.strip(np.array(names, f"S{max(longest, 1)}"))
+def encoded(names: Sequence[str]) -> Texts:
+    """Pack some names."""
+    if (text := "\n".join(names) + "\n").isascii():
+        size, letters = len(names[0]), np.frombuffer(text.encode(), np.uint8)
+        if 0 < size <= _LONGEST and letters.size == len(names) * (size + 1):
+            rows = letters.reshape(len(names), -1)  # Names of one length need no padding.
+            is_bare = (rows[:, [0, -2]] > ord(" ")).all() and text.count("\n") == len(names)
+            if is_bare and (rows[:, -1] == ord("\n")).all():
+                return rows[:, :-1].copy().view(f"S{size}")[:, 0]
+        if (longest := max(map(len, names))) <= _LONGEST:
+            return np.strings.strip(np.array(names, f"S{max(longest, 1)}"))
     return np.array([readable(name).strip()[:_LONGEST].encode(errors="replace") for name in names])
 
 
@@ -38,6 +85,6 @@ def readable(text: str) -> str:
     return next(readings(text), "?") if is_undecoded(text) else text
 
 
-def numbered(start: int, stop: int) -> NDArray[np.bytes_]:
+def numbered(start: int, stop: int) -> Texts:
     """Return the names of slots that go by these numbers."""
     return np.arange(start, stop).astype(f"S{max(len(str(start)), len(str(stop)))}")

@@ -12,13 +12,14 @@ from cvxtao.base.arrays import Array, as_array
 from cvxtao.base.labels import Naming
 from cvxtao.base.signal import recording_of, shared_index
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.alignment import aligned
+from cvxtao.evaluation.alignment import RecordedSlots, first_difference
 from cvxtao.evaluation.csv_table import CsvTable
 from cvxtao.evaluation.frames import MemoryTable, is_pandas, table_of_frame
 from cvxtao.evaluation.headings import Target, recogniser_of, schemes_of
 from cvxtao.evaluation.layouts import blocks_of_table
 from cvxtao.evaluation.log import LogBlock
-from cvxtao.evaluation.names import numbered
+from cvxtao.evaluation.names import Names, numbered
+from cvxtao.evaluation.ordering import Setting
 from cvxtao.evaluation.table import Table
 from cvxtao.model.model import Model
 from cvxtao.results.result import Result
@@ -31,16 +32,16 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
     """Yield the slots of any kind of schedule that `Problem.evaluate` takes."""
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
-    blocks, signals = _of_a_log(schedule, model), model.statement.signals
-    if not signals:
-        return blocks
-    return aligned(blocks, len(recording_of(signals[0])), shared_index(signals))
+    if not (signals := model.statement.signals):
+        return _of_a_log(schedule, model, Setting())
+    recorded = RecordedSlots(len(recording_of(signals[0])), shared_index(signals))
+    return _of_a_log(schedule, model, Setting(recorded, meets_unnamed=recorded.index is None))
 
 
-def _of_a_log(schedule: Any, model: Model) -> Iterator[LogBlock]:
+def _of_a_log(schedule: Any, model: Model, setting: Setting) -> Iterator[LogBlock]:
     targets = [Target(*pair) for pair in zip(model.namings, model.sets, strict=True)]
     if isinstance(schedule, str | os.PathLike) or (is_pandas(schedule) and schedule.ndim == 2):
-        return blocks_of_table(_as_table(schedule, targets), targets)
+        return blocks_of_table(_as_table(schedule, targets), targets, setting)
     if not isinstance(schedule, Mapping):
         if len(model.namings) > 1:
             raise TypeError(
@@ -51,8 +52,8 @@ def _of_a_log(schedule: Any, model: Model) -> Iterator[LogBlock]:
     given = _by_position(schedule, model)
     tables = [_table_of(slots, t, model) for slots, t in zip(given, targets, strict=True)]
     if len(tables) == 1 and tables[0] is not None:
-        return blocks_of_table(tables[0], targets)
-    return _side_by_side(given, tables, targets, model)
+        return blocks_of_table(tables[0], targets, setting)
+    return _side_by_side(given, tables, targets, model, setting)
 
 
 def _as_table(source: Any, targets: list[Target]) -> Table:
@@ -104,14 +105,20 @@ def _is_a_row(first: Any, naming: Naming) -> bool:
 
 
 def _side_by_side(
-    given: list[Any], tables: list[Table | None], targets: list[Target], model: Model
+    given: list[Any],
+    tables: list[Table | None],
+    targets: list[Target],
+    model: Model,
+    setting: Setting,
 ) -> Iterator[LogBlock]:
     """Join the decisions. Tables that name their slots must name the same ones."""
     names, heading, owner = None, "slot", None
+    if not all(isinstance(slots, str | os.PathLike) or is_pandas(slots) for slots in given):
+        setting = replace(setting, meets_unnamed=setting.meets_unnamed or not setting.recorded)
     for position, (table, target) in enumerate(zip(tables, targets, strict=True)):
         if table is None:
             continue
-        blocks, parts, done = list(blocks_of_table(table, [target])), [], 0
+        blocks, parts, done = list(blocks_of_table(table, [target], setting)), [], 0
         if not blocks:
             raise ValueError(f"The schedule of `{target.naming.name}` has no slots.")
         for block in blocks:
@@ -121,17 +128,16 @@ def _side_by_side(
         given[position] = np.vstack([block.actions for block in blocks])
         if is_listed:
             continue
-        own = np.concatenate(parts)
+        own = Names([blocks[0].heading], [np.concatenate(parts)])
         if owner is None:
             owner = target.naming.name, own
-        elif own.size == owner[1].size:
-            for slot in np.flatnonzero(own != owner[1])[:1]:
-                raise ValueError(
-                    f"Slot {slot} is {owner[1][slot].decode()!r} for `{owner[0]}`, but "
-                    f"{own[slot].decode()!r} for `{target.naming.name}`. Give both the same slots."
-                )
+        elif len(own) == len(owner[1]) and (slot := first_difference(own, owner[1])) is not None:
+            raise ValueError(
+                f"Slot {slot} is {owner[1].quoted(slot)} for `{owner[0]}`, but "
+                f"{own.quoted(slot)} for `{target.naming.name}`. Give both the same slots."
+            )
         if any(block.names is not None for block in blocks):
-            names, heading = own, blocks[0].heading
+            names, heading = own.joined, own.heading
     done = 0
     for block in _of_arrays(given, model):
         done, start = done + len(block.actions), done

@@ -9,15 +9,15 @@ import numpy as np
 
 from cvxtao.base.arrays import Indices, spans
 from cvxtao.evaluation.headings import Target
-from cvxtao.evaluation.log import LogBlock
+from cvxtao.evaluation.instants import kind_of
 from cvxtao.evaluation.matching import Lookup, folded
-from cvxtao.evaluation.names import counts_from, encoded, readable
+from cvxtao.evaluation.names import counts_from, encoded
+from cvxtao.evaluation.ordering import ReadSlots
 from cvxtao.evaluation.table import Rows, Table, quoted
 from cvxtao.report.columns import SLOT
 from cvxtao.results.slots import BLOCK
 
 NOBODY = "-"
-_SUMMARIES = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,10 @@ class Placement:
     axis: int | None
 
 
-def wide_blocks(
-    table: Table, placements: Sequence[Placement], slot: int | None
-) -> Iterator[LogBlock]:
-    """Yield the slots in the order of the rows. The column ``slot`` names them."""
+def wide_slots(
+    table: Table, placements: Sequence[Placement], slots: list[int]
+) -> Iterator[ReadSlots]:
+    """Yield the slots in the order of the rows. The columns ``slots`` name them."""
     places = spans(math.prod(placement.target.naming.shape) for placement in placements)
     numeric, entries, width = list[int](), list[int](), places[-1].stop
     choices: list[tuple[int, Lookup, Indices]] = []
@@ -47,20 +47,19 @@ def wide_blocks(
         grid = np.arange(span.start, span.stop).reshape(naming.shape)
         lines = np.moveaxis(grid, placement.axis, -1).reshape(-1, len(labels))
         choices += [(c, lookup, line) for c, line in zip(placement.columns, lines, strict=True)]
-    textual = [column for column, _, _ in choices] + ([] if slot is None else [slot])
-    heading = SLOT if slot is None else readable(table.headings[slot]).strip() or SLOT
-    done, height, place = 0, max(1, BLOCK // width), 0
+    textual = [column for column, _, _ in choices] + slots
+    done, height = 0, max(1, BLOCK // width)
     before: str | None = None
     for rows in table.rows(numeric, textual):
         picks = [
             lookup.positions(cells, table, rows.places, column)
             for (column, lookup, _), cells in zip(choices, rows.texts, strict=False)
         ]
-        is_named = False
-        if slot is not None:
+        is_named = len(slots) > 1
+        if len(slots) == 1:
             if is_named := rows.texts[-1][0] == before or not counts_from(rows.texts[-1], done):
-                _refuse_repeats(table, rows, slot, before)
-            before, place = rows.texts[-1][-1], rows.places[-1]
+                _refuse_repeats(table, rows, slots[0], before)
+            before = rows.texts[-1][-1]
         for start in range(0, len(rows.places), height):
             part = slice(start, start + height)
             actions = rows.numbers[part]
@@ -70,18 +69,16 @@ def wide_blocks(
             for (_, _, line), pick in zip(choices, picks, strict=True):
                 chosen = np.flatnonzero(pick[part] < line.size)
                 actions[chosen, line[pick[part][chosen]]] = 1
-            names = encoded(rows.texts[-1][part], done) if is_named else None
-            yield LogBlock(actions, names, heading)
+            names = [encoded(own[part]) for own in rows.texts[len(choices) :] if is_named]
+            yield ReadSlots(actions, names or None, rows.places[part])
             done += len(actions)
-    if before is not None and folded(before) in _SUMMARIES:
-        cause = f"{quoted(before)} sums up other rows, and is no slot. Remove the row."
-        raise table.error(cause, place, slot)
 
 
 def _refuse_repeats(table: Table, rows: Rows, slot: int, before: str | None) -> None:
     """Refuse rows that are plainly not one slot each."""
     names = rows.texts[-1]
-    if folded(table.headings[slot]) == SLOT:
+    is_counted = table.is_file or slot >= table.index  # An index may repeat, as a signal's can.
+    if folded(table.headings[slot]) == SLOT and is_counted and kind_of(names[:9]) != "date":
         repeats = list(map(operator.eq, names, [before, *names]))
         if True in repeats:
             row = repeats.index(True)

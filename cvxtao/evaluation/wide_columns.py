@@ -9,8 +9,10 @@ from cvxtao.errors import ModelError
 from cvxtao.evaluation.cells import is_number
 from cvxtao.evaluation.decoding import is_undecoded
 from cvxtao.evaluation.headings import Scheme, Target, names_a_time, schemes_of
+from cvxtao.evaluation.instants import kind_of
 from cvxtao.evaluation.matching import AMBIGUOUS, MISSING, NOT_UTF8, Lookup, folded
 from cvxtao.evaluation.table import Table, listed, quoted
+from cvxtao.evaluation.totals import is_total
 from cvxtao.evaluation.wide import Placement
 from cvxtao.report.columns import SLOT
 
@@ -130,14 +132,38 @@ def missing_columns(table: Table, target: Target, matches: Sequence[Match]) -> M
     return table.error(f"`{target.naming.name}` has no column {listed(missing)}.{hint}")
 
 
-def slot_column(table: Table, free: Sequence[int]) -> int | None:
-    """Choose the column that names the slots, among those that hold no entries."""
-    times = [column for column in free if names_a_time(table.headings[column])]
-    if times:
-        return next((c for c in times if folded(table.headings[c]) == SLOT), times[0])
-    if 0 not in free:
-        return None
+def slot_columns(table: Table, free: Sequence[int]) -> list[int]:
+    """Choose the columns that name the slots, among those that hold no entries."""
+    found = time_columns(table, free)
+    slots = [column for column in found if folded(table.headings[column]) == SLOT][:1]
+    if table.index > 1:
+        found = sorted({*range(table.index), *found})
+    elif slots and len(set(cells := table.sample(slots[0]))) == len(cells):
+        found = slots
+    elif not found and 0 in free and _is_key(table):
+        found = [0]
+    # The word that marks a total may stand beside the time.
+    return found + [c for c in free if c not in found and any(map(is_total, table.sample(c)))]
+
+
+def time_columns(table: Table, free: Sequence[int]) -> list[int]:
+    """Return the columns that a heading marks as times, or that hold the date and its clock."""
+    found = [column for column in free if names_a_time(table.headings[column])]
+    kinds = {column: _kind(table, column) for column in free}
+    if "date" not in map(kinds.get, found):
+        # Beside other times, only a first column is the slot's own date, and not a note.
+        found += [c for c in free if kinds[c] == "date" and (not found or c == 0)][:1]
+    if len(found) == 1 and kinds[found[0]] == "date" and kinds.get(found[0] + 1) == "clock":
+        found.append(found[0] + 1)
+    return sorted(found)
+
+
+def _kind(table: Table, column: int) -> str | None:
+    return kind_of(table.sample(column))
+
+
+def _is_key(table: Table) -> bool:
     cells = table.sample(0)
     # Two different numbers could well be an entry that the model lacks.
     is_key = len(set(cells)) == len(cells) > 2 * all(map(is_number, cells))
-    return 0 if is_key or table.index or not table.headings[0].strip() else None
+    return bool(is_key or table.index or not table.headings[0].strip())

@@ -109,8 +109,9 @@ def test_series_must_agree_on_their_slots_and_names():
     frame = pd.DataFrame({"x": [1, 0], "y": [0, 0]}, pd.date_range("2025-01-01", periods=2))
     for log in (frame, dict(frame)):
         assert summary_of(judged(problem, log)).details.slot_names[1] == "2025-01-02"
+    assert slots_of(problem, {"x": frame.x[::-1], "y": frame.y}) == [1, 0]
     with pytest.raises(ValueError, match="same slots"):
-        judged(problem, {"x": frame.x, "y": frame.y[::-1]})
+        judged(problem, {"x": frame.x, "y": frame.y.shift(1, freq="D")})
     with pytest.raises(ValueError, match="is named `y`"):
         judged(problem, {"x": frame.y, "y": frame.x})
 

@@ -21,6 +21,7 @@ from tests.fuzz.plain_reading import Unreadable, key
 from tests.fuzz.sheets import MODELS, bytes_of, problem_for, sheet_of
 
 CHUNK = decoding._CHUNK
+OF_TIMES = r".*, line \d+: .*(is repeated|missing|order of the rows)"
 CELLS = [
     *("", " ", "nan", "inf", "-", "1e999", "1e-999", "1e308", "-1.7e308", "1e200", "0x10", "1_0"),
     *("1 0", "1,234", "1.234", "1.2.3", "1,5", "1.5", "1e", "e1", ".", "+", "--1", "5%", "\u0663"),
@@ -135,6 +136,7 @@ def read(reader, model, path, chunk=CHUNK):
     ):
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", ".*belong to no decision", UserWarning)
+        warnings.filterwarnings("ignore", OF_TIMES, UserWarning)
         try:
             return reader(model, path)
         except tao.Error as error:
