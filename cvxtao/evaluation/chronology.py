@@ -59,8 +59,10 @@ def chronology_of(names: Names, readings: list[Instants]) -> Chronology:
     found = [_of_times(names, reading) for reading in readings]
     sound = [each for each in found if each.fault is None and each.evenness >= 0.5]
     best = max(sound or found, key=lambda each: each.evenness)
+    if len(found) == 1 or len(sound) == 1:
+        return best
     orders = [np.arange(len(names)) if each.order is None else each.order for each in found]
-    if len(sound) == 1 or not (differing := np.flatnonzero(orders[0] != orders[-1])).size:
+    if not (differing := np.flatnonzero(orders[0] != orders[1])).size:
         return best
     row = int(differing[0])
     cause = (
@@ -96,10 +98,10 @@ def _of_a_count(names: Names, numbers: Instants) -> Chronology:
 
 
 def _of_times(names: Names, times: Instants) -> Chronology:
-    steps = np.diff(times.ticks)
-    if (steps >= 0).all():
+    if (times.ticks[1:] >= times.ticks[:-1]).all():
         return _checked(names, times, None)
     if times.cycle:  # After 23:00 comes 00:00.
+        steps = np.diff(times.ticks)
         if (steps[steps < 0] < -times.cycle / 2).all():
             return Chronology()
         if (steps > 0).any() and (steps[steps > 0] > times.cycle / 2).all():
@@ -112,15 +114,17 @@ def _of_times(names: Names, times: Instants) -> Chronology:
 
 def _checked(names: Names, times: Instants, order: Indices | None) -> Chronology:
     """Look for the first time that breaks the pattern of the others."""
-    rows, ticks, local = np.arange(len(names)), times.ticks, times.local
+    rows: Any = range(len(names))
+    ticks, local = times.ticks, times.local
     if order is not None:
-        rows, ticks, local = order, ticks[order], local[order]
+        rows, ticks = order, ticks[order]
+        local = local[order] if times.is_zoned else ticks
     if hours := _hours_twice(times, ticks if (ticks[1:] >= ticks[:-1]).all() else np.sort(ticks)):
         again = np.concatenate([np.arange((h.start + h.stop) // 2, h.stop) for h in hours])
         rows, ticks, local = (np.delete(each, again) for each in (rows, ticks, local))
     fault = None
     if not (steps := np.diff(ticks)).all():
-        starts = np.flatnonzero(np.r_[True, steps > 0])
+        rows, starts = np.asarray(rows), np.flatnonzero(np.r_[True, steps > 0])
         fault = _repeat(names, times, rows, starts, local[starts])
         rows, local, steps = rows[starts], local[starts], steps[steps > 0]
     if not steps.size:

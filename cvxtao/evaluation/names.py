@@ -68,15 +68,17 @@ def counts_from(names: Sequence[str], start: int) -> bool:
 
 def encoded(names: Sequence[str]) -> Texts:
     """Pack some names."""
-    if (text := "\n".join(names) + "\n").isascii():
-        size, letters = len(names[0]), np.frombuffer(text.encode(), np.uint8)
-        if 0 < size <= _LONGEST and letters.size == len(names) * (size + 1):
-            rows = letters.reshape(len(names), -1)  # Names of one length need no padding.
-            is_bare = (rows[:, [0, -2]] > ord(" ")).all() and text.count("\n") == len(names)
-            if is_bare and (rows[:, -1] == ord("\n")).all():
-                return rows[:, :-1].copy().view(f"S{size}")[:, 0]
-        if (longest := max(map(len, names))) <= _LONGEST:
-            return np.strings.strip(np.array(names, f"S{max(longest, 1)}"))
+    if (text := "\n".join(names) + "\n").isascii():  # Cut them out of one text, which is quicker.
+        letters = np.frombuffer(text.encode() + bytes(_LONGEST), np.uint8)
+        ends = np.flatnonzero(letters == ord("\n"))
+        sizes = np.diff(ends, prepend=-1) - 1
+        if ends.size == len(names) and (longest := max(1, sizes.max())) <= _LONGEST:
+            packed = np.ndarray(len(text), f"S{longest}", letters, strides=1)[ends - sizes]
+            cells = packed.view(np.uint8).reshape(-1, longest)
+            for place in range(sizes.min(), longest):
+                cells[:, place] *= sizes > place
+            is_bare = min(letters[ends - sizes].min(), letters[ends - 1].min()) > ord(" ")
+            return packed if is_bare else np.strings.strip(packed)
     return np.array([readable(name).strip()[:_LONGEST].encode(errors="replace") for name in names])
 
 
