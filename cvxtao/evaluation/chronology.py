@@ -59,7 +59,7 @@ def chronology_of(names: Names, readings: list[Instants]) -> Chronology:
     found = [_of_times(names, reading) for reading in readings]
     sound = [each for each in found if each.fault is None and each.evenness >= 0.5]
     best = max(sound or found, key=lambda each: each.evenness)
-    if len(found) == 1 or len(sound) == 1:
+    if len(found) == 1 or (len(sound) == 1 and best.evenness >= 0.75):
         return best
     orders = [np.arange(len(names)) if each.order is None else each.order for each in found]
     if not (differing := np.flatnonzero(orders[0] != orders[1])).size:
@@ -75,13 +75,21 @@ def chronology_of(names: Names, readings: list[Instants]) -> Chronology:
 def time_order(times: Instants) -> Indices:
     """Sort the rows. Equal times keep their order, which is reversed if the newest is first."""
     ticks = times.ticks
-    steps, rows = np.diff(ticks), np.arange(ticks.size)
-    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
-        rows = rows[::-1]
+    rows = np.arange(ticks.size)[:: -1 if _is_newest_first(times) else 1]
     rows = rows[np.argsort(ticks[rows], kind="stable")]
     for part in _hours_twice(times, ticks[rows]):
         rows[part] = np.r_[rows[part][::2], rows[part][1::2]]
     return rows
+
+
+def _is_newest_first(times: Instants) -> bool:
+    """Say whether the times fall, but for the minutes by which they rise at a clock change."""
+    steps = np.diff(times.ticks)
+    rises, falls = np.flatnonzero(steps > 0), np.count_nonzero(steps < 0)
+    is_local = times.kind == "dates" and not times.is_zoned
+    return bool(falls > rises.size) and all(
+        is_local and steps[row] < HOUR and _clock_change(int(times.ticks[row])) < 0 for row in rises
+    )
 
 
 def _of_a_count(names: Names, numbers: Instants) -> Chronology:
@@ -126,6 +134,15 @@ def _checked(names: Names, times: Instants, order: Indices | None) -> Chronology
     if not (steps := np.diff(ticks)).all():
         rows, starts = np.asarray(rows), np.flatnonzero(np.r_[True, steps > 0])
         fault = _repeat(names, times, rows, starts, local[starts])
+        if fault is None and _is_newest_first(times):
+            row = int(rows[np.argmin(steps)])
+            fault = (
+                row,
+                (
+                    f"the newest slot is first, so those that share {names.quoted(row)} are taken "
+                    "from the bottom up too. To be sure of their order, put the oldest first."
+                ),
+            )
         rows, local, steps = rows[starts], local[starts], steps[steps > 0]
     if not steps.size:
         return Chronology(order, fault)

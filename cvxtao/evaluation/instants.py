@@ -19,9 +19,9 @@ from cvxtao.evaluation.names import Names, Texts
 
 #: Instants are in microseconds from 1970.
 MINUTE, HOUR, DAY, WEEK = (n * 60 * 10**6 for n in (1, 60, 24 * 60, 7 * 24 * 60))
-#: The headings of units of time, each with the count after which it starts again, if it does.
-UNITS = {"minute": 60, "hour": 24, "day": 31, "week": 52, "month": 12, "quarter": 4, "period": 48}
-UNITS |= dict.fromkeys(["year", "date", "time", "datetime", "timestamp"], 0)
+#: The headings of units of time, the longest first, and after how many each starts again.
+UNITS = {"year": 0, "quarter": 4, "month": 12, "week": 52, "day": 31, "period": 48, "hour": 24}
+UNITS |= {"minute": 60, "date": 0, "time": 0, "datetime": 0, "timestamp": 0}
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. Three letters or more will do.
 _MONTHS = (
@@ -73,8 +73,9 @@ _PATTERNS = (
     rf"{_NAME}(?:[- /](?P<year>0000|00))?",
     rf"{_YEAR}[- ]{_NAME}",
     rf"{_YEAR}[- ]?q(?P<quarter>0)",
-    rf"q(?P<quarter>0)[- /]{_YEAR}",
-    rf"(?:w|week|kw) ?(?P<week>00?)[- /]{_YEAR}",
+    rf"{_WEEKDAY} {_NAME} +{_DAY} {_CLOCK} {_YEAR}",
+    rf"q(?P<quarter>0)(?:[- /]{_YEAR})?",
+    rf"(?:w|week|kw) ?(?P<week>00?)(?:[- /]{_YEAR})?",
     rf"(?=00?(?::| ?[ap])){_CLOCK}(?: ?[-\u2013] ?00?:00)?",
 )
 # So many names are worked on at once, which keeps them in the processor's cache.
@@ -142,21 +143,48 @@ def readings_of(names: Names) -> list[Instants]:
             numbers.append((heading, own))
         elif own and not _overlap(own, fields):
             fields, used = _merged(fields, own), used + 1
-    if not fields and len(numbers) == 1 and not _as_date(*numbers[0]):
-        heading, own = numbers[0]
-        ticks, is_read = own["number"], own["is_number"] == 1
-        cycle = UNITS.get(heading, 0) * int(ticks.max() <= UNITS.get(heading, 0) + 1)
-        return [Instants(ticks, ticks, is_read, is_read, "numbers", cycle, len(names.columns) == 1)]
+    if len(numbers) == len(names.columns) and not _is_on_the_calendar(numbers):
+        return _counted(numbers)
     for heading, column in sorted(numbers, key=lambda pair: pair[0] not in ("date", "year")):
         own = _as_date(heading, column) or _as_unit(heading, column, fields)
         if own and not _overlap(own, fields):
             fields, used = _merged(fields, own | {"is_shaped": column["is_number"]}), used + 1
-    if not fields:
+    is_dated = bool(fields.keys() & {"month", "left"}) or fields.keys() > {"year", "week"}
+    if not fields or (len(names.columns) > 1 and not is_dated and "year" not in fields):
+        return []  # Such as a weekday and an hour.
+    if used < len(names.columns) and not is_dated:
         return []
     found = [_assembled(each, used == len(names.columns)) for each in _day_and_month(fields)]
     most = max(np.count_nonzero(each.is_read) for each in found)
     found = [each for each in found if np.count_nonzero(each.is_read) == most]
     return found[:1] if np.array_equal(found[0].ticks, found[-1].ticks) else found
+
+
+def _is_on_the_calendar(numbers: list[tuple[str, Fields]]) -> bool:
+    """Say whether columns of numbers give a date or a year, or a part of a year that has a name."""
+    given = {heading for heading, _ in numbers}
+    given |= {field for column in numbers for field in _as_date(*column)}
+    if not any(_as_date(*column) for column in numbers):
+        return given == {"month", "day"}
+    return given == {"year"} or bool(given & {"month", "week", "quarter"})
+
+
+def _counted(numbers: list[tuple[str, Fields]]) -> list[Instants]:
+    """Count through one column of numbers, or through several units, as days and their hours."""
+    columns = dict(numbers)
+    units = [unit for unit in UNITS if unit in columns] if len(numbers) > 1 else list(columns)
+    if len(units) < len(numbers):
+        return []
+    ticks, is_read = columns[units[0]]["number"], columns[units[0]]["is_number"] == 1
+    cycle = UNITS.get(units[0], 0) * int(ticks.max() <= UNITS.get(units[0], 0) + 1)
+    for unit in units[1:]:
+        number, is_read = columns[unit]["number"], is_read & (columns[unit]["is_number"] == 1)
+        given = number[columns[unit]["is_number"] == 1]
+        span = int(given.max()) - int(given.min()) + 1
+        if span * max(int(np.abs(ticks).max()), 1) > 2**61:
+            return []
+        ticks, cycle = ticks * span + (number - given.min()), cycle * span
+    return [Instants(ticks, ticks, is_read, is_read, "numbers", cycle, True)]
 
 
 def _overlap(own: Fields, fields: Fields) -> bool:
@@ -225,8 +253,9 @@ def _assembled(fields: Fields, is_complete: bool) -> Instants:
     if "year" not in fields:
         is_dated = bool({"month", "day", "week", "quarter"} & fields.keys())
         kind, cycle = ("dates without a year", 366 * DAY) if is_dated else ("times of day", DAY)
-    elif {"day", "week"} & fields.keys():  # A month or a year among days sums them up.
-        is_read &= np.maximum(fields.get("day", _ABSENT), fields.get("week", _ABSENT)) != _ABSENT
+    for unit in [unit for unit in ("day", "week", "month", "quarter") if unit in fields][:1]:
+        finest = np.maximum(fields[unit], fields.get("weekday", _ABSENT))
+        is_read &= finest != _ABSENT  # A month among days sums them up.
     for field in {"year", "offset"} & fields.keys():
         is_read &= fields[field] != _ABSENT
     if "offset" in fields:

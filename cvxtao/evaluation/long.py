@@ -128,15 +128,15 @@ class LongReader:
             _, firsts, kinds = np.unique(times[0].ticks, return_index=True, return_inverse=True)
             order = np.sort(firsts)
             ranks = np.searchsorted(order, firsts[kinds])
-        if (np.diff(ranks) != 1).any():
-            for number, run in enumerate(runs):
-                runs[number] = _Run.of(ranks[run.slots()], run.entries.astype(int), run.values)
+        _move(runs, ranks)
         places = array("q", np.asarray(self._places)[order].tobytes())
         if is_dated and (repeated := self._repeated(runs)).size:
             names = order.tolist()
             runs.clear()
             runs += self._runs(self._read_apart(ranks, repeated, names, places))[0]
-            order = np.array(names)
+            rows = np.argsort(places)  # Each further slot goes where it came.
+            _move(runs, np.argsort(rows))
+            order, places = np.array(names)[rows], array("q", sorted(places))
         return ranks, order, places
 
     def _repeated(self, runs: list[_Run]) -> Any:
@@ -277,6 +277,13 @@ class LongReader:
             f"{name} stands twice in slot {when}, here and at {self._table.where(found[0])}.",
             found[1],
         )
+
+
+def _move(runs: list[_Run], numbers: Indices) -> None:
+    """Give each slot a new number, a run at a time, so that the rows are not held twice."""
+    if (np.diff(numbers) != 1).any():
+        for at, run in enumerate(runs):
+            runs[at] = _Run.of(numbers[run.slots()], run.entries.astype(int), run.values)
 
 
 def _key(name: str) -> str:

@@ -16,7 +16,7 @@ _TOTAL = (
     r"|somme|somma|suma|soma|(?:ins)?gesamt\w*|zwischensumme|overall|razem|celkem|yhteensä"
     r"|összesen|toplam|итого|всего|σύνολο|[合总總小][计計]|합계|σ)"
 )
-_AVERAGES = ("average", "mean", "all")
+_AVERAGES = ("all", "average", "avg", "mean", "mittelwert", "durchschnitt", "moyenne", "promedio")
 # Subtotals start early and a total comes at one end, so only so many names are read at each.
 _ENDS = 1000
 

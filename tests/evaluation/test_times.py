@@ -71,6 +71,11 @@ SPELLINGS = [
     ("week", times("2026-11-16", 7 * DAY, 14, "%G-W%V")),
     ("year;week", times("2026-11-16", 7 * DAY, 14, "%G;%V")),
     ("quarter", [f"{2027 + t // 4}Q{t % 4 + 1}" for t in range(14)]),
+    ("year;quarter", [f"{2027 + t // 4};Q{t % 4 + 1}" for t in range(14)]),
+    ("year;period", [f"{2027 + t // 5};{t % 5 + 1}" for t in range(14)]),
+    ("hour;day", [f"{9 + t % 3};{40 + t // 3}" for t in range(14)]),
+    ("week", [f"Week {t}" for t in range(1, 15)]),
+    ("time", times("2027-01-31 11:00", HOUR, 14, "%a %b %d %H:%M:%S %Y")),
     ("year", list(map(str, range(2020, 2034)))),
     ("date;period", [f"2027-01-0{1 + t // 48};{1 + t % 48}" for t in range(40, 54)]),
     ("time", times("2027-01-31 08:00", HOUR / 2, 14, "%H:%M")),
@@ -147,7 +152,16 @@ REGULAR = {
 def test_regular_gaps_and_repeats_get_no_warning(layout, case, tmp_path):
     rows = list(range(len(names := REGULAR[case])))
     assert ranks(tmp_path, layout, "time", names) == rows
-    assert ranks(tmp_path, layout, "time", names, rows[::-1]) == rows
+    if case != "two shifts a date":
+        assert ranks(tmp_path, layout, "time", names, rows[::-1]) == rows
+
+
+@LAYOUTS
+def test_the_shifts_of_a_date_keep_their_order_unless_the_newest_is_first(layout, tmp_path):
+    names, rows = REGULAR["two shifts a date"], list(range(8))
+    assert ranks(tmp_path, layout, "date", names, [6, 7, 2, 3, 4, 5, 0, 1]) == rows
+    with pytest.warns(UserWarning, match="from the bottom up"):
+        assert ranks(tmp_path, layout, "date", names, rows[::-1]) == rows
 
 
 SERIES = [
@@ -199,6 +213,8 @@ def test_day_or_month_first_needs_no_message_if_the_order_is_the_same(tmp_path):
 
 def test_numbers_that_start_again_or_are_no_times_keep_their_rows(tmp_path):
     assert ranks(tmp_path, "wide", "hour", [22, 23, 0, 1]) == [0, 1, 2, 3]
+    assert ranks(tmp_path, "wide", "day;hour", ["30;9", "31;9", "1;9"]) == [0, 1, 2]
+    assert ranks(tmp_path, "wide", "day;hour", ["Mon;9", "Tue;8", "Wed;7"]) == [0, 1, 2]
     assert ranks(tmp_path, "wide", "order", [7, 3, 9, 1]) == [0, 1, 2, 3]
     with pytest.warns(UserWarning, match="line 4: slot '1' follows slot '2'"):
         assert ranks(tmp_path, "wide", "slot", [0, 2, 1]) == [0, 1, 2]
@@ -234,6 +250,12 @@ def test_a_total_beside_its_date_and_a_margin_of_pandas_are_refused(tmp_path):
     long = pd.read_csv(saved(tmp_path, text_of("long", "date", SERIES[0])), sep=";")
     with pytest.raises(tao.ModelError, match=r"row 24.*sums up"):
         judged(PROBLEM, long.pivot_table("value", "date", "unit", margins=True)[["a", "b"]])
+
+
+def test_a_longer_period_among_shorter_ones_is_refused_if_it_sums_them(tmp_path):
+    text = "month,a,b\n2027-01,1,0\n2027-02,2,1\n2027-03,2,0\n2027-Q1,5,1\n2027-04,1,1\n"
+    with pytest.raises(tao.ModelError, match=r"line 5.*sums up"):
+        judged(PROBLEM, saved(tmp_path, text))
 
 
 def test_zeros_and_ones_that_happen_to_add_up_are_slots(tmp_path):
