@@ -75,7 +75,8 @@ def rebuilt(item: Any, new: Callable[[Any], Any]) -> Any:
         data = data[:-1]
     elif not any(isinstance(entry, cp.Expression) for entry in data):
         return item.copy(list(map(new, item.args)))
-    frozen = [new(entry).value if isinstance(entry, cp.Expression) else entry for entry in data]
+    data = [new(entry) if isinstance(entry, cp.Expression) else entry for entry in data]
+    frozen = [e if getattr(e, "value", None) is None else e.value for e in data]
     other = type(item)(*map(new, item.args), *frozen)
     return other.set_label(item.label)
 

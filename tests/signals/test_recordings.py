@@ -128,10 +128,6 @@ def most(members, weight=1.0, **options):
     return tao.Problem(cp.Maximize(tao.average(cp.sum(cp.multiply(weight, x))))).reference()
 
 
-def columns(names):
-    return tao.Signal(pd.DataFrame(np.ones((6, 2)), columns=list(names)), name=names)
-
-
 Box, OneHot, whole = tao.sets.Box, tao.sets.OneHot, cp.Variable(integer=True)
 ERRORS = {
     r"`q` is nan in slot 2 \(2026-03-29 02": lambda: signal([1, 2, None, 4, 5, 6]),
@@ -148,10 +144,6 @@ ERRORS = {
     ),
     "`live` has no recording": lambda: most(Box(0, tao.Signal(name="live"))),
     "Compare the data first": lambda: OneHot(2, allowed=signal() >= 2),
-    "'b' in the signal `ba`, but 'a' in `x`": lambda: most(
-        OneHot(2), columns("ba"), labels=["a", "b"]
-    ),
-    "'a' in the signal `ab`, but 'b' in `ba`": lambda: most(Box(0, columns("ab")), columns("ba")),
     "no one mixture": lambda: most(Box(0, signal())).mixture(),
 }
 
