@@ -41,12 +41,12 @@ from cvxtao.errors import (
 from cvxtao.model.average import average
 from cvxtao.model.decision import Decision
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.runs import Runs
 from cvxtao.problem import Problem
+from cvxtao.report.comparison import compare
 from cvxtao.report.report import Report
-from cvxtao.results.comparison import compare
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
-from cvxtao.rules.runs import Runs
 from cvxtao.sweeps import sweep
 
 __version__ = "0.1.0"

@@ -9,8 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.algorithm.calls import Call
-from cvxtao.algorithm.solving import SolveCall
 from cvxtao.algorithm.windows import read_average
 from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
@@ -28,19 +26,21 @@ from cvxtao.engines.parametrized import inspectable
 from cvxtao.errors import ModelError, SolverError
 from cvxtao.evaluation.judgement import evaluate
 from cvxtao.model.form import as_printed
-from cvxtao.model.model import Statement
 from cvxtao.model.multipliers import read_multipliers
+from cvxtao.model.statement import Statement
 from cvxtao.planning.linked import LinkedSearch
 from cvxtao.planning.plan import actions_to_plan, make_linked_plan, make_plan
 from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
-from cvxtao.report.records import Checkpoint
+from cvxtao.results.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
 from cvxtao.results.result import Result, duals_of
 from cvxtao.rules.rules import Rules, read_rules
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.solving.calls import Call
+from cvxtao.solving.solve import SolveCall
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.evaluator import Evaluator
 

@@ -20,9 +20,9 @@ from cvxtao.base.returned import returned
 from cvxtao.model.leximin import Leximin
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
-from cvxtao.report.records import Checkpoint
 from cvxtao.report.text import aligned
 from cvxtao.report.wording import number
+from cvxtao.results.records import Checkpoint
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

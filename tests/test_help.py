@@ -8,8 +8,8 @@ import re
 import pytest
 
 import cvxtao as tao
-from cvxtao.report.records import Checkpoint, Snapshot
 from cvxtao.results.mixture import Mixture
+from cvxtao.results.records import Checkpoint, Snapshot
 from cvxtao.sweeps import Study
 from cvxtao.theory.budget import Budget
 from cvxtao.theory.diagnosis import Diagnosis

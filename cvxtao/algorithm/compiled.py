@@ -15,8 +15,7 @@ from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.errors import Error
 from cvxtao.oracles.recipe import Recipe
 from cvxtao.oracles.wide import defeats_tolerances
-from cvxtao.report.records import Slots
-from cvxtao.results.slots import BLOCK
+from cvxtao.timeline.slots import BLOCK, Slots
 
 # About a twentieth of a second. Python sees Ctrl-C only between calls of the kernel.
 _OPERATIONS_A_CALL = 30_000_000

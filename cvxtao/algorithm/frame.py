@@ -8,8 +8,7 @@ import numpy as np
 
 from cvxtao.algorithm.step import Step, jitter
 from cvxtao.base.arrays import Array
-from cvxtao.report.records import Slots
-from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
+from cvxtao.timeline.slots import BLOCK, Slots, SlotStore, StoredSlots
 
 #: A frame hands back control about this often, in seconds.
 PAUSE = 0.1

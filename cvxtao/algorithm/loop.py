@@ -15,12 +15,12 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import Error
-from cvxtao.report.records import Checkpoint
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, staggered_start
 from cvxtao.results.outcome import Outcome
+from cvxtao.results.records import Checkpoint
 from cvxtao.results.result import Result
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict

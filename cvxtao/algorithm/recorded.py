@@ -4,8 +4,8 @@ import numpy as np
 
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.model.recording import Recording
 from cvxtao.sets.base import oracle_of
+from cvxtao.timeline.timeline import Timeline
 
 
 class RecordedStep(Step):
@@ -13,7 +13,7 @@ class RecordedStep(Step):
 
     is_plain = False
 
-    def __init__(self, step: Step, recording: Recording) -> None:
+    def __init__(self, step: Step, recording: Timeline) -> None:
         vars(self).update(vars(step))
         self.recording, self._features = recording, recording.features()
 

@@ -17,16 +17,16 @@ from cvxtao.base.arrays import Array, Indices, compact, units_of
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.oracles.mixtures import Mixed
-from cvxtao.report.records import Checkpoint, Slots
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints
 from cvxtao.results.outcome import Outcome
+from cvxtao.results.records import Checkpoint
 from cvxtao.results.result import Result
-from cvxtao.results.slots import BLOCK, SlotStore, StoredSlots
 from cvxtao.sets.base import DecisionSet, FlatOracle, face_of, oracle_of
 from cvxtao.sets.entrywise import Box
 from cvxtao.sets.joint import Joint
+from cvxtao.timeline.slots import BLOCK, Slots, SlotStore, StoredSlots
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
 

@@ -5,8 +5,7 @@ from typing import Any
 
 from cvxtao.algorithm.frame import Frame
 from cvxtao.base.arrays import Array, as_count
-from cvxtao.report.records import Slots
-from cvxtao.results.slots import ChainedSlots
+from cvxtao.timeline.slots import ChainedSlots, Slots
 
 
 class Window:

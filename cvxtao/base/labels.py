@@ -198,6 +198,16 @@ def numbered(length: int) -> Axis:
     return Axis(length, aliases=(DefaultKeys(map(str, range(length))),))
 
 
+def texts_of(index: Any) -> list[str]:
+    """Return the entries of a pandas index as text. A missing one is empty."""
+    if index.nlevels > 1:
+        levels = (texts_of(index.get_level_values(level)) for level in range(index.nlevels))
+        return list(map(" ".join, zip(*levels, strict=True)))
+    texts = np.array(index.astype(str), object)
+    texts[np.asarray(index.isna())] = ""
+    return list(texts)
+
+
 def is_counting(index: Any) -> bool:
     """Say whether an index is a range that counts 0, 1, 2, as pandas' default does."""
     return getattr(index, "start", None) == 0 and getattr(index, "step", None) == 1

@@ -11,20 +11,19 @@ from cvxtao.control.offers import Offers
 from cvxtao.control.review import on_recording, with_optimum
 from cvxtao.control.state import State
 from cvxtao.errors import ModelError
-from cvxtao.model.recording import Recording
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.results.assembly import as_result
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
 from cvxtao.results.outcome import Outcome, with_switching
-from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result
-from cvxtao.results.slots import SlotStore, StoredSlots
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import SlotStore, StoredSlots
+from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 
 
-def recording_to_test(instance: Instance) -> Recording:
+def recording_to_test(instance: Instance) -> Timeline:
     """Return the recording, or say why there can be no backtest."""
     if instance.recording is None:
         raise ModelError(
@@ -74,7 +73,7 @@ def backtest(state: State, instance: Instance) -> Result:
 
 
 def _stepped(
-    state: State, recording: Recording, marks: set[int]
+    state: State, recording: Timeline, marks: set[int]
 ) -> tuple[StoredSlots, dict[int, Array]]:
     """Return the actions, and the multipliers after some steps."""
     pacer, pace, spent, model = state.pacer, state.pace, state.spent, state.stepper.model

@@ -13,7 +13,8 @@ from cvxtao.control.switching import RuledOracle
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.model.keyed import Keys
-from cvxtao.model.model import Model, Statement
+from cvxtao.model.model import Model
+from cvxtao.model.statement import Statement
 from cvxtao.sets.base import DecisionSet, FlatOracle, flat_bounds, formulate, is_varying
 from cvxtao.sets.formulation import Request, Use
 

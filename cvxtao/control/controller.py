@@ -23,8 +23,8 @@ from cvxtao.control.review import review
 from cvxtao.control.state import State, rebuilt, restored
 from cvxtao.control.stepper import Stepper
 from cvxtao.errors import AccuracyWarning, ModelError, warn
-from cvxtao.model.recording import Recording
 from cvxtao.results.result import Result
+from cvxtao.timeline.timeline import Timeline
 
 
 @returned
@@ -99,7 +99,7 @@ class Controller:
     def _require_usable(self, reading: Array, stepper: Stepper) -> None:
         self._readings.require_finite(reading, self.steps)
         if reading.size:
-            Recording(stepper.model, self._readings.data(reading), 1, self.steps).require_usable()
+            Timeline(stepper.model, self._readings.data(reading), 1, self.steps).require_usable()
 
     def taken(self, actions: Mapping[Any, Any]) -> None:
         """Report what was really done in the last slot, for the decisions where that differs.

@@ -11,10 +11,10 @@ from cvxtao.control.readings import Readings
 from cvxtao.control.state import State
 from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.model.form import lifted
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.failures import ProvenInfeasibleError, require_no_ray
 from cvxtao.reference.folding import folded_multipliers
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.unrolled import Unrolled
 
 # The slots between two looks. They double while the multipliers grow.
 _SHORTEST, _LONGEST = 512, 1 << 15

@@ -6,18 +6,18 @@ from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
 from cvxtao.control.readings import Readings
 from cvxtao.model.model import Model
-from cvxtao.model.recording import Recording
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.sets.slots import product_of_slots
+from cvxtao.timeline.timeline import Timeline
 
 
 def recording_seen(
     model: Model, log: Log, slots: range, offers: Offers, readings: Readings
-) -> tuple[Recording, bool]:
+) -> tuple[Timeline, bool]:
     """Return the slots' data and sets, and whether every set that was offered is still known."""
     rows = log.rows(slots)
     data = readings.data(log.readings[rows])
-    recording = Recording(model, data, len(slots))
+    recording = Timeline(model, data, len(slots))
     lower, upper = recording.bounds()
     actions, sets = log.actions[rows], []
     recording.model = model.within(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.report.records import MULTIPLIERS_KEPT
 from cvxtao.results.history import staggered_start
+from cvxtao.results.records import MULTIPLIERS_KEPT
 
 #: The last slots are kept: at most so many, and so many numbers (8 MB), but at least 64 slots.
 MOST_SLOTS, MOST_NUMBERS = 1 << 17, 1 << 20

@@ -13,7 +13,7 @@ from cvxtao.base.tracing import Tracer
 from cvxtao.convex.batched import SlotData
 from cvxtao.model.decision import tracer_of
 from cvxtao.model.keyed import Keys
-from cvxtao.model.model import Statement
+from cvxtao.model.statement import Statement
 
 
 class Readings:

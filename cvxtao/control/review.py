@@ -15,20 +15,20 @@ from cvxtao.control.state import State
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
-from cvxtao.model.recording import Recording
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
-from cvxtao.report.records import Checkpoint, Switching
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
 from cvxtao.results.outcome import Outcome, with_switching
+from cvxtao.results.records import Checkpoint, Switching
 from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
-from cvxtao.results.slots import DenseSlots
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import DenseSlots
+from cvxtao.timeline.timeline import Timeline
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 
@@ -93,7 +93,7 @@ def _switching(state: State, window: range) -> Switching | None:
     return switches.switching(levels[-len(window) :], cyclic=False)
 
 
-def on_recording(context: Context, recording: Recording) -> Context:
+def on_recording(context: Context, recording: Timeline) -> Context:
     """Return the context with the box that some slots give to the averages."""
     evaluator = Evaluator(recording.model, context.solver, of_members=False)
     return replace(context, form=replace(context.form, model=recording.model), evaluator=evaluator)

@@ -13,8 +13,8 @@ from cvxtao.control.pacer import Pace, Pacer
 from cvxtao.control.stepper import Options, Stepper
 from cvxtao.errors import ModelError
 from cvxtao.model.fingerprint import is_same_fingerprint
-from cvxtao.model.model import Statement
-from cvxtao.report.records import MULTIPLIERS_KEPT
+from cvxtao.model.statement import Statement
+from cvxtao.results.records import MULTIPLIERS_KEPT
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import alternatives

@@ -18,8 +18,9 @@ from cvxtao.engines.protocol import Engine
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.fingerprint import fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
-from cvxtao.model.model import Model, Statement
+from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_key, read_multipliers
+from cvxtao.model.statement import Statement
 from cvxtao.reference.failures import ProvenInfeasibleError
 from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context

@@ -7,10 +7,10 @@ import numpy as np
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import InfeasibleError
-from cvxtao.model.model import Statement
+from cvxtao.model.runs import Runs
+from cvxtao.model.statement import Statement
 from cvxtao.rules.functions import name_of
 from cvxtao.rules.rules import read_rules
-from cvxtao.rules.runs import Runs
 from cvxtao.rules.switches import Switches
 from cvxtao.sets.base import FlatOracle
 

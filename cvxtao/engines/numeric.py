@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array, compact
-from cvxtao.convex.minimize import minimize, largest_curved
+from cvxtao.convex.minimize import largest_curved, minimize
 from cvxtao.convex.scaling import rescale
 from cvxtao.convex.solvers import error_of
 from cvxtao.engines.rows import RowEvaluator

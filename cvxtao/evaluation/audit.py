@@ -12,13 +12,13 @@ from cvxtao.errors import ModelError
 from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
-from cvxtao.model.recording import Recording
-from cvxtao.report.records import SlotNames, Validity
+from cvxtao.results.records import SlotNames, Validity
 from cvxtao.results.regret import least_costs
-from cvxtao.results.slots import SlotStore, StoredSlots
 from cvxtao.sets.base import fault_of, membership_of
 from cvxtao.sets.membership import OUTSIDE, UNKNOWN, Membership
 from cvxtao.sets.scenarios import Scenarios, alternatives
+from cvxtao.timeline.slots import SlotStore, StoredSlots
+from cvxtao.timeline.timeline import Timeline
 
 # So many invalid slots are told with what they break.
 _EXPLAINED = 100
@@ -37,7 +37,7 @@ class Audit:
         self,
         blocks: Iterable[LogBlock],
         model: Model,
-        recording: Recording | None = None,
+        recording: Timeline | None = None,
         first: int = 0,
     ) -> None:
         self._data = dict[int, Any]()

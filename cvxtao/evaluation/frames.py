@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.labels import Naming, axis_of, is_counting
+from cvxtao.base.labels import Naming, axis_of, is_counting, texts_of
 from cvxtao.evaluation.cells import NumberReader
 from cvxtao.evaluation.table import Rows, Table
 from cvxtao.report.columns import SLOT, entry_heading
-from cvxtao.report.slot_column import texts_of
-from cvxtao.results.slots import BLOCK
+from cvxtao.timeline.slots import BLOCK
 
 
 class MemoryTable(Table):

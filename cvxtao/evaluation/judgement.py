@@ -17,10 +17,10 @@ from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_totals
 from cvxtao.results.outcome import Outcome, with_switching
-from cvxtao.results.recorded import ExtendedSlots
 from cvxtao.results.result import Result
 from cvxtao.rules.rules import Rules
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.timeline import ExtendedSlots
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.level_evaluator import evaluator_for
 from cvxtao.verdict.tolerance import Tolerance

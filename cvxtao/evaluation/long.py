@@ -21,7 +21,7 @@ from cvxtao.evaluation.names import Names, Texts, encoded, heading_of, numbered
 from cvxtao.evaluation.ordering import ReadSlots
 from cvxtao.evaluation.table import Rows, Table, quoted
 from cvxtao.report.columns import SLOT
-from cvxtao.results.slots import BLOCK
+from cvxtao.timeline.slots import BLOCK
 
 MOST_ROWS, MOST_SLOTS, MOST_CELLS = 5 * 10**7, 10**7, 10**9
 

@@ -24,8 +24,8 @@ from cvxtao.evaluation.table import Table
 from cvxtao.model.model import Model
 from cvxtao.results.result import Result
 from cvxtao.results.schedule import contents_of
-from cvxtao.results.slots import BLOCK
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import BLOCK
 
 
 def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:

@@ -15,7 +15,7 @@ from cvxtao.evaluation.names import counts_from, encoded
 from cvxtao.evaluation.ordering import ReadSlots
 from cvxtao.evaluation.table import Rows, Table, quoted
 from cvxtao.report.columns import SLOT
-from cvxtao.results.slots import BLOCK
+from cvxtao.timeline.slots import BLOCK
 
 NOBODY = "-"
 

@@ -8,7 +8,6 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
-from cvxtao.model.recording import Recording
 from cvxtao.planning.counts import CountProblem
 from cvxtao.planning.ordering import effects_of, evenly_ordered, in_rounds
 from cvxtao.planning.outer import GAP, OuterApproximation
@@ -19,8 +18,9 @@ from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import find_reference
 from cvxtao.results.outcome import with_switching
-from cvxtao.results.slots import DenseSlots
 from cvxtao.rules.rules import Rules
+from cvxtao.timeline.slots import DenseSlots
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 
 # The entries that HiGHS is first given. Each further try frees four times as many.
@@ -40,7 +40,7 @@ class LinkedSearch:
 
     def __init__(self, instance: Instance, rules: Rules, horizon: int) -> None:
         model, self._rules, self._whole = instance.model, rules, instance.reference()
-        self.recording = instance.recording or Recording(model, {}, horizon)
+        self.recording = instance.recording or Timeline(model, {}, horizon)
         if rules.switches:
             rules.switches.require_switches([s.at(self.recording.data) for s in model.slot_sets])
         self.optimum, self.evaluator = folded_optimum(self._whole), Evaluator(model, None)

@@ -13,9 +13,9 @@ from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.model.restricted import Restricted
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.planning.search import Search
 from cvxtao.reference.optimum import CertifiedOptimum, find_reference
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 # The choices near a tie that the first search frees. Each further one frees four times as many.

@@ -15,17 +15,17 @@ from cvxtao.planning.near_ties import search_for
 from cvxtao.planning.ordering import effects_of, evenly_ordered
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.report.records import PROVED_UNDER_RULES, Checkpoint, Slots
 from cvxtao.report.wording import counted
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import checkpoints, history_of, running_totals
 from cvxtao.results.outcome import Outcome
-from cvxtao.results.recorded import ExtendedSlots
+from cvxtao.results.records import PROVED_UNDER_RULES, Checkpoint
 from cvxtao.results.result import Result, summary_of
-from cvxtao.results.slots import DenseSlots
 from cvxtao.rules.rules import Rules
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import DenseSlots, Slots
+from cvxtao.timeline.timeline import ExtendedSlots
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Verdict
 

@@ -10,11 +10,11 @@ from scipy.optimize import linprog
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.engines.choice import build_engine
 from cvxtao.model.form import Form
-from cvxtao.model.recording import Recording
 from cvxtao.planning.runs_kernel import cheapest_runs
 from cvxtao.rules.switches import Switches
 from cvxtao.sets.base import is_builtin
 from cvxtao.sets.entrywise import Binary
+from cvxtao.timeline.timeline import Timeline
 
 # Below so many entries HiGHS needs no help. The most numbers in one switch's table.
 _FEWEST, _MOST_NUMBERS = 1000, 1 << 24
@@ -36,7 +36,7 @@ class Priced:
     penalties: Array
 
 
-def is_relaxable(recording: Recording, switches: Switches) -> bool:
+def is_relaxable(recording: Timeline, switches: Switches) -> bool:
     """Say whether the plan is large, and each switch is one binary entry of its own."""
     model, rows = recording.model, switches.levels
     states = np.minimum(np.where(np.isfinite(switches.most), switches.most, switches.least), 1e9)
@@ -54,7 +54,7 @@ def is_relaxable(recording: Recording, switches: Switches) -> bool:
 class Relaxation:
     """It leaves out `max_starts`, other rules, and the join of a cyclic plan."""
 
-    def __init__(self, form: Form, recording: Recording, switches: Switches, cyclic: bool) -> None:
+    def __init__(self, form: Form, recording: Timeline, switches: Switches, cyclic: bool) -> None:
         self._form, self._recording, self._entries = form, recording, switches.levels.matrix.indices
         self._automata = [_automaton(switches, s, cyclic) for s in range(len(switches))]
         self._engine, self._unusable = (

@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.model.recording import Recording
 from cvxtao.planning.counts import SlotCounts, slot_counts_of
 from cvxtao.rules.functions import name_of
 from cvxtao.rules.rules import Rules
@@ -17,6 +16,7 @@ from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.points import Points
 from cvxtao.sets.slots import SlotSets
+from cvxtao.timeline.timeline import Timeline
 
 
 def has_constraints(members: DecisionSet) -> bool:
@@ -37,7 +37,7 @@ class WrittenOut:
     """
 
     def __init__(
-        self, recording: Recording, rules: Rules, known: Array, held: Array | None = None
+        self, recording: Timeline, rules: Rules, known: Array, held: Array | None = None
     ) -> None:
         model, count, parts, is_complete = recording.model, recording.count, [], True
         for sets, span in zip(model.slot_sets, model.decisions.spans, strict=True):

@@ -5,8 +5,8 @@ from dataclasses import replace
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.multipliers import by_key
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Measurement
 
 

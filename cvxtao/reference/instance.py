@@ -10,14 +10,15 @@ import numpy as np
 from cvxtao.base.arrays import dense
 from cvxtao.errors import SolverError
 from cvxtao.model.form import Form, lifted
-from cvxtao.model.model import Model, Statement
-from cvxtao.model.recording import Recording
-from cvxtao.model.unrolled import Unrolled
+from cvxtao.model.model import Model
+from cvxtao.model.statement import Statement
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import row_tolerance
 from cvxtao.reference.leximin import find_leximin
 from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.timeline.timeline import Timeline
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 
@@ -35,11 +36,11 @@ class Instance:
         return all(np.array_equal(dense(value), dense(own[key])) for key, value in values.items())
 
     @cached_property
-    def recording(self) -> Recording | None:
+    def recording(self) -> Timeline | None:
         """The slots of the signals, if there are any."""
         if not self._model.statement.signals:
             return None
-        recording = Recording.of(self._model, "this call")
+        recording = Timeline.of(self._model, "this call")
         recording.model = self._model.within(*recording.bounds())
         return recording
 

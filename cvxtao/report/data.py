@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cvxtao.report.figures import versions
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.standings import standings
 from cvxtao.report.wording import verdict
+from cvxtao.results.records import Comparison, Summary
 
 #: Raise it for any change but a new key.
 FORMAT_VERSION = 1

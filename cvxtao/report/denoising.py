@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Indices
 from cvxtao.base.deferred import Deferred
-from cvxtao.report.records import ScalarRows, Summary
+from cvxtao.results.records import ScalarRows, Summary
 
 #: The relative error of prices from a solver, and the relative tolerance of a call that has none.
 _PRICED, _RTOL = 1e-7, 1e-3

@@ -9,8 +9,8 @@ import numpy as np
 
 from cvxtao.base.text import printable
 from cvxtao.report.denoising import gap_parts, zeroed
-from cvxtao.report.records import ScalarRows, Summary
 from cvxtao.report.wording import counted, number
+from cvxtao.results.records import ScalarRows, Summary
 
 _PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
 

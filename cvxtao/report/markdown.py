@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from cvxtao.report import sections
 from cvxtao.report.blocks import Block, Listing, Row, Section, Table
 from cvxtao.report.figures import constraint_table
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.side_by_side import comparison_document
+from cvxtao.results.records import Comparison, Summary
 
 
 def _escaped(text: str) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.report.plots import PANELS, canvas
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.sections import PAGE, document_of
 from cvxtao.report.side_by_side import comparison_document
 from cvxtao.report.wording import number
+from cvxtao.results.records import Comparison, Summary
 
 _SHADES = 25
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxtao.base.text import printable
 from cvxtao.errors import Error
-from cvxtao.report.records import Summary
 from cvxtao.report.timeline import timeline_of
+from cvxtao.results.records import Summary
 
 if TYPE_CHECKING:
     from cvxtao.report.canvas import Canvas

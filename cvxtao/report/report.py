@@ -11,8 +11,8 @@ from cvxtao.base.returned import returned
 from cvxtao.report.data import as_json, comparison_as_json
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.text import as_text, comparison_as_text
+from cvxtao.results.records import Comparison, Summary
 
 
 def _as_text(subject: Summary | Comparison) -> str:

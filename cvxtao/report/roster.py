@@ -8,8 +8,8 @@ from cvxtao.base.arrays import Array, spans
 from cvxtao.base.labels import Axes, Naming, entry_labels
 from cvxtao.base.text import printable
 from cvxtao.report.blocks import Cell, Row, Table
-from cvxtao.report.records import Summary
 from cvxtao.report.wording import number, slot_name
+from cvxtao.results.records import Summary
 
 #: Past any of these, a table is harder to read than a timeline.
 _SLOTS, _COLUMNS, _IN_A_CELL, _NUMBERS = 120, 12, 12, 2_000_000

@@ -8,10 +8,10 @@ from cvxtao.base.text import printable
 from cvxtao.report.blocks import Bar, Block, Document, Listing, Panels, Row, Section, Table
 from cvxtao.report.denoising import broken_rows, denoised, gap_parts, regret_noise
 from cvxtao.report.figures import figures, provenance, worst_rows
-from cvxtao.report.records import ScalarRows, Summary
 from cvxtao.report.roster import roster_of
 from cvxtao.report.timeline import timeline_of
 from cvxtao.report.wording import FAULTS_TOLD, counted, invalid_count, number, sentences, slot_name
+from cvxtao.results.records import ScalarRows, Summary
 
 ROWS = 50
 _ENTRIES, _WORST_SLOTS = 40, 5

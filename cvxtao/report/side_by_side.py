@@ -5,10 +5,10 @@ import numpy as np
 from cvxtao.base.text import printable
 from cvxtao.report.blocks import Bar, Document, Row, Section, Table
 from cvxtao.report.denoising import broken_rows, gap_parts
-from cvxtao.report.records import Comparison
 from cvxtao.report.sections import CAUSES, ROWS, sides
 from cvxtao.report.standings import Entry, Standings, standings
 from cvxtao.report.wording import number
+from cvxtao.results.records import Comparison
 
 
 def comparison_document(comparison: Comparison) -> Document:

@@ -2,27 +2,16 @@
 
 import re
 import unicodedata
-from typing import Any
 
 import numpy as np
 
 from cvxtao.report.columns import SLOT, as_cell, long_headings
-from cvxtao.report.records import Summary
+from cvxtao.results.records import Summary
 
 # Under `slot`, a long table's missing numbers are slots too. Under this heading they are not.
 _TIME = "time"
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 _LONGEST = 60
-
-
-def texts_of(index: Any) -> list[str]:
-    """Return the entries of a pandas index as text. A missing one is empty."""
-    if index.nlevels > 1:
-        levels = (texts_of(index.get_level_values(level)) for level in range(index.nlevels))
-        return list(map(" ".join, zip(*levels, strict=True)))
-    texts = np.array(index.astype(str), object)
-    texts[np.asarray(index.isna())] = ""
-    return list(texts)
 
 
 def spare_heading(summary: Summary) -> str | None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from cvxtao.base.text import printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.wording import (
     caveats,
     counted,
@@ -17,6 +16,7 @@ from cvxtao.report.wording import (
     of_levels,
     verdict,
 )
+from cvxtao.results.records import Comparison, Summary
 
 #: The states of a result, from the best to the worst.
 _STATES = ("valid", "no finite value", "breaks a constraint", "invalid")

@@ -4,9 +4,9 @@ import textwrap
 
 from cvxtao.report.denoising import denoised
 from cvxtao.report.figures import constraint_table, figures
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.standings import standings
 from cvxtao.report.wording import verdict
+from cvxtao.results.records import Comparison, Summary
 
 _WIDTH, _ROWS = 100, 8
 

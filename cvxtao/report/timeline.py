@@ -6,8 +6,8 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, join
 from cvxtao.base.text import printable
-from cvxtao.report.records import Summary
 from cvxtao.report.wording import slot_name
+from cvxtao.results.records import Summary
 
 _COLUMNS = 120
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxtao.base.text import percent, printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.report.records import PROVED_UNDER_RULES, TOOK_HALF, Summary
+from cvxtao.results.records import PROVED_UNDER_RULES, TOOK_HALF, Summary
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",

@@ -10,13 +10,13 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
-from cvxtao.report.records import Details, LevelRecord
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
 from cvxtao.results.noise import multiplier_noise, noise_of, real_violation, with_inner_noise
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.recorded import in_single_slots
+from cvxtao.results.records import Details, LevelRecord
 from cvxtao.results.regret import regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of

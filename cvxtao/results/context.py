@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.model.form import Form
-from cvxtao.model.recording import Recording
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.report.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
+from cvxtao.results.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 
 
@@ -29,7 +29,7 @@ class Context:
     #: The share of their size by which the rows of `form` are looser than the user's.
     loosened: float = 0.0
     #: The slots that the steps play over and over, if the form is that of a single slot.
-    recording: Recording | None = None
+    recording: Timeline | None = None
 
     @property
     def optimum(self) -> CertifiedOptimum | None:

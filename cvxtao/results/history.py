@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.report.records import Checkpoint, Slots
 from cvxtao.results.context import Context
+from cvxtao.results.records import Checkpoint
+from cvxtao.timeline.slots import Slots
 
 
 def staggered_start(steps: int) -> int:

@@ -14,9 +14,7 @@ from cvxtao.base.labels import Naming
 from cvxtao.base.returned import returned
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.oracles.mixtures import Mixed, require_room
-from cvxtao.report.frames import mixture_frame
-from cvxtao.report.lottery import mixture_as_text
-from cvxtao.report.records import Slots
+from cvxtao.timeline.slots import Slots
 
 
 @returned
@@ -49,6 +47,8 @@ class Mixture:
         >>> tao.Problem(cp.Minimize(on[0])).plan(1).mixture().to_frame().loc[0, "Bob"].item()
         1.0
         """
+        from cvxtao.report.frames import mixture_frame
+
         naming = self._namings[self._keys.chosen(decision)]
         return mixture_frame(naming, self.members[naming.name])
 
@@ -56,6 +56,8 @@ class Mixture:
         return iter((self.members, self.weights))
 
     def __repr__(self) -> str:
+        from cvxtao.report.lottery import mixture_as_text
+
         tables = [self.members[naming.name] for naming in self._namings]
         return mixture_as_text(self._namings, tables, self.weights)
 

@@ -7,8 +7,8 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.convex.program import Program
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum
-from cvxtao.report.records import Noise
 from cvxtao.results.context import Context
+from cvxtao.results.records import Noise
 from cvxtao.verdict.evaluator import ROUNDING, SOLVED, Measurement
 from cvxtao.verdict.tolerance import Verdict
 

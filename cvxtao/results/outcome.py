@@ -6,10 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cvxtao.base.arrays import Indices
-from cvxtao.model.recording import Recording
-from cvxtao.report.records import Checkpoint, SlotNames, Slots, Switching, Validity
 from cvxtao.results.duals import DualState
+from cvxtao.results.records import Checkpoint, SlotNames, Switching, Validity
 from cvxtao.results.regret import LeastCosts
+from cvxtao.timeline.slots import Slots
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
 
@@ -47,7 +48,7 @@ class Outcome:
     least_costs: LeastCosts | None = None
     validity: Validity | None = None
     slot_names: SlotNames | None = None
-    recording: Recording | None = None
+    recording: Timeline | None = None
     #: The slot of that recording which the window's first slot met.
     recorded_from: int = 0
     #: Its cost is in the value of `found`.

@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.model.recording import Recording
-from cvxtao.model.unrolled import Unrolled
+from cvxtao.base.labels import texts_of
 from cvxtao.reference.folding import (
     folded_form,
     folded_measurement,
     folded_multipliers,
     folded_optimum,
 )
-from cvxtao.report.records import SlotNames, Slots
-from cvxtao.report.slot_column import texts_of
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.outcome import Outcome
-from cvxtao.results.slots import DenseSlots
+from cvxtao.results.records import SlotNames
+from cvxtao.timeline.slots import DenseSlots, Slots
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 
@@ -49,22 +48,6 @@ class _Decisions:
 
     def blocks(self) -> Iterator[Array]:
         return (block[:, : self.width] for block in self.extended.blocks())
-
-
-@dataclass(frozen=True, eq=False)
-class ExtendedSlots:
-    """Actions that met a recording's slots from ``start`` on, as extended actions."""
-
-    slots: Slots
-    recording: Recording
-    start: int = 0
-
-    def blocks(self) -> Iterator[Array]:
-        """Yield the blocks."""
-        start = self.start
-        for block in self.slots.blocks():
-            yield self.recording.cycled(start, len(block)).extended(block)
-            start += len(block)
 
 
 def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcome]:

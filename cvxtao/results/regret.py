@@ -16,10 +16,11 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices, frozen, join
 from cvxtao.base.deferred import Deferred
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.report.records import GapSplit, Slots
+from cvxtao.results.records import GapSplit
 from cvxtao.sets.base import oracle_of
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.scenarios import Scenarios, alternatives
+from cvxtao.timeline.slots import Slots
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 
 #: Takes the prices, and returns the least cost that was on offer in each slot.

@@ -1,4 +1,7 @@
-"""A schedule, and how good it is."""
+"""A schedule, and how good it is.
+
+Reports and tables are built on results, so the methods that show one import them when called.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +15,16 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath
 from cvxtao.base.returned import returned
-from cvxtao.report.columns import read_layout
-from cvxtao.report.frames import long_frame, wide_frame
-from cvxtao.report.plots import overview
-from cvxtao.report.records import Checkpoint, DecisionRecord, Details, Summary
-from cvxtao.report.report import Report, as_framed_page
-from cvxtao.report.spreadsheet import write_schedule
-from cvxtao.report.text import as_text
 from cvxtao.results.duals import DualState
 from cvxtao.results.mixture import Mixture, as_mixture, frequencies
+from cvxtao.results.records import Checkpoint, DecisionRecord, Details, Summary
 from cvxtao.results.reference import Reference
 from cvxtao.results.schedule import Schedule, contents_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from cvxtao.report.report import Report
 
 
 @returned
@@ -119,14 +118,21 @@ class Result:
 
     def report(self) -> Report:
         """Return the full report, to print, to write to a file, or to show in a notebook."""
+        from cvxtao.report.report import Report
+
         return Report(summary_of(self))
 
     def plot(self) -> Figure:
         """Return a Matplotlib figure of the convergence, the multipliers and the schedule."""
+        from cvxtao.report.plots import overview
+
         return overview(summary_of(self))
 
     def to_csv(self, path: FilePath, layout: str = "wide") -> None:
         """Write the schedule, in constant memory. The layouts are those of `to_frame`."""
+        from cvxtao.report.columns import read_layout
+        from cvxtao.report.spreadsheet import write_schedule
+
         write_schedule(summary_of(self), path, read_layout(layout))
 
     def to_frame(self, decision: Any = None, layout: str = "wide") -> Any:
@@ -148,6 +154,9 @@ class Result:
            slot axis 0  value
         0     0    Bob    1.0
         """
+        from cvxtao.report.columns import read_layout
+        from cvxtao.report.frames import long_frame, wide_frame
+
         keys = contents_of(self.schedule)[0].keys
         position, layout = keys.chosen(decision), read_layout(layout)
         if layout == "long":
@@ -155,12 +164,16 @@ class Result:
         return wide_frame(summary_of(self), position, self.schedule[keys.names[position]])
 
     def _repr_html_(self) -> str:
+        from cvxtao.report.report import as_framed_page
+
         return as_framed_page(summary_of(self))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "regret"}
 
     def __str__(self) -> str:
+        from cvxtao.report.text import as_text
+
         return as_text(summary_of(self))
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from cvxtao.convex.minimize import minimize
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import model_rows
-from cvxtao.report.records import ConstraintRecord, ScalarRows
+from cvxtao.results.records import ConstraintRecord, ScalarRows
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.tolerance import Verdict
 

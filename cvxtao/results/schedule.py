@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxtao.base.arrays import MAX_DENSE, Array, frozen
 from cvxtao.model.keyed import Keyed, Layout
-from cvxtao.report.records import Slots
+from cvxtao.timeline.slots import Slots
 
 
 class Schedule(Keyed):

@@ -9,11 +9,12 @@ import numpy as np
 from cvxtao.base.arrays import Indices
 from cvxtao.base.printing import quoted
 from cvxtao.model.model import Model
-from cvxtao.report.records import Slots, Switching
+from cvxtao.model.runs import Runs
+from cvxtao.results.records import Switching
 from cvxtao.rules.functions import constraints_of, faults_of
-from cvxtao.rules.runs import Runs
 from cvxtao.rules.switches import Switches
 from cvxtao.rules.windows import run_constraints
+from cvxtao.timeline.slots import Slots
 
 
 def read_rules(given: Any) -> list[Any]:

@@ -11,13 +11,14 @@ from cvxtao.convex.affine import Affine
 from cvxtao.convex.reader import read
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import naming_of
-from cvxtao.model.model import Statement
 from cvxtao.model.row_labels import RowLabels
-from cvxtao.report.records import Slots, Switching
-from cvxtao.rules.runs import Runs, parts_of
+from cvxtao.model.runs import Runs, parts_of
+from cvxtao.model.statement import Statement
+from cvxtao.results.records import Switching
 from cvxtao.sets.base import DecisionSet, membership_of
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.membership import UNKNOWN
+from cvxtao.timeline.slots import Slots
 
 # A switch is 0 or 1 if it is this near.
 _WHOLE = 1e-6

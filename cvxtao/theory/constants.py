@@ -12,7 +12,8 @@ from cvxtao.convex.affine import picking
 from cvxtao.convex.minimize import minimize
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import Form, lifted
-from cvxtao.model.model import Model, Statement
+from cvxtao.model.model import Model
+from cvxtao.model.statement import Statement
 from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.theory.enclosure import Enclosure, NoConstantError, enclose

@@ -6,8 +6,8 @@ from cvxtao.algorithm.compiled import frame_maker
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.engines.choice import build_engine
-from cvxtao.report.records import Summary
 from cvxtao.results.duals import DualPath
+from cvxtao.results.records import Summary
 from cvxtao.theory.assumptions import DualOptimum
 
 

@@ -18,7 +18,7 @@ import scipy.optimize
 import cvxtao as tao
 from cvxtao.base import forking, internals
 from cvxtao.report import canvas
-from cvxtao.results.slots import SlotStore
+from cvxtao.timeline.slots import SlotStore
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks safely"),

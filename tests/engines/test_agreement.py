@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import cvxtao as tao
 from cvxtao.engines.choice import build_engine
 from cvxtao.model.form import as_printed
-from cvxtao.model.model import Model, Statement
+from cvxtao.model.model import Model
+from cvxtao.model.statement import Statement
 from tests.checks import ENGINES, plainly_solved, solvers
 
 # Each is convex, of an argument that is in [0, 2] and can be on the edge of its domain.

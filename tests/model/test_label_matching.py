@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import cvxtao as tao
 from cvxtao import sets
-from cvxtao.rules.runs import parts_of
+from cvxtao.model.runs import parts_of
 
 PEOPLE, SHIFTS = ["Ann", "Bob", "Cy"], ["early", "late", "night"]
 PAY = pd.Series([1.0, 2, 4], PEOPLE)

@@ -12,8 +12,8 @@ from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
 from cvxtao.report.roster import roster_of
 from cvxtao.results.result import summary_of
-from cvxtao.results.slots import ChainedSlots, DenseSlots
 from cvxtao.sets import Assignment, Binary, Box, OneHot
+from cvxtao.timeline.slots import ChainedSlots, DenseSlots
 
 LABELS = ["=cmd", "<b>x</b>", "$a$", "a,b"]
 

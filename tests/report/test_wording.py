@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao.report.records import SlotNames
 from cvxtao.report.wording import verdict
+from cvxtao.results.records import SlotNames
 from cvxtao.results.result import summary_of
 from cvxtao.sets import Binary, Oracle, Points
 

@@ -1,6 +1,7 @@
 """Some slots' data for a model, and what their actions add up to."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +17,13 @@ from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
+from cvxtao.timeline.slots import Slots
 
 # The most terms that are worked on at once.
 _BLOCK = 1 << 20
 
 
-class Recording:
+class Timeline:
     """The data of `count` slots. Without signals, they are simply so many slots.
 
     Attributes
@@ -38,7 +40,7 @@ class Recording:
         self.model, self.data, self.count, self.first, self.index = model, data, count, first, index
 
     @staticmethod
-    def of(model: Model, call: str) -> "Recording":
+    def of(model: Model, call: str) -> "Timeline":
         """Return the recordings of a model's signals, which must all have one."""
         signals = model.statement.signals
         for signal in signals:
@@ -48,20 +50,20 @@ class Recording:
                     "values, or use controller(), which takes each slot's data as it comes."
                 )
         data = {signal.id: recording_of(signal) for signal in signals}
-        recording = Recording(
+        recording = Timeline(
             model, data, len(recording_of(signals[0])), index=shared_index(signals)
         )
         recording.require_usable()
         return recording
 
-    def __getitem__(self, slots: Any) -> "Recording":
+    def __getitem__(self, slots: Any) -> "Timeline":
         """Return some of the slots, given as a slice or by their numbers."""
         count = len(range(self.count)[slots]) if isinstance(slots, slice) else len(slots)
-        return Recording(
+        return Timeline(
             self.model, {key: values[slots] for key, values in self.data.items()}, count
         )
 
-    def cycled(self, start: int, count: int) -> "Recording":
+    def cycled(self, start: int, count: int) -> "Timeline":
         """Return so many slots from ``start`` on, of the recording played over and over."""
         start %= self.count
         is_whole = start + count <= self.count
@@ -71,7 +73,7 @@ class Recording:
             else np.arange(start, start + count) % self.count
         ]
 
-    def parts(self) -> Iterator[tuple[slice, "Recording"]]:
+    def parts(self) -> Iterator[tuple[slice, "Timeline"]]:
         """Yield the slots in runs that are short enough to work on at once."""
         height = max(1, _BLOCK // self.model.slot_map.rows.size)
         for start in range(0, self.count, height):
@@ -202,3 +204,19 @@ class Recording:
                 block @ prices[:width] - np.einsum("ij,ij->i", costs[rows], block - best[rows])
             )
         return np.concatenate(found)
+
+
+@dataclass(frozen=True, eq=False)
+class ExtendedSlots:
+    """Actions that met a recording's slots from ``start`` on, as extended actions."""
+
+    slots: Slots
+    recording: Timeline
+    start: int = 0
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the blocks."""
+        start = self.start
+        for block in self.slots.blocks():
+            yield self.recording.cycled(start, len(block)).extended(block)
+            start += len(block)

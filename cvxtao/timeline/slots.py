@@ -1,4 +1,4 @@
-"""Ways to hold slots. Each has the ``blocks`` of the `Slots` protocol."""
+"""Ways to hold the actions of some slots."""
 
 import contextlib
 import os
@@ -7,18 +7,24 @@ import weakref
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cvxtao.base import forking
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error
-from cvxtao.report.records import Slots
 
 #: The most numbers in one block of slots.
 BLOCK = 1 << 18
 _HEADER, _IN_MEMORY = 8, 4 << 20
+
+
+class Slots(Protocol):
+    """The actions of some consecutive slots. They pickle compactly."""
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield them in blocks, with one slot a row and the flat decisions side by side."""
 
 
 class SlotStore:

@@ -12,9 +12,9 @@ from cvxtao.convex.affine import Affine
 from cvxtao.convex.program import MAPS
 from cvxtao.model.keyed import Layout
 from cvxtao.model.model import Model
-from cvxtao.model.recording import Recording
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
+from cvxtao.timeline.timeline import Timeline
 
 
 class Unrolled(Model):
@@ -30,7 +30,7 @@ class Unrolled(Model):
 
     def __init__(
         self,
-        recording: Recording,
+        recording: Timeline,
         sets: Sequence[DecisionSet] | None = None,
         before: Array | None = None,
         horizon: float | None = None,

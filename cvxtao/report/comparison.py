@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from itertools import zip_longest
 
 from cvxtao.base.text import printable
-from cvxtao.report.records import Comparison, Summary
 from cvxtao.report.report import Report
+from cvxtao.results.records import Comparison, Summary
 from cvxtao.results.result import Result, summary_of
 
 

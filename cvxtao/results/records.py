@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
 from cvxtao.base.returned import returned
+from cvxtao.timeline.slots import Slots
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -134,13 +135,6 @@ class DecisionRecord:
     naming: Naming
     average: Array
     prices: Array
-
-
-class Slots(Protocol):
-    """The actions of some consecutive slots. They pickle compactly."""
-
-    def blocks(self) -> Iterator[Array]:
-        """Yield them in blocks, with one slot a row and the flat decisions side by side."""
 
 
 @dataclass(frozen=True, eq=False)

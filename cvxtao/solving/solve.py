@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from cvxtao.algorithm.calls import Call
 from cvxtao.algorithm.cold_start import ColdStartLoop
 from cvxtao.algorithm.loop import Loop
 from cvxtao.algorithm.step import Step
@@ -17,18 +16,19 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.errors import ConvergenceWarning, ModelError, SolverError, warn
 from cvxtao.model.form import Form
-from cvxtao.model.unrolled import Unrolled
 from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.conflict import row_tolerance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import (
     CertifiedOptimum,
 )
-from cvxtao.report.records import TOOK_HALF
 from cvxtao.report.wording import verdict, way_on
 from cvxtao.results.context import Context
+from cvxtao.results.records import TOOK_HALF
 from cvxtao.results.result import Result, summary_of
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.solving.calls import Call
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.level_evaluator import evaluator_for
 

@@ -1,0 +1,98 @@
+"""The problem as the user wrote it, checked."""
+
+import copy
+from collections import Counter
+from typing import Any
+
+import cvxpy as cp
+
+from cvxtao.base.checks import as_constraints, check_structure, named
+from cvxtao.base.parameters import leaves, value_of
+from cvxtao.base.printing import quoted
+from cvxtao.base.signal import Average, Signal, require_aligned
+from cvxtao.errors import ModelError
+from cvxtao.model.average import require_averaged
+from cvxtao.model.decision import Decision, extension_parameters, tracer_of
+from cvxtao.model.leximin import Leximin
+from cvxtao.sets.base import is_exact, signals_of
+
+
+class Statement:
+    """An objective and constraints that have passed every check that needs no parameter values."""
+
+    #: Whether it was unpickled or copied, so that the caller may hold other objects than these.
+    is_copy = False
+
+    def __init__(self, objective: Any, constraints: Any, name: str | None = None) -> None:
+        if name is not None and not isinstance(name, str):
+            raise TypeError(f"name must be text, not {type(name).__name__}.")
+        self.title = name
+        #: The user's objective if it is leximin. `objective` then raises only the least entry.
+        self.leximin = objective if isinstance(objective, Leximin) else None
+        if self.leximin is not None:
+            objective = cp.Maximize(cp.min(self.leximin.expression))
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise TypeError(
+                "The objective must be cp.Minimize(...), cp.Maximize(...) or cvxtao.Leximin(...), "
+                f"not `{quoted(objective)}`."
+            )
+        self.objective = objective
+        # The same constraint listed twice is one constraint, with one multiplier.
+        self.constraints = list({c.id: c for c in as_constraints(constraints)}.values())
+        self.items = named(objective, self.constraints)
+        variables, parameters = {}, {}
+        for name, item in self.items:
+            require_averaged(name, item)
+            check_structure(name, item)
+            variables.update({variable.id: variable for variable in item.variables()})
+            parameters.update({parameter.id: parameter for parameter in item.parameters()})
+        self.averages = [v for _, v in sorted(variables.items()) if isinstance(v, Average)]
+        variables.update({v.id: v for each in self.averages for v in each.expression.variables()})
+        self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
+        #: Whether every oracle is exact, without which nothing is certified.
+        self.is_exact = all(is_exact(decision.set) for decision in self.decisions)
+        # A saved controller holds the parameters in this order, and an older one only the first.
+        self.listed = len(parameters)
+        hidden = leaves([objective, *self.constraints], cp.Parameter)
+        hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
+        hidden += [signal for decision in self.decisions for signal in signals_of(decision.set)]
+        every = (parameters | {p.id: p for p in hidden}).values()
+        self.parameters = [p for p in every if not isinstance(p, Signal)]
+        self.signals = [p for p in every if isinstance(p, Signal)]
+        require_aligned(self.signals)
+        if self.signals:
+            tracer_of(self.decisions, [item for _, item in self.items]).require_one_order()
+        if not self.decisions:
+            raise ModelError(
+                "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
+                "action a Decision over its set, or solve the problem with CVXPY alone."
+            )
+        name, count = Counter(decision.name() for decision in self.decisions).most_common(1)[0]
+        if count > 1:
+            raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
+
+    def refuse_leximin(self, call: str) -> None:
+        """Raise if the objective is leximin, which this call cannot take."""
+        if self.leximin is not None:
+            raise ModelError(
+                f"{call} cannot take a Leximin objective, which is solved one level at a time. Use "
+                "reference(), solve() or evaluate(), or write cp.Maximize(cp.min(...)) for the "
+                "least entry alone."
+            )
+
+    def refuse_inexact(self, call: str) -> None:
+        """Raise if an oracle is inexact, which this call cannot take."""
+        if not self.is_exact:
+            name = next(d.name() for d in self.decisions if not is_exact(d.set))
+            raise ModelError(
+                f"{call} needs exact oracles to prove a bound, and that of `{name}` has "
+                "exact=False. Use solve() with a plain objective, which returns the best mixture "
+                "that it finds."
+            )
+
+    def values(self) -> dict[int, Any]:
+        """Read each parameter once, and return its value by its id."""
+        return {p.id: copy.copy(value_of(p)) for p in self.parameters}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, is_copy=True)

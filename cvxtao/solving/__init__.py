@@ -1,0 +1,1 @@
+"""`run` and `solve`: from a problem to a schedule of any length."""
