@@ -9,9 +9,8 @@ import numpy as np
 
 from cvxtao.base.labels import Naming, axis_of, is_counting, texts_of
 from cvxtao.evaluation.cells import NumberReader
-from cvxtao.evaluation.table import Rows, Table
+from cvxtao.evaluation.table import BLOCK, Rows, Table
 from cvxtao.report.columns import SLOT, entry_heading
-from cvxtao.timeline.slots import BLOCK
 
 
 class MemoryTable(Table):

@@ -19,9 +19,8 @@ from cvxtao.evaluation.instants import readings_of
 from cvxtao.evaluation.matching import Lookup, folded
 from cvxtao.evaluation.names import Names, Texts, encoded, heading_of, numbered
 from cvxtao.evaluation.ordering import ReadSlots
-from cvxtao.evaluation.table import Rows, Table, quoted
+from cvxtao.evaluation.table import BLOCK, Rows, Table, quoted
 from cvxtao.report.columns import SLOT
-from cvxtao.timeline.slots import BLOCK
 
 MOST_ROWS, MOST_SLOTS, MOST_CELLS = 5 * 10**7, 10**7, 10**9
 

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from cvxtao.base.arrays import Array
 from cvxtao.errors import ModelError
 
+#: The most numbers that a reader yields at once.
+BLOCK = 1 << 18
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:

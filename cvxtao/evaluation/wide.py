@@ -13,9 +13,8 @@ from cvxtao.evaluation.instants import kind_of
 from cvxtao.evaluation.matching import Lookup, folded
 from cvxtao.evaluation.names import counts_from, encoded
 from cvxtao.evaluation.ordering import ReadSlots
-from cvxtao.evaluation.table import Rows, Table, quoted
+from cvxtao.evaluation.table import BLOCK, Rows, Table, quoted
 from cvxtao.report.columns import SLOT
-from cvxtao.timeline.slots import BLOCK
 
 NOBODY = "-"
 
