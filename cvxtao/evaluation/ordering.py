@@ -136,22 +136,24 @@ class _Spool:
         position, size, kind = self._blocks[number]
         self._file.seek(position)
         self._file.readinto(block := np.empty(size, np.uint8).data)
-        return np.frombuffer(block, kind).reshape(-1, self._width).astype(float, copy=False)
+        return np.frombuffer(block, kind).reshape(-1, self._width)
 
     def blocks(self, count: int = 0) -> Iterator[Array]:
         """Yield the blocks, after as many rows of zeros as make ``count`` rows."""
         if count > self._starts[-1]:
             yield np.zeros((count - self._starts[-1], 1))
-        yield from map(self._read, range(len(self._blocks)))
+        yield from (np.asarray(self._read(number), float) for number in range(len(self._blocks)))
 
     def sorted(self, order: Indices) -> Iterator[Array]:
         """Yield the rows in an order. Each batch reads only the blocks that it needs."""
         height, batch = max(np.diff(self._starts)), _BATCH // self._width
+        kind = np.result_type(*{kind for _, _, kind in self._blocks})
         for start in range(0, order.size, batch := max(batch, 1 + order.size // _BATCHES)):
             targets = np.argsort(rows := order[start : start + batch], kind="stable")
             cuts = np.searchsorted(rows[targets], self._starts)
-            actions = np.empty((rows.size, self._width))
+            actions = np.empty((rows.size, self._width), kind)
             for number in np.flatnonzero(np.diff(cuts)).tolist():
                 own = targets[cuts[number] : cuts[number + 1]]
                 actions[own] = self._read(number)[rows[own] - self._starts[number]]
-            yield from (actions[top : top + height] for top in range(0, rows.size, height))
+            for top in range(0, rows.size, height):
+                yield np.asarray(actions[top : top + height], float)
