@@ -5,6 +5,7 @@ and NumPy then takes the fields out of all its names at once.
 """
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -23,20 +24,21 @@ MINUTE, HOUR, DAY, WEEK = (n * 60 * 10**6 for n in (1, 60, 24 * 60, 7 * 24 * 60)
 UNITS = {"year": 0, "quarter": 4, "month": 12, "week": 52, "day": 31, "period": 48, "hour": 24}
 UNITS |= {"minute": 60, "date": 0, "time": 0, "datetime": 0, "timestamp": 0}
 
-# English, German, French, Spanish, Italian, Portuguese and Dutch. Three letters or more will do.
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without their accents.
+# Three letters or more will do.
 _MONTHS = (
-    "january januar jänner janvier enero gennaio janeiro januari",
-    "february februar février febrero febbraio fevereiro februari",
-    "march märz mrz mars marzo março maart mrt",
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
     "april avril abril aprile",
     "may mai mayo maggio maio mei",
     "june juni juin junio giugno junho",
     "july juli juillet julio luglio julho",
-    "august août agosto augustus",
+    "august aout agosto augustus",
     "september septembre septiembre settembre setembro",
     "october oktober octobre octubre ottobre outubro",
     "november novembre noviembre novembro",
-    "december dezember décembre diciembre dicembre dezembro",
+    "december dezember decembre diciembre dicembre dezembro",
 )
 _WEEKDAY = (
     r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|s[ao])"
@@ -56,7 +58,7 @@ _YEAR, _NAME, _DAY = (
     r"(?P<day>00?)(?:st|nd|rd|th|\.)?",
 )
 _DATES = (
-    rf"{_YEAR}(?:[-/.]|年) ?(?P<month>00?)(?:[-/.]|月) ?(?P<day>00?)[.日]?",
+    rf"{_YEAR}(?:[-/.]|\u5e74) ?(?P<month>00?)(?:[-/.]|\u6708) ?(?P<day>00?)[.\u65e5]?",
     r"(?P<left>00?)(?P<mark>[-/.]) ?(?P<right>00?)[-/.] ?(?P<year>0000|00)",
     rf"{_DAY}[- /]?{_NAME}(?:(?:[- /]|, )?(?P<year>0000|00))?",
     rf"{_NAME} {_DAY}(?:,? {_YEAR})?",
@@ -342,6 +344,7 @@ def _layout(shape: str) -> Fields | None:
 
 
 def _month(word: str) -> int:
+    word = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFD", word))
     found = [n for n, words in enumerate(_MONTHS, 1) if f" {word}" in f" {words}"]
     return found[0] if len(found) == 1 and len(word) > 2 else 0
 

@@ -13,8 +13,11 @@ from cvxtao.evaluation.names import Names
 
 _TOTAL = (
     r"(?:(?:grand|sub|sous|running)[- ]?)?(?:tota(?:l|ls|le|li|les|ux|al|lt)|sum|sums|summe|summa"
-    r"|somme|somma|suma|soma|(?:ins)?gesamt\w*|zwischensumme|overall|razem|celkem|yhteensä"
-    r"|összesen|toplam|итого|всего|σύνολο|[合总總小][计計]|합계|σ)"
+    r"|somme|somma|suma|soma|(?:ins)?gesamt\w*|zwischensumme|overall|razem|celkem|toplam"
+    r"|yhteens\u00e4|\u00f6sszesen"  # Finnish, Hungarian
+    r"|\u0438\u0442\u043e\u0433\u043e|\u0432\u0441\u0435\u0433\u043e"  # Russian
+    r"|\u03c3\u03cd\u03bd\u03bf\u03bb\u03bf|\u03c3"  # Greek, and the sign for a sum
+    r"|[\u5408\u603b\u7e3d\u5c0f][\u8ba1\u8a08]|\ud569\uacc4)"  # Chinese, Japanese, Korean
 )
 _AVERAGES = ("all", "average", "avg", "mean", "mittelwert", "durchschnitt", "moyenne", "promedio")
 # Subtotals start early and a total comes at one end, so only so many names are read at each.
