@@ -41,7 +41,10 @@ class RecordedSlots:
 
     def are_named(self, names: Names) -> bool:
         """Say whether a log has these very names, row by row, in one pass or several."""
-        return np.array_equal(names.joined, np.resize(self.names.joined, len(names)))
+        # Files of the first release have "nan" for a missing name.
+        filled = [np.where(column == b"", b"nan", column) for column in self.names.columns]
+        spellings = (self.names, Names(self.names.headings, filled))
+        return any((names.joined == np.resize(own.joined, len(names))).all() for own in spellings)
 
     def match(self, names: Names, readings: list[Instants]) -> Indices | None:
         """Return the log's row for each slot, if it has the same slots in any order or spelling."""

@@ -206,6 +206,13 @@ def test_times_that_give_no_order_keep_that_of_the_rows_with_a_warning(names, wo
         assert ranks(tmp_path, "wide", "date", names) == list(range(len(names)))
 
 
+@pytest.mark.parametrize(
+    "names", [["28 févr. 2027", "1. März 2027"], ["2027年2月28日", "2027年3月1日"]]
+)
+def test_dates_may_be_in_other_languages(names, tmp_path):
+    assert ranks(tmp_path, "wide", "date", names, [1, 0]) == [0, 1]
+
+
 def test_day_or_month_first_needs_no_message_if_the_order_is_the_same(tmp_path):
     names = ["01/02/2027", "02/02/2027", "03/02/2027"]
     assert ranks(tmp_path, "wide", "date", names, [2, 0, 1]) == [0, 1, 2]
@@ -345,6 +352,12 @@ def test_local_times_of_a_clock_change_meet_the_signals_in_turn():
     log = pd.DataFrame({"x[a]": on, "x[b]": 0, "y": 0}, HOURS.tz_localize(None))
     for rows in (log, log[::-1], pd.concat([log, log])):
         assert judged(priced(HOURS), rows).value == pytest.approx(8 / 6)
+
+
+def test_a_file_may_call_a_missing_name_of_the_signals_nan(tmp_path):
+    index = pd.DatetimeIndex(["2027-01-02", None, "2027-01-01"])
+    path = saved(tmp_path, "slot,x[a],x[b],y\n2027-01-02,0,0,0\nnan,0,0,1\n2027-01-01,0,0,0\n")
+    assert judged(priced(index, 3), path).value == pytest.approx(2 / 3)
 
 
 def test_a_shifted_log_is_refused_in_any_zone():
