@@ -51,12 +51,12 @@ def test_tables_name_the_slots_and_evaluate_again(index, first, layout, tmp_path
 def test_a_log_of_other_slots_is_not_judged_against_these():
     problem, _ = selling(pd.Series(PRICES, HOURS))
     log = pd.Series(BEST, HOURS)
-    for other in (log[::-1], log.shift(1, freq="h")):
+    for other in [log.shift(1, freq="h")]:
         with pytest.raises(tao.ModelError, match=r"Slot 0 is '2026.*in the log, but '2026"):
             problem.evaluate(other)
     with pytest.warns(UserWarning, match="matched by their position"):
         problem.evaluate(log.shift(1, freq="D"))
-    for like in (log, pd.Series(BEST), pd.Series(BEST, range(1, 7))):
+    for like in (log, log[::-1], pd.Series(BEST), pd.Series(BEST, range(1, 7))):
         assert problem.evaluate(like).status == "passed"
     with pytest.raises(ValueError, match="has 5 slots and the signals have 6"):
         problem.evaluate(BEST[:5])
