@@ -24,22 +24,23 @@ from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
 from cvxtao.errors import ModelError, SolverError
-from cvxtao.evaluation.judgement import evaluate
+from cvxtao.evaluation.judgement import Judgement
 from cvxtao.model.form import as_printed
 from cvxtao.model.multipliers import read_multipliers
+from cvxtao.model.rules import rules_of_a_call
 from cvxtao.model.statement import Statement
-from cvxtao.planning.linked import LinkedSearch
-from cvxtao.planning.plan import actions_to_plan, make_linked_plan, make_plan
+from cvxtao.planning.plan import actions_to_plan, make_plan, make_ruled_plan
 from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.results.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
-from cvxtao.results.result import Result, duals_of
-from cvxtao.rules.rules import Rules, read_rules
+from cvxtao.results.result import Result, duals_of, is_cyclic
+from cvxtao.search.optimum import SECONDS
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.solving.calls import Call
+from cvxtao.solving.ruled import ruled_reference, ruled_solve
 from cvxtao.solving.solve import SolveCall
 from cvxtao.theory.diagnosis import Diagnosis, diagnose
 from cvxtao.verdict.evaluator import Evaluator
@@ -50,13 +51,17 @@ _CONTROLLER_RTOL = 1e-2
 
 
 class Problem:
-    """A convex objective and constraints on the time averages of some decisions.
+    """A convex objective and constraints on the averages of some decisions, and rules for each slot.
 
     Parameters
     ----------
     objective : cp.Minimize, cp.Maximize or Leximin
     constraints : constraint or iterable of constraints
         Any that follow CVXPY's DCP rules. Parameters are read anew at each call.
+    rules : rule or iterable of rules
+        Each is a constraint that holds in every slot, a `Runs`, or a function from ``slots`` to
+        mixed-integer linear constraints, where ``slots[x]`` has one slot a row. Every call keeps
+        them, and the optimum is the optimum under them.
     name : str, optional
         The title of its reports.
 
@@ -69,8 +74,10 @@ class Problem:
     ('converged', 0.25, 0.25)
     """
 
-    def __init__(self, objective: Any, constraints: Any = (), *, name: str | None = None) -> None:
-        self._statement = Statement(objective, constraints, name)
+    def __init__(
+        self, objective: Any, constraints: Any = (), *, rules: Any = (), name: str | None = None
+    ) -> None:
+        self._statement = Statement(objective, constraints, name, rules)
         self._latest: Instance | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -86,9 +93,15 @@ class Problem:
         """The constraints, as a new list."""
         return list(self._statement.constraints)
 
+    @property
+    def rules(self) -> tuple[Any, ...]:
+        """The rules."""
+        return self._statement.rules.given
+
     def __repr__(self) -> str:
         names = ", ".join(decision.name() for decision in self._statement.decisions)
-        return f"<Problem on {names} with {len(self._statement.constraints)} constraints>"
+        rules = f" and {len(self.rules)} rules" * bool(self.rules)
+        return f"<Problem on {names} with {len(self._statement.constraints)} constraints{rules}>"
 
     def _instance(self) -> Instance:
         """Read the parameters, and the problem again if they have changed."""
@@ -118,6 +131,8 @@ class Problem:
     ) -> Reference:
         """Find the best that any schedule can do: the optimum over the true convex hull.
 
+        Under rules it is a search for the best schedule of the recording, or else of the long run.
+
         Parameters
         ----------
         solver : str, optional
@@ -126,7 +141,7 @@ class Problem:
             The accuracy below which there is no `AccuracyWarning`.
         time_limit : float, optional
             In seconds. At the limit, as on Ctrl-C, the bracket so far is returned with that
-            warning. A solver's call is not cut short.
+            warning. A solver's call is not cut short. Under rules the default is 5.
         progress : bool, optional
             As for `solve`.
 
@@ -138,6 +153,8 @@ class Problem:
         monitor = start_monitor(progress, None, time_limit)
         self._statement.refuse_inexact("reference()")
         instance = self._with_odds()
+        if self.rules:
+            return ruled_reference(instance, solver, rtol, monitor)
         with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
             try:
                 limits = Limits(monitor.deadline, bar, keeps_partial=True)
@@ -177,6 +194,7 @@ class Problem:
             As for `solve`.
         """
         self._statement.refuse_leximin("run()")
+        self._statement.refuse_rules("run()")
         monitor = start_monitor(progress, callback, None)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot, start = read_average(average, steps), _read_start(start)
@@ -204,6 +222,7 @@ class Problem:
         """Find a schedule that is within tolerance of the optimum, with nothing to tune.
 
         Ctrl-C returns the result so far. Stopping at a limit gives a `ConvergenceWarning`.
+        Under rules the schedule is one pass over the recording, or else a cycle.
 
         Parameters
         ----------
@@ -212,7 +231,7 @@ class Problem:
         max_steps : int
         time_limit : float, optional
             In seconds, set-up included. Column generation gets half of it, and the steps go on
-            from what that found. A solver's call is not cut short.
+            from what that found. A solver's call is not cut short. Under rules the default is 30.
         engine : str
             What solves the y-subproblem. ``"auto"`` takes the fastest that is exact.
         solver : str, optional
@@ -238,6 +257,9 @@ class Problem:
                 "run() or controller(), or record the scenarios as a signal too."
             )
         call = self._call(engine, solver, reference, seed, monitor)
+        if self.rules:
+            self._statement.refuse_inexact("solve() with rules")
+            return ruled_solve(call, rtol, atol, max_steps)
         return SolveCall(**vars(call), rtol=rtol, atol=atol, max_steps=max_steps).solve()
 
     def _call(self, engine: Any, solver: Any, reference: Any, seed: Any, monitor: Monitor) -> Call:
@@ -265,26 +287,26 @@ class Problem:
         horizon : int, optional
             With signals it is the length of their recordings, all of which the plan sees.
         rules : list
-            Each is a `Runs`, or a function from ``slots`` to mixed-integer linear constraints,
-            where ``slots[x]`` has one slot a row. If they cannot be kept together with the
-            constraints, that is an `InfeasibleError`, or a `SolverError` if it is not proved.
+            `Runs` and functions that are added for this call. The optimum ignores them, so the gap
+            includes what they cost. If the rules cannot be kept together with the constraints,
+            that is an `InfeasibleError`, or a `SolverError` if it is not proved.
         cyclic : bool, optional
             Whether the first slot follows the last. That is the default, unless there are signals.
         time_limit : float
-            Seconds for the search, which starts once the reference is known.
+            Seconds for the search, which starts once the reference is known. If the problem has
+            rules, they are for the whole call.
         progress, callback
             As for `solve`. The history follows the running average along the finished plan.
         """
         self._statement.refuse_leximin("plan()")
-        start_monitor(progress, callback, time_limit)  # Refuse bad arguments before the long work.
-        instance = self._instance()
+        monitor = start_monitor(progress, callback, time_limit)
+        instance, added = self._instance(), rules_of_a_call(rules)
         count = actions_to_plan(horizon, instance)
-        cyclic = not self._statement.signals if cyclic is None else cyclic
-        if (linking := _read_linking(instance, rules, cyclic)) or self._statement.signals:
+        cyclic = as_flag(not self._statement.signals if cyclic is None else cyclic, "cyclic")
+        if added or self.rules or self._statement.signals:
             self._statement.refuse_inexact("plan() with rules or signals")
-        if linking is not None:
-            search = LinkedSearch(instance, linking, count)
-            return make_linked_plan(search, linking, start_monitor(progress, callback, time_limit))
+        if added or self.rules:
+            return make_ruled_plan(instance, added, count, cyclic, monitor)
         if self._statement.is_exact:
             reference, evaluator = instance.reference(), instance.evaluator()
         else:
@@ -299,8 +321,9 @@ class Problem:
         rtol: float = 1e-3,
         atol: float = 0,
         rules: Any = (),
-        cyclic: bool = False,
+        cyclic: bool | None = None,
         reference: bool = True,
+        time_limit: float = SECONDS,
     ) -> Result:
         """Judge any scheduler's log: whether each slot is allowed, and its gap to the optimum.
 
@@ -311,10 +334,15 @@ class Problem:
             decision; or a table in either layout of `Result.to_frame`, perhaps in a CSV file.
         rtol, atol : float
             As for `solve`.
-        rules, cyclic
+        rules
             As for `plan`. A slot that breaks a rule is invalid, and switching costs count.
+        cyclic : bool, optional
+            Whether the first slot follows the last. By default it does only if the problem has
+            rules and ``schedule`` is a result that was made to be repeated.
         reference : bool
             If False, only the slots and the constraints are judged, and not the gap.
+        time_limit : float
+            Seconds for the search for the optimum under the problem's rules.
 
         Examples
         --------
@@ -325,9 +353,12 @@ class Problem:
         ('failed', 0.375, array([2]))
         """
         rtol, atol = _read_tolerances(rtol, atol)
-        instance, reference = self._instance(), as_flag(reference, "reference")
-        return evaluate(
-            instance, schedule, rtol, atol, reference, _read_linking(instance, rules, cyclic)
+        if cyclic is None:
+            cyclic = bool(self.rules) and isinstance(schedule, Result) and is_cyclic(schedule)
+        cyclic, reference = as_flag(cyclic, "cyclic"), as_flag(reference, "reference")
+        added, seconds = rules_of_a_call(rules), as_positive(time_limit, "time_limit")
+        return Judgement(self._instance(), rtol, atol, reference, added, cyclic, seconds).of(
+            schedule
         )
 
     def controller(
@@ -361,7 +392,8 @@ class Problem:
             Affine inequalities that are budgets: within the horizon, no action takes a row's total
             above the horizon times its limit, if another action avoids that.
         rules : list of Runs
-            They are never broken. A resumed controller has those that it had.
+            They are added to the problem's, and never broken. A resumed controller has those that
+            it had.
         engine, solver
             As for `solve`.
 
@@ -407,7 +439,7 @@ class Problem:
             as_positive(rtol, "rtol"),
             read_engine(engine),
             read_solver(solver),
-            is_paced=horizon is not None or bool(self._statement.signals) or runs is not None,
+            is_paced=horizon is not None or bool(self._statement.signals or self.rules or runs),
             switches=runs,
             horizon=horizon,
             hard=read_hard(self._statement, hard, horizon),
@@ -423,11 +455,13 @@ class Problem:
         rules: Any = (),
         engine: str = "auto",
         solver: str | None = None,
+        time_limit: float = SECONDS,
     ) -> Result:
         """Run `controller` over the recorded slots, with their number as its horizon.
 
         It sees each slot only when it comes. The result covers all the slots, and its optimum is
-        the best in hindsight. The options are those of `controller`.
+        the best in hindsight under the problem's rules, the search for which gets ``time_limit``
+        seconds. The other options are those of `controller`.
 
         Examples
         --------
@@ -438,11 +472,11 @@ class Problem:
         >>> float(problem.backtest(hard=[budget]).schedule[win].sum())
         250.0
         """
-        instance = self._instance()
+        instance, seconds = self._instance(), as_positive(time_limit, "time_limit")
         options = self._options(
             V, rtol, engine, solver, recording_to_test(instance).count, hard, rules
         )
-        return backtest(started(self._statement, options, _read_start(start)), instance)
+        return backtest(started(self._statement, options, _read_start(start)), instance, seconds)
 
     def diagnose(self) -> Diagnosis:
         """Find which of the paper's assumptions hold for `run`, and its constants.
@@ -466,6 +500,7 @@ class Problem:
         ``"z"``. Its ``var_dict`` has ``"y"``. Your own parameters are frozen at their values.
         """
         self._statement.refuse_leximin("subproblem()")
+        self._statement.refuse_rules("subproblem(), which shows the steps of run(),")
         return inspectable(as_printed(self._instance().model))
 
 
@@ -482,14 +517,9 @@ def _read_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
     return rtol, atol
 
 
-def _read_linking(instance: Instance, rules: Any, cyclic: Any) -> Rules | None:
-    listed, cyclic = read_rules(rules), as_flag(cyclic, "cyclic")
-    return Rules(instance.model, listed, cyclic) if listed else None
-
-
 def _read_start(start: Any) -> Result | Reference | None:
-    if isinstance(start, Result) and np.isnan(duals_of(start).multipliers).any():
-        raise ValueError("start has no multipliers, as it was evaluated without a reference.")
+    if isinstance(start, Result | Reference) and np.isnan(duals_of(start).multipliers).any():
+        raise ValueError("start has no multipliers, as it was made without a reference or a bound.")
     if start is None or isinstance(start, Result | Reference):
         return start
     raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")

@@ -15,9 +15,14 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import as_array, as_count, as_positive
-from cvxtao.base.parameters import Freezer, has_parameters, is_computed
+from cvxtao.base.checks import as_constraints
+from cvxtao.base.parameters import Freezer, has_parameters, is_computed, leaves, value_of
 from cvxtao.base.returned import returned
+from cvxtao.base.signal import Signal, recording_of
+from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.rules import name_of
+from cvxtao.model.runs import Runs, parts_of, with_switch
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.text import aligned
@@ -29,6 +34,8 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+# Without a recording, a rule's function is shown so many slots to find its parameters.
+_TRIAL_SLOTS = 168
 _AVERAGES = ("full", "staggered")
 _FIGURES = ("status", "steps", "value", "optimum", "gap", "violation")
 
@@ -175,8 +182,20 @@ def _require_sweepable(parameter: cp.Parameter, problem: Problem) -> None:
             f"The parameter `{parameter.name()}` is computed, and cannot be set. Sweep one that "
             "its callback reads."
         )
-    if not any(other.id == parameter.id or is_computed(other) for other in known):
+    is_known = any(other.id == parameter.id or is_computed(other) for other in known)
+    if not is_known and not any(p is parameter for p in _in_functions(problem)):
         raise ValueError(f"The parameter `{parameter.name()}` is not part of the problem.")
+
+
+def _in_functions(problem: Problem) -> list[cp.Parameter]:
+    """Return the parameters that the rules' functions use, which only calling them shows."""
+    statement = statement_of(problem)
+    recordings = [recording_of(signal) for signal in statement.signals]
+    count = next((len(values) for values in recordings if values is not None), _TRIAL_SLOTS)
+    variables = [cp.Variable((count, *decision.shape)) for decision in statement.decisions]
+    slots = Keyed(Keys(statement.decisions, are_copies=statement.is_copy), variables.__getitem__)
+    found = [c for rule in statement.rules.functions for c in as_constraints(rule(slots))]
+    return [p for p in leaves(found, cp.Parameter) if not isinstance(p, Signal)]
 
 
 def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Problem:
@@ -186,10 +205,20 @@ def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Probl
         if swept is not None:
             swept.value = np.array(setting)  # Callbacks read this very object.
         freezer = Freezer(statement.values(), has_parameters)
+        fixed = {(p.name(), p.shape): copy.copy(value_of(p)) for p in _in_functions(problem)}
     objective, *constraints = (freezer.frozen(item, name) for name, item in statement.items)
     if statement.leximin is not None:
         objective = Leximin(freezer.frozen(statement.leximin.expression, "the objective"))
-    return Problem(objective, constraints)
+    rules = [_frozen_rule(rule, freezer) for rule in problem.rules]
+    frozen = Problem(objective, constraints, rules=rules)
+    statement_of(frozen).fixed = fixed
+    return frozen
+
+
+def _frozen_rule(rule: Any, freezer: Freezer) -> Any:
+    if isinstance(rule, Runs):
+        return with_switch(rule, freezer.frozen(parts_of(rule)[0], "a switch"))
+    return freezer.frozen(rule, name_of(rule)) if isinstance(rule, cp.Constraint) else rule
 
 
 def _started(

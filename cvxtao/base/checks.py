@@ -13,7 +13,7 @@ from cvxtao.base.printing import quoted
 from cvxtao.base.text import printable
 from cvxtao.errors import ModelError
 
-_PER_SLOT = "If this must hold in every slot, put it in the decision set."
+_PER_SLOT = "If this must hold in every slot, put it in the decision set or in rules=."
 
 
 def as_constraints(given: Any, what: str = "constraints") -> list[cp.Constraint]:
@@ -48,17 +48,8 @@ def named(objective: Any, constraints: list[cp.Constraint]) -> list[tuple[str, A
     return items if objective is None else [("the objective", objective), *items]
 
 
-def check_structure(name: str, item: Any) -> None:
-    """Check that an objective or constraint is convex, real and continuous, with clean data."""
-    for variable in item.variables():
-        if variable.attributes["integer"] or variable.attributes["boolean"]:
-            raise ModelError(
-                f"The variable `{variable.name()}` in {name} is an integer cp.Variable, but a time "
-                "average is never integer. Make it a cvxtao.Decision over a set such as "
-                "Binary, Grid or MixedInteger."
-            )
-    if kind_of(item) == "FiniteSet":
-        raise ModelError(f"{name} (`{quoted(item)}`) is not convex. {_PER_SLOT}")
+def require_real(name: str, item: Any) -> None:
+    """Refuse complex numbers and NaN."""
     found = leaves([item], cp.Variable | cp.Parameter | cp.Constant)
     if any(leaf.is_complex() for leaf in found):
         raise ModelError(
@@ -71,6 +62,20 @@ def check_structure(name: str, item: Any) -> None:
                 f"{name} (`{quoted(item)}`) has NaN in its data. Fill in or "
                 "drop the missing values."
             )
+
+
+def check_structure(name: str, item: Any) -> None:
+    """Check that an objective or constraint is convex, real and continuous, with clean data."""
+    for variable in item.variables():
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise ModelError(
+                f"The variable `{variable.name()}` in {name} is an integer cp.Variable, but a time "
+                "average is never integer. Make it a cvxtao.Decision over a set such as "
+                "Binary, Grid or MixedInteger."
+            )
+    if kind_of(item) == "FiniteSet":
+        raise ModelError(f"{name} (`{quoted(item)}`) is not convex. {_PER_SLOT}")
+    require_real(name, item)
     if item.is_dcp():
         return
     if isinstance(item, cp.Constraint):

@@ -37,3 +37,11 @@ def replacing(path: FilePath, *, binary: bool = False) -> Iterator[IO[Any]]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+    # Until the folder is on disk too, a power cut can bring back the old file. Not every system
+    # can open or sync one.
+    with contextlib.suppress(OSError):
+        folder = os.open(target.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

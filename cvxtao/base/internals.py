@@ -12,11 +12,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nsd_wrap, symmetric_wrap
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nsd_wrap, symmetric_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.lin_ops import lin_utils
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cvxtao.base import forking
@@ -26,6 +27,10 @@ from cvxtao.base.kinds import kind_of
 # CVXPY's advice about these would concern the problems that we build, not the user's.
 _ADVICE = r".*(too many subexpressions|Defaulting to the \w+ backend|is being approximated)"
 _CANONICALIZING = forking.Lock()
+
+
+class Identity(Wrap):  # type: ignore[misc]
+    """An atom that is its argument, for a subclass to give a meaning."""
 
 
 def is_linear_operator(expression: cp.Expression) -> bool:
@@ -169,9 +174,20 @@ def huber_width(huber: Any) -> float:
     return float(huber.M.value)
 
 
+def count_summed(sum_largest: Any) -> float:
+    """Return the k of a ``sum_largest`` atom."""
+    return float(sum_largest.k)
+
+
 def reduced_axis(item: Any) -> Any:
     """Return the axis along which an atom or cone works, or None for all of its argument."""
     return getattr(item, "axis", None)
+
+
+def reserve_ids(items: Sequence[Any]) -> None:
+    """Keep this process from giving out the ids of items that were unpickled."""
+    counter = lin_utils.ID_COUNTER
+    counter.count = max(counter.count, *(item.id + 1 for item in items))
 
 
 def assign(variable: cp.Variable, value: Any) -> None:

@@ -76,6 +76,10 @@ class Freezer:
         self._name = name
         return self._new(item)
 
+    def alias(self, leaf: Any, other: Any, name: str) -> None:
+        """Treat a leaf as if it were another from now on."""
+        self._done[id(leaf)] = leaf, self.frozen(other, name)
+
     def _new(self, item: Any) -> Any:
         if id(item) not in self._done:
             self._done[id(item)] = item, self._rewritten(item)  # Holding it keeps its id its own.

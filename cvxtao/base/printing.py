@@ -14,7 +14,7 @@ _MOST_NUMBERS, _MOST_TERMS, _DEEPEST = 4, 4, 8
 _INFIX = {"Inequality": "<=", "Equality": "==", "divide": "/", "matmul": "@", "multiply": "*"}
 _POWERS = {2: "square", 0.5: "sqrt", -1: "inv_pos"}
 # These change nothing that a reader cares about.
-_TRANSPARENT = ("broadcast_to", "promote", "reshape")
+_TRANSPARENT = ("PlainAverage", "broadcast_to", "promote", "reshape")
 
 
 def quoted(item: Any, limit: int = 70) -> str:

@@ -8,13 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base import internals
 from cvxtao.base.arrays import Shape, as_array, as_shape, frozen, is_real
 from cvxtao.base.labels import Axes, Axis, entry_name, is_counting, unlabelled, unstacked, usable
 from cvxtao.errors import ModelError
 
 
 class Signal(cp.Parameter):  # type: ignore[misc]
-    """One slot's data, such as prices or channel gains. Use it inside `average`, or in a set.
+    """One slot's data, such as prices or channel gains. Use it in `average`, a rule or a set.
 
     Parameters
     ----------
@@ -175,3 +176,26 @@ class Average(cp.Variable):  # type: ignore[misc]
         shape: Shape = expression.shape
         super().__init__(shape, name=name)
         self.expression = expression
+
+
+class PlainAverage(internals.Identity):
+    """The time average of an expression without signals, which is that expression of averages.
+
+    It stands apart only so that it cannot be taken for one slot's value.
+    """
+
+    set = property(lambda self: self.args[0].set)
+    _axes = property(lambda self: getattr(self.args[0], "_axes", None))
+
+    @property
+    def value(self) -> Any:
+        """That of its expression."""
+        return self.args[0].value
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        self.args[0].value = value
+
+    def name(self) -> str:
+        """Return that of its expression."""
+        return str(self.args[0].name())

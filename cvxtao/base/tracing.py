@@ -18,7 +18,7 @@ from cvxtao.base.signal import Average, Signal, axes_of_signal
 from cvxtao.errors import ModelError
 
 _ENTRYWISE = ("add", "divide", "multiply", "negative")
-_REARRANGING = ("broadcast_to", "index", "promote", "reshape", "transpose")
+_REARRANGING = ("PlainAverage", "broadcast_to", "index", "promote", "reshape", "transpose")
 _SYMMETRIC = ("log_sum_exp", "max", "min", "norm1", "norm_inf", "pnorm", "sum")
 
 

@@ -31,7 +31,10 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "rtol": (float, "relative tolerance (default 1e-3)"),
     "atol": (float, "absolute tolerance (default 0)"),
     "max_steps": (float, "the most slots to run (default 1e6)"),
-    "time_limit": (float, "seconds (default none; 5 for a plan)"),
+    "time_limit": (
+        float,
+        "seconds (default 5 for a plan or a log, and none for solve without rules)",
+    ),
     "engine": (str, "auto, compiled, direct or cvxpy"),
     "solver": (str, "a CVXPY solver, such as CLARABEL"),
     "seed": (int, "for drawing scenarios (default 0)"),
@@ -58,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
         add("-o", "--output", action="append", default=[], metavar="REPORT", help=reports)
         add("--schedule", metavar="FILE.csv", help="write the schedule")
         add("--layout", choices=("wide", "long"), default="wide", help="of that file")
-        for option in ("rtol", "atol") if name == "evaluate" else _OPTIONS:
+        for option in ("rtol", "atol", "time_limit") if name == "evaluate" else _OPTIONS:
             add(f"--{option.replace('_', '-')}", type=_OPTIONS[option][0], help=_OPTIONS[option][1])
         alone = "do without the one-shot problem"
         add("--no-reference", dest="reference", action="store_false", default=None, help=alone)

@@ -8,15 +8,15 @@ import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.control.offers import Offers
-from cvxtao.control.review import on_recording, with_optimum
+from cvxtao.control.review import on_recording, under_rules, with_optimum
 from cvxtao.control.state import State
 from cvxtao.errors import ModelError
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.results.assembly import as_result
 from cvxtao.results.duals import DualState
-from cvxtao.results.history import checkpoints, history_of, running_totals
-from cvxtao.results.outcome import Outcome, with_switching
+from cvxtao.results.history import checkpoints, history_of, running_costs, running_totals
+from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import SlotStore, StoredSlots
@@ -38,8 +38,8 @@ def recording_to_test(instance: Instance) -> Timeline:
     return instance.recording
 
 
-def backtest(state: State, instance: Instance) -> Result:
-    """Step a new controller through all the recorded slots."""
+def backtest(state: State, instance: Instance, limit: float) -> Result:
+    """Step a new controller through all the recorded slots. The search under rules has a ``limit``."""
     recording, began = recording_to_test(instance), time.monotonic()
     marks = list(checkpoints(recording.count, 4))
     slots, path = _stepped(state, recording, set(marks))
@@ -52,20 +52,27 @@ def backtest(state: State, instance: Instance) -> Result:
         context = replace(context, form=optimum.form)
         bound, seconds["reference"] = optimum.lower, optimum.seconds
     totals = running_totals(ExtendedSlots(slots, recording), marks)
-    switching, switches = None, options.switches
-    if switches is not None:
-        switching = switches.switching(switches.in_slots(slots), cyclic=False)
-    found = context.evaluator.measure(totals[recording.count] / recording.count)
+    began, mean = time.monotonic(), totals[recording.count] / recording.count
+    switches = state.stepper.switches
+    context, assessment = under_rules(
+        context, state.stepper, recording, switches, (slots, mean), [], limit, instance
+    )
+    if context.ruled is not None:
+        seconds["search"] = time.monotonic() - began
     outcome = Outcome(
         status="completed",
         window=range(recording.count),
         slots=slots,
-        found=with_switching(found, switching),
-        switching=switching,
+        found=assessment.found,
+        assessment=assessment,
         # The last multipliers only use up what is left, so those of hindsight say more.
-        duals=None if context.reference else DualState.of(context.form, path[recording.count]),
+        duals=None
+        if context.reference and not context.ruled
+        else DualState.of(context.form, path[recording.count]),
         bound=bound,
-        history=history_of(context, totals, bound, multipliers=path),
+        history=history_of(
+            context, totals, bound, multipliers=path, costs=running_costs(assessment.costs)
+        ),
         seconds=seconds,
         recording=recording,
     )
@@ -76,21 +83,18 @@ def _stepped(
     state: State, recording: Timeline, marks: set[int]
 ) -> tuple[StoredSlots, dict[int, Array]]:
     """Return the actions, and the multipliers after some steps."""
-    pacer, pace, spent, model = state.pacer, state.pace, state.spent, state.stepper.model
+    pacer, pace, model = state.pacer, state.pace, state.stepper.model
     assert pacer is not None
-    offers, store, slot = Offers(state, {}), SlotStore(model.width, is_hurried=True), pacer.slot
-    varying = [sets.signals for sets in model.slot_sets]
+    offers, store = Offers(model, state.log, {}), SlotStore(model.width, is_hurried=True)
+    needs_data = state.stepper.rules is not None or any(sets.signals for sets in model.slot_sets)
     steps, path, data = 0, {}, {}
     for _, part in recording.parts():
         block = np.empty((part.count, model.width))
         for row, features in enumerate(part.features()):
-            if any(varying):
+            if needs_data:
                 data = {key: values[row : row + 1] for key, values in part.data.items()}
-            oracles, numbers = offers.read(None, data)
-            slot.price(features, pace.multipliers)
-            sets = partial(offers.sets, numbers, data)
-            block[row], pace = pacer.choose(pace, oracles, sets, steps, spent)
-            pace, spent = pacer.after(pace, steps), spent + slot.sums[slot.budgets]
+            pacer.slot.price(features, pace.multipliers)
+            block[row], _, pace = pacer.step(pace, offers.read(None, data), steps)
             if (steps := steps + 1) in marks:
                 path[steps] = pace.multipliers
         store.write(block)

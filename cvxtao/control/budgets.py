@@ -1,22 +1,27 @@
 """Hard budgets: which rows they are, and an action that stays within them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.base.checks import as_constraints
+from cvxtao.control.floors import Floors
+from cvxtao.control.restriction import Restriction
 from cvxtao.control.slot_rows import SlotRows
-from cvxtao.control.switching import RuledOracle
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.model.keyed import Keys
 from cvxtao.model.model import Model
 from cvxtao.model.statement import Statement
-from cvxtao.sets.base import DecisionSet, FlatOracle, flat_bounds, formulate, is_varying
-from cvxtao.sets.formulation import Request, Use
+from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.search.region import Rows
+from cvxtao.sets.base import DecisionSet, is_varying, listing_of
+from cvxtao.sets.listing import Listing
+from cvxtao.sets.points import Points
+from cvxtao.sets.scenarios import Scenarios
 
 # The price of an exceeded budget starts at this share of the action's cost, and rises by 4 a round.
 _FIRST, _ROUNDS = 1 / 16, 16
@@ -35,17 +40,12 @@ def read_hard(statement: Statement, hard: Any, horizon: int | None) -> tuple[int
     return tuple(sorted(found))
 
 
-class Choices(NamedTuple):
-    """The actions on offer in one slot: their oracle, and a way to get the sets."""
-
-    cheapest: FlatOracle
-    sets: Callable[[], list[DecisionSet]]
-
-
 class Budgets:
     """The rows ``matrix @ total <= limits`` on the total of the extended actions."""
 
-    def __init__(self, model: Model, hard: Sequence[int], horizon: int) -> None:
+    def __init__(
+        self, model: Model, hard: Sequence[int], horizon: int, rules: SlotRules | None
+    ) -> None:
         program, numbers = model.program, list[int]()
         for index in hard:
             place = model.places[index]
@@ -66,6 +66,7 @@ class Budgets:
         self.limits += 1e-13 * np.abs(self.limits)
         #: For a limit below 0, as in ``on >= 0.4``, the most that one slot can take off the total.
         self.relief = np.zeros(len(numbers))
+        self.floors: Floors | None = None
         if (is_floor := self.limits < 0).any():
             moves = np.repeat(
                 [*map(is_varying, model.sets), True],
@@ -78,7 +79,29 @@ class Budgets:
                     "the horizon alone makes the controller aim at it."
                 )
             self.relief = np.where(is_floor, -model.actions.extent(self.matrix)[0], 0.0)
+            self.floors = self._floors(abs(self.matrix) @ moves == 0, rules)
         self._horizon, self._has_floors = horizon, bool(is_floor.any())
+
+    def _floors(self, is_fixed: Mask, rules: SlotRules | None) -> Floors | None:
+        """Return the rows that no signal moves, if what one of them can make up depends on others."""
+        model, numbers = self._model, np.flatnonzero(is_fixed)
+        matrix, sets = self.matrix[numbers], list(model.sets)
+        if any(isinstance(members, Scenarios) for members in sets):
+            return None
+        # A set that signals move is in none of these rows, so any point can stand for it.
+        pairs = zip(sets, model.slot_sets, strict=True)
+        later: list[DecisionSet] = [
+            Points(np.zeros((1, s.size))) if is_varying(m) else m for m, s in pairs
+        ]
+        if rules is not None and not rules.map.expressions and not any(map(is_varying, sets)):
+            members = Listing.joined(list(map(listing_of, sets))).every()
+            coefficients = rules.coefficients(np.ones((1, 1)))
+            if members is not None:
+                is_kept = ~rules.excess(coefficients, members, np.zeros(0)).any(axis=1)
+                later = [Points(members[is_kept])] if is_kept.any() else later
+        elif numbers.size == 1:
+            return None
+        return Floors(matrix[:, : model.width], later, numbers)
 
     def room(self, spent: Array, steps: int, out: Array) -> Array:
         """Return what the next slot may add to each row."""
@@ -92,7 +115,7 @@ class Budgets:
         return self._model.describe_row(int(self._rows[row]))
 
     def safest(
-        self, slot: SlotRows, room: Array, choices: Choices, later: Affine | None = None
+        self, slot: SlotRows, room: Array, allowed: Restriction, later: Affine | None = None
     ) -> tuple[Array, Indices]:
         """Return a cheap action within the room, or else the least harmful and what it exceeds.
 
@@ -100,7 +123,7 @@ class Budgets:
         goes round in circles, the sets' own constraints decide. ``later`` is what an action
         commits later slots to add, which must fit in the room too.
         """
-        action, rows = choices.cheapest(slot.cost), slot.budgets
+        action, rows = allowed.cheapest(slot.cost), slot.budgets
         room = np.maximum(room, -self.relief)  # What is past cannot be helped.
 
         def excess_of(action: Array) -> Array:
@@ -111,7 +134,10 @@ class Budgets:
             cost = slot.cost_of(weights)
             return cost if later is None else cost + later.matrix.T @ weights[rows]
 
-        weights, scale = np.zeros(slot.sums.size), float(np.abs(slot.cost).max()) or 1.0
+        def range_of(cost: Array) -> float:
+            return float(np.abs(cost * allowed.offered.widths).max())
+
+        weights, scale = np.zeros(slot.sums.size), range_of(slot.cost) or 1.0
         (units, rises), tried = np.zeros((2, room.size)), []
         while rises.max() < _ROUNDS:
             over = np.flatnonzero((excess := excess_of(action)) > 0)
@@ -119,40 +145,32 @@ class Budgets:
                 return action, over
             tried.append((action, excess))
             for row in over[units[over] == 0]:
-                units[row] = np.abs(cost_of(np.eye(1, weights.size, rows.start + row)[0])).max()
+                units[row] = range_of(cost_of(np.eye(1, weights.size, rows.start + row)[0]))
                 weights[rows.start + row] = _FIRST / 4 * scale / (units[row] or np.inf)
             weights[rows.start + over] *= 4
             rises[over] += 1
-            action = choices.cheapest(slot.cost + cost_of(weights))
+            action = allowed.cheapest(slot.cost + cost_of(weights))
         sizes = np.where(self.limits != 0, np.abs(self.limits), np.where(units > 0, units, 1.0))
         if np.count_nonzero(units) > 1:  # Otherwise the oracle has minimised that very row.
             matrix, constants = slot.matrix(rows)
             over_room = Affine(matrix, constants - room)
             over_room = over_room if later is None else over_room + later
-            if (found := _by_constraints(slot.cost, over_room, sizes, choices)) is not None:
-                tried.append((found, excess_of(found)))
+            budgets = Rows(over_room, np.zeros(room.size, bool), 1 / sizes)
+            found = allowed.nearest(slot.cost, [budgets], action)
+            tried.append((found, excess_of(found)))
         action, excess = min(tried, key=lambda pair: (np.maximum(pair[1], 0) / sizes).sum())
         return action, np.flatnonzero(excess > 0)
 
-
-def _by_constraints(cost: Array, over_room: Affine, sizes: Array, choices: Choices) -> Array | None:
-    """Return the member that exceeds the room least, if all the sets have constraints."""
-    request, parts, rules = Request(Use.MEMBER), [], []
-    for members in choices.sets():
-        parts.append(request.total_within(*flat_bounds(members)))
-        if (own := formulate(members, parts[-1], request)) is None:
-            return None
-        rules += own.rules
-    matrix, action = over_room.matrix, cp.hstack(parts)
-    if isinstance(choices.cheapest, RuledOracle) and len(held := choices.cheapest.equalities()):
-        rules.append(held.matrix @ action + held.offset == 0)
-    units = np.maximum(abs(matrix).max(axis=1).toarray(), 1e-300)
-    excess = cp.pos(matrix.multiply(1 / units[:, None]) @ action + over_room.offset / units)
-    cost = cost / (np.abs(cost).sum() or 1.0)
-    harm = units / sizes
-    problem = cp.Problem(cp.Minimize(1e4 * (harm / harm.max()) @ excess + cost @ action), rules)
-    problem.solve(cp.HIGHS)
-    if action.value is None:
-        return None
-    found = np.array(action.value)
-    return np.where(np.abs(found - found.round()) < 1e-9, found.round() + 0.0, found)
+    def with_floors(
+        self, slot: SlotRows, spent: Array, left: int, allowed: Restriction, action: Array
+    ) -> Array:
+        """Return the action just added up, or another if only that lets later slots meet all floors."""
+        floors, room = self.floors, self.limits - spent
+        if floors is None or not left:
+            return action
+        if floors.can_follow((room - slot.sums[slot.budgets])[floors.numbers], left):
+            return action
+        matrix, constants = slot.matrix(slot.budgets)
+        sizes = np.where(self.limits != 0, np.abs(self.limits), 1.0)
+        found = floors.safest(allowed, slot.cost, Affine(matrix, constants - room), sizes, left)
+        return action if found is None else found

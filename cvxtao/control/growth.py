@@ -14,12 +14,15 @@ from cvxtao.model.form import lifted
 from cvxtao.reference.failures import ProvenInfeasibleError, require_no_ray
 from cvxtao.reference.folding import folded_multipliers
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
 
 # The slots between two looks. They double while the multipliers grow.
 _SHORTEST, _LONGEST = 512, 1 << 15
 # The most slots of signals that a proof looks at.
 _MOST_RECORDED = 4096
+# A shortfall is beyond chance at so many standard errors, which so many batches of slots give.
+_ERRORS, _BATCHES = 5.0, 16
 # Multipliers at rest wander by a few steps. A proof takes milliseconds, and is not tried for that.
 _WANDERING = 8
 
@@ -31,24 +34,28 @@ class GrowthAlarm:
     """
 
     def __init__(self, state: State) -> None:
-        self._start, self._before = state.log.steps, state.pace.multipliers
+        self._start, self._before = state.log.steps, state.pace
         self.due = self._start + _SHORTEST
         self._has_warned = False
 
     def inspect(self, state: State, offers: Offers, readings: Readings) -> None:
         """Warn once for each spell of growth."""
-        start, before, now = self._start, self._before, state.pace.multipliers
+        start, before, now = self._start, self._before.multipliers, state.pace.multipliers
         count, growth = state.log.steps - start, 0.0
         if before.shape == now.shape and state.pacer is not None:
             # A paced multiplier grows by a factor, up to a ceiling.
             is_far = (state.pacer.runaways(state.pace) > 1e-4) & (np.abs(now) > np.abs(before) / 2)
             growth = np.inf if is_far.any() else 0.0
+            if not growth and self._falls_behind(state):
+                # It may be only a season, so the proof must hold for a long stretch.
+                start = max(state.log.steps - _MOST_RECORDED, state.log.since)
+                growth = np.inf if state.log.steps - start >= _MOST_RECORDED / 2 else _WANDERING
         elif before.shape == now.shape:
             # In units of the largest step that a multiplier can take in one slot.
             rises = (np.abs(now) - np.abs(before)) * state.V / state.stepper.form.ranges.rows
             growth = float(rises.max(initial=0.0))
         is_growing = growth > 1e-4 * count
-        self._start, self._before = state.log.steps, now
+        self._start, self._before = state.log.steps, state.pace
         self.due = self._start + (min(2 * count, _LONGEST) if is_growing else _SHORTEST)
         self._has_warned &= is_growing
         if is_growing and growth > _WANDERING and not self._has_warned:
@@ -57,6 +64,20 @@ class GrowthAlarm:
             except ProvenInfeasibleError as proof:
                 self._has_warned = True
                 warn(ConvergenceWarning, f"The multipliers keep growing. {proof.error()}")
+
+    def _falls_behind(self, state: State) -> bool:
+        """Say whether the rows, weighted by their multipliers, missed by more than chance would."""
+        now, before, count = (
+            state.pace.seen[:-1],
+            self._before.seen[:-1],
+            state.log.steps - self._start,
+        )
+        if state.pacer is None or now.shape != before.shape:
+            return False
+        misses = now["debt"] - before["debt"] + count * state.pacer.constants
+        variances = count * now["square"] * np.clip(now["persistence"], 1, count / 64)
+        weights = state.pace.multipliers
+        return bool(weights @ misses > 3 * np.sqrt(weights**2 @ variances))
 
 
 def _require_feasible(
@@ -68,8 +89,12 @@ def _require_feasible(
         recording, is_known = recording_seen(stepper.model, log, slots, offers, readings)
         if is_known and stepper.form.is_lifted:
             form = lifted(Unrolled(recording))
-            ray = folded_multipliers(stepper.form, rays[-1], form)
-            require_no_ray(form, ray, stepper.options.solver, 1.5 / np.sqrt(len(slots)))
+            for ray in (np.maximum(ray, stepper.form.floor) for ray in rays[::-1]):
+                folded = folded_multipliers(stepper.form, ray, form)
+                size = np.abs(folded) @ form.ranges.rows or 1.0
+                error = _standard_error(recording, stepper.form.prices(ray) - stepper.form.cost)
+                margin = min(1.5 / np.sqrt(len(slots)), _ERRORS * error / size)
+                require_no_ray(form, folded, stepper.options.solver, margin)
         return
     remembered = log.steps - MOST_BROUGHT // log.offers.shape[1]
     for first in (start, remembered):
@@ -83,3 +108,12 @@ def _require_feasible(
         for ray in rays:
             require_no_ray(form, ray, stepper.options.solver, margin)
         return
+
+
+def _standard_error(recording: Timeline, prices: Array) -> float:
+    """Return that of the slots' mean least cost. Batches allow for slots that resemble the last."""
+    if recording.count < 2 * _BATCHES:
+        return np.inf
+    costs = recording.extended(recording.best(recording.costs(prices))) @ prices
+    means = [batch.mean() for batch in np.array_split(costs, _BATCHES)]
+    return float(max(np.std(means) / np.sqrt(_BATCHES - 1), costs.std() / np.sqrt(costs.size)))

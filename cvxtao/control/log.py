@@ -1,10 +1,13 @@
 """What a controller remembers of its slots, in bounded memory."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
+from cvxtao.control.pace import Pace
+from cvxtao.control.saved import MOST_COUNT, Saved
 from cvxtao.results.history import staggered_start
 from cvxtao.results.records import MULTIPLIERS_KEPT
 
@@ -12,9 +15,19 @@ from cvxtao.results.records import MULTIPLIERS_KEPT
 MOST_SLOTS, MOST_NUMBERS = 1 << 17, 1 << 20
 
 
-@dataclass
-class Log:
+class Mark(NamedTuple):
+    """At one step: the total of the actions, the multipliers' length and first entries, and
+    what switching has cost."""
+
+    total: Array
+    multipliers: Array
+    cost: float
+
+
+class Log(NamedTuple):
     """The last slots in a ring, and running totals at four steps in each doubling.
+
+    The ring has a spare row, so a log stays as it is when its successor is made.
 
     Attributes
     ----------
@@ -23,46 +36,48 @@ class Log:
         a set that the caller brought. An action is the extended one.
     since : int
         The first slot under the present values of the parameters.
-    marks : dict
-        By step: the total of the actions, and the multipliers' length and first entries.
+    has_strayed : bool
+        Whether an action was ever taken that was not on offer.
     """
 
     actions: Array
     offers: Indices
     readings: Array
     total: Array
-    steps: int = 0
-    since: int = 0
-    marks: dict[int, tuple[Array, Array]] = field(default_factory=dict)
+    steps: int
+    since: int
+    marks: Mapping[int, Mark]
+    has_strayed: bool = False
 
     @staticmethod
     def empty(size: int, decisions: int, signals: int) -> "Log":
         """Return the log before the first slot."""
-        rows = min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals), 64))
-        offers = np.zeros((rows, decisions), np.int64)
-        return Log(np.zeros((rows, size)), offers, np.zeros((rows, signals)), np.zeros(size))
+        rows = 1 + min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals), 64))
+        ring = (
+            np.zeros((rows, size)),
+            np.zeros((rows, decisions), np.int64),
+            np.zeros((rows, signals)),
+        )
+        return Log(*ring, np.zeros(size), 0, 0, {})
 
-    def add(self, action: Array, offers: list[int], reading: Array, multipliers: Array) -> None:
-        """Record one more slot."""
-        row = self.steps % len(self.actions)
-        self.actions[row], self.offers[row], self.readings[row] = action, offers, reading
-        self.total, self.steps = self.total + action, self.steps + 1
-        self._mark(multipliers)
-
-    def amend(self, action: Array, multipliers: Array) -> None:
-        """Replace the last slot's action."""
-        self.total = self.total + (action - self.last)
-        self.last[:] = action
-        self._mark(multipliers)
-
-    def _mark(self, multipliers: Array) -> None:
+    def added(self, action: Array, offers: list[int], reading: Array, pace: Pace) -> "Log":
+        """Return the log with one more slot."""
+        actions, numbers, readings, total, steps, since, marks, has_strayed = self
+        row = steps % len(actions)
+        actions[row], numbers[row], readings[row], steps = action, offers, reading, steps + 1
+        log = Log(actions, numbers, readings, total + action, steps, since, marks, has_strayed)
         # The steps with at most three leading binary digits: 1, ..., 8, 10, 12, 14, 16, 20, ...
-        if self.steps < 8 * (self.steps & -self.steps):
-            self.marks[self.steps] = self.moment(multipliers)
+        return log.marked(pace) if steps < 8 * (steps & -steps) else log
 
-    def moment(self, multipliers: Array) -> tuple[Array, Array]:
-        """Return the mark of the present step."""
-        return self.total, np.append(np.linalg.norm(multipliers), multipliers[:MULTIPLIERS_KEPT])
+    def amended(self, action: Array, pace: Pace) -> "Log":
+        """Return the log with another last action. The caller must then put that in `last`."""
+        log = self._replace(total=self.total + (action - self.last))
+        return log.marked(pace) if self.steps in self.marks else log
+
+    def marked(self, pace: Pace) -> "Log":
+        """Return the log with a mark at the present step."""
+        kept = np.append(np.linalg.norm(pace.multipliers), pace.multipliers[:MULTIPLIERS_KEPT])
+        return self._replace(marks={**self.marks, self.steps: Mark(self.total, kept, pace.paid)})
 
     @property
     def last_row(self) -> int:
@@ -82,8 +97,78 @@ class Log:
 
     def kept(self, start: int) -> range:
         """Return those slots from ``start`` on that are still in the ring."""
-        return range(max(start, self.steps - len(self.actions)), self.steps)
+        return range(max(start, self.steps - len(self.actions) + 1), self.steps)
 
     def rows(self, slots: range) -> Indices:
         """Return where these slots are."""
         return np.arange(slots.start, slots.stop) % len(self.actions)
+
+    def arrays(self) -> dict[str, Any]:
+        """Return its arrays for a file."""
+        rows, steps = self.rows(self.kept(0)), sorted(self.marks)
+        marks, states = [self.marks[s] for s in steps], np.zeros((len(steps), 1 + MULTIPLIERS_KEPT))
+        for row, mark in zip(states, marks, strict=True):
+            row[: mark.multipliers.size] = mark.multipliers
+        return {
+            "steps": np.array(self.steps),
+            "since": np.array(self.since),
+            "actions": self.actions[rows],
+            "offers": self.offers[rows],
+            "readings": self.readings[rows],
+            "total": self.total,
+            "mark_steps": np.array(steps, np.int64),
+            "mark_totals": np.reshape([mark.total for mark in marks], (-1, self.total.size)),
+            "mark_multipliers": states,
+            "mark_costs": np.array([mark.cost for mark in marks], float),
+            "has_strayed": np.array(int(self.has_strayed)),
+        }
+
+    def restored(self, saved: Saved) -> "Log":
+        """Fill an empty log from a file."""
+        costs = saved.mark_costs if saved.mark_costs.size else np.zeros(len(saved.mark_steps))
+        states = saved.mark_multipliers[:, : 1 + saved.multipliers.size]
+        log = self._replace(
+            total=saved.total,
+            steps=int(saved.steps),
+            since=int(saved.since),
+            marks=dict(
+                zip(
+                    saved.mark_steps.tolist(),
+                    map(Mark, saved.mark_totals, states, costs),
+                    strict=True,
+                )
+            ),
+            has_strayed=bool(saved.has_strayed),
+        )
+        rows = log.rows(log.kept(log.steps - len(saved.actions)))
+        first = len(saved.actions) - rows.size
+        log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
+        log.readings[rows] = saved.readings[first:]
+        return log
+
+
+def fits(saved: Saved) -> bool:
+    """Say whether the log's arrays in a file fit the others."""
+    size, marks, steps = len(saved.total), len(saved.mark_steps), int(saved.steps)
+    return bool(
+        saved.actions.shape == (len(saved.offers), size)
+        and len(saved.readings) == len(saved.actions)
+        and saved.mark_totals.shape == (marks, size)
+        and len(saved.mark_multipliers) == marks
+        and saved.mark_multipliers.shape[1] > 0
+        and saved.mark_costs.size in (0, marks)
+        and 0 <= int(saved.since) <= steps
+        and min(steps, 1) <= len(saved.actions) <= steps
+    )
+
+
+def possible(saved: Saved) -> Mapping[str, Any]:
+    """Say for each of them which values a controller can have saved."""
+    steps, marks = int(saved.steps), saved.mark_steps.tolist()
+    doublings = {1 << power for power in range(steps.bit_length())}
+    return {
+        "steps": steps < MOST_COUNT,
+        "offers": saved.offers > -MOST_COUNT,
+        "mark_steps": marks == sorted({step for step in marks if 0 < step <= steps} | doublings),
+        "has_strayed": int(saved.has_strayed) in (0, 1),
+    }

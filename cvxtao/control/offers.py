@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices, as_array, as_count, as_shape, has_shape
 from cvxtao.base.matching import matched
 from cvxtao.control.log import Log
-from cvxtao.control.state import State
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
+from cvxtao.model.model import Model
 from cvxtao.sets.base import (
     DecisionSet,
     FlatOracle,
@@ -31,11 +31,24 @@ from cvxtao.sets.scenarios import Scenarios, alternatives
 MOST_BROUGHT = 256
 
 
+class Offer(NamedTuple):
+    """For each decision in one slot: its set, that set's oracle, and the number of the offer.
+
+    ``is_lasting`` says whether later slots are likely to have these very sets.
+    """
+
+    sets: list[DecisionSet]
+    oracles: list[FlatOracle]
+    numbers: list[int]
+    data: SlotData
+    is_lasting: bool
+
+
 class Offers:
     """Turns a caller's mapping into oracles, and a record of offers into sets with odds."""
 
-    def __init__(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
-        model, least_number = state.stepper.model, min(int(state.log.offers.min()), *brought, 0)
+    def __init__(self, model: Model, log: Log, brought: Mapping[int, DecisionSet]) -> None:
+        least_number = min(int(log.offers.min()), *brought, 0)
         self._layout, self._sets, self._slot_sets = model.decisions, model.sets, model.slot_sets
         self._varying = [i for i, sets in enumerate(model.slot_sets) if sets.signals]
         self._namings = model.namings
@@ -46,7 +59,7 @@ class Offers:
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
-        self._plain = [oracles[0] for oracles in self._oracles], [0] * len(self._sets)
+        self._plain = list(self._sets), [each[0] for each in self._oracles], [0] * len(self._sets)
         # By the number of their offer, and the one that was offered last comes last.
         self._brought = {number: (s, oracle_of(s)) for number, s in brought.items()}
         self._numbers_by_id = {id(s): number for number, s in brought.items()}
@@ -68,36 +81,34 @@ class Offers:
     def _name(self, position: int) -> str:
         return f"`{self._layout.keys.names[position]}`"
 
-    def read(self, given: Any, data: SlotData) -> tuple[list[FlatOracle], list[int]]:
-        """Return each decision's oracle for this slot, and the number of its offer."""
+    def read(self, given: Any, data: SlotData) -> Offer:
+        """Return what this slot offers."""
         if given is None and not self._required and not self._varying:
-            return self._plain
-        oracles, numbers = list(self._plain[0]), list(self._plain[1])
+            return Offer(*self._plain, data, True)
+        sets, oracles, numbers = list(self._plain[0]), list(self._plain[1]), list(self._plain[2])
         entries = self._entries({} if given is None else given, "step")
         for position, offer in entries:
             if isinstance(offer, DecisionSet):
-                oracles[position], numbers[position] = self._own(position, offer)
+                sets[position], oracles[position], numbers[position] = self._own(position, offer)
             else:
-                numbers[position] = self._scenario(position, offer)
-                oracles[position] = self._oracles[position][numbers[position]]
+                numbers[position] = number = self._scenario(position, offer)
+                sets[position] = alternatives(self._sets[position])[number]
+                oracles[position] = self._oracles[position][number]
         for position in set(self._required).difference(entry[0] for entry in entries):
             raise ValueError(
                 f"Say which scenario came up for {self._name(position)}, as in step({{x: 0}})."
             )
         for position in self._varying:
             if numbers[position] >= 0:
-                oracles[position] = oracle_of(self.on_offer(position, numbers[position], data))
-        return oracles, numbers
+                sets[position] = self.on_offer(position, numbers[position], data)
+                oracles[position] = oracle_of(sets[position])
+        return Offer(sets, oracles, numbers, data, not self._varying and min(numbers) >= 0)
 
     def on_offer(self, position: int, number: int, data: SlotData, row: int = 0) -> Any:
         """Return the set of an offer in one row of some data, or None if it is forgotten."""
         if number < 0:
             return self._brought[number][0] if number in self._brought else None
         return alternatives(self._slot_sets[position].at(data, row))[number]
-
-    def sets(self, numbers: list[int], data: SlotData) -> list[DecisionSet]:
-        """Return the sets of a slot that has just been read."""
-        return [self.on_offer(position, number, data) for position, number in enumerate(numbers)]
 
     def _scenario(self, position: int, offer: Any) -> int:
         if position not in self._required:
@@ -117,7 +128,7 @@ class Offers:
             )
         return int(offer)
 
-    def _own(self, position: int, members: DecisionSet) -> tuple[FlatOracle, int]:
+    def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
         shape = self._layout.shapes[position]
         if isinstance(members, Scenarios) or as_shape(members.shape) != shape:
             raise ModelError(
@@ -130,15 +141,15 @@ class Offers:
         if is_builtin(members):  # A user's own set may be slow to bound, so its answer is checked.
             for end in flat_bounds(members):
                 self.require_within(end, position, "The set offered for")
-        if (number := self._numbers_by_id.get(id(members))) is None:
-            oracle, number = oracle_of(members), next(self._numbers)
-        else:
-            oracle = self._brought.pop(number)[1]
-        self._brought[number], self._numbers_by_id[id(members)] = (members, oracle), number
+        number = self._numbers_by_id.get(id(members), 0)
+        known = self._brought.pop(number, None)
+        if known is None or known[0] is not members:
+            known, number = (members, oracle_of(members)), next(self._numbers)
+        self._brought[number], self._numbers_by_id[id(members)] = known, number
         if len(self._brought) > MOST_BROUGHT:
             oldest, _ = self._brought.pop(next(iter(self._brought)))
-            del self._numbers_by_id[id(oldest)]
-        return oracle, number
+            self._numbers_by_id.pop(id(oldest), None)
+        return *known, number
 
     def _in_order(self, members: DecisionSet, position: int, what: str) -> DecisionSet:
         """Match a set to a decision's labels, with the same outcome at each offer."""

@@ -1,27 +1,43 @@
 """A paced slot's arithmetic. `docs/method.md` gives the reasons for its step."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import inlined, kernel
 
-# The rows of the table of what was seen, which has a column for each multiplier. They are running
-# means of the residual's size, square and squared change, and of the action's share and the price.
-ABSOLUTE, SQUARE, CHANGE, SHARE, LEVEL = range(5)
-# The last residual; how many slots its sign persists; its recent sum; its sum over all slots.
-LAST, PERSISTENCE, DRIFT, DEBT = range(5, 9)
-# The slots seen, and those that the price is trusted to rest on.
-SEEN, AGE = range(9, 11)
-# What the oracle's probes found: the mean of the least and greatest share, and of their distance.
-LOW, HIGH, WIDTH, PROBES = range(11, 15)
-# The ends of Y.
-LOWER, UPPER = range(15, 17)
-# The sign of a drift that was found and has not turned, and the persistence that others suggest.
-DIRECTION, CYCLE, ROWS = range(17, 20)
 
-# The entries of the vector of settings.
-UNIT, STEADY, HORIZON, FIXED_V = range(4)
+def _record(*names: str) -> np.dtype[Any]:
+    return np.dtype((np.record, [(name, float) for name in names]))
 
+
+#: What was seen of one multiplier's row. A saved file has them in this order.
+STATISTICS = _record(
+    # Running means of the residual's size, square and squared change, and of the action's share
+    # and the price.
+    *("absolute", "square", "change", "share", "level"),
+    # The last residual; how many slots its sign persists; its recent sum; its sum over all slots.
+    *("last", "persistence", "drift", "debt"),
+    # The slots seen, and those that the price is trusted to rest on.
+    *("slots", "age"),
+    # What the oracle's probes found: the mean of the least and greatest share, and their distance.
+    *("low", "high", "width", "probes"),
+    # The ends of Y.
+    *("lower", "upper"),
+    # The sign of a drift that was found and has not turned, and the persistence that others suggest.
+    *("direction", "cycle"),
+)
+#: What is fixed of that row. ``cap`` limits its residual.
+ROW = _record("floor", "constant", "cap", "is_link")
+#: ``unit`` is the objective's size, and ``steady`` the step that remains in the long run.
+SETTINGS = _record("unit", "steady", "horizon", "fixed_V")
+
+#: No one slot counts for more than this multiple of what is usual.
+OUTLIER = 64.0
+#: In so many first slots, it is what came before that may be the outlier.
+FIRST_SLOTS = 4
 #: The running means forget over so many slots.
 MEMORY = 4096
 #: A multiplier stops at this multiple of its natural size, and a link's at a higher one.
@@ -69,87 +85,103 @@ def add_up(terms: Indices, values: Array, action: Array, room: Array, sums: Arra
 
 
 @inlined
-def _observe(seen: Array, row: int, residual: float, share: float, multiplier: float) -> None:
-    seen[SEEN, row] += 1
-    seen[AGE, row] += 1
-    weight = max(3 / (min(seen[SEEN, row], seen[AGE, row]) + 2), 1 / MEMORY)
-    last = seen[LAST, row]
-    seen[ABSOLUTE, row] += weight * (abs(residual) - seen[ABSOLUTE, row])
-    seen[SQUARE, row] += weight * (residual * residual - seen[SQUARE, row])
-    seen[CHANGE, row] += weight * ((residual - last) * (residual - last) / 2 - seen[CHANGE, row])
-    seen[SHARE, row] += weight * (share - seen[SHARE, row])
-    seen[LEVEL, row] += weight * (abs(multiplier) - seen[LEVEL, row])
-    if residual * last < 0 and seen[CHANGE, row] > 0:  # A run that has not ended says nothing.
-        found = seen[SQUARE, row] / seen[CHANGE, row]
-        seen[PERSISTENCE, row] = min(found, 2 * seen[PERSISTENCE, row] + 2)
-    seen[LAST, row] = residual
+def _tempered(seen: Any, residual: float) -> float:
+    """Return the residual that the running means may see, which no outlier dominates."""
+    most = OUTLIER * max(abs(residual), seen.width)
+    if seen.slots < FIRST_SLOTS and seen.absolute > most > 0:
+        shrink = most / seen.absolute
+        seen.absolute, seen.last, seen.share = most, seen.last * shrink, seen.share * shrink
+        seen.square, seen.change = seen.square * shrink * shrink, seen.change * shrink * shrink
+        seen.drift *= shrink
+    if not seen.square > 0:
+        return residual
+    most = OUTLIER * max(seen.square / seen.absolute, seen.width)
+    return max(min(residual, most), -most)
 
 
 @inlined
-def _watch(seen: Array, row: int, residual: float, persistence: float, effect: float) -> None:
+def _observe(seen: Any, residual: float, share: float, multiplier: float) -> None:
+    seen.slots += 1
+    seen.age += 1
+    weight, last = max(3 / (min(seen.slots, seen.age) + 2), 1 / MEMORY), seen.last
+    seen.absolute += weight * (abs(residual) - seen.absolute)
+    seen.square += weight * (residual * residual - seen.square)
+    seen.change += weight * ((residual - last) * (residual - last) / 2 - seen.change)
+    seen.share += weight * (share - seen.share)
+    seen.level += weight * (abs(multiplier) - seen.level)
+    if residual * last < 0 and seen.change > 0:  # A run that has not ended says nothing.
+        seen.persistence = min(seen.square / seen.change, 2 * seen.persistence + 2)
+    seen.last = residual
+
+
+@inlined
+def _watch(seen: Any, residual: float, persistence: float, effect: float) -> None:
     """Trust a price less when its residuals add up to more than chance would give.
 
     It takes two such findings in a row. A single one may be a cycle in the data, which the price
     should sit out and not follow, so it only makes the next harder to reach.
     """
-    span = max(min(seen[SEEN, row] / 2, MEMORY / 4 * max(persistence / 16, 1.0)), 1.0)
-    drift = seen[DRIFT, row] * (1 - 1 / span) + residual
-    chance = 3 * math.sqrt(seen[SQUARE, row] * persistence * span) + 3 * effect
-    seen[CYCLE, row] *= 1 - 1 / (4 * MEMORY)
-    if drift * seen[DIRECTION, row] < -chance / 8:
-        seen[DIRECTION, row] = 0.0
+    span = max(min(seen.slots / 2, MEMORY / 4 * max(persistence / 16, 1.0)), 1.0)
+    drift = seen.drift * (1 - 1 / span) + residual
+    chance = 3 * math.sqrt(seen.square * persistence * span) + 3 * effect
+    seen.cycle *= 1 - 1 / (4 * MEMORY)
+    if drift * seen.direction < -chance / 8:
+        seen.direction = 0.0
     if abs(drift) > chance:
-        if seen[DIRECTION, row] == 0:
-            seen[CYCLE, row] = min(2 * persistence, MEMORY)
+        if seen.direction == 0:
+            seen.cycle = min(2 * persistence, MEMORY)
         else:
-            seen[AGE, row] /= 8
-        seen[DIRECTION, row], drift = math.copysign(1.0, drift), 0.0
-    seen[DRIFT, row] = drift
+            seen.age /= 8
+        seen.direction, drift = math.copysign(1.0, drift), 0.0
+    seen.drift = drift
 
 
 @kernel
 def update(
     sums: Array,
     convex: Array,
-    rows: Array,
-    settings: Array,
+    rows: Any,
+    settings: Any,
     steps: int,
-    seen: Array,
+    before: Any,
+    statistics: Any,
     multipliers: Array,
     following: Array,
 ) -> None:
-    """Note a slot in ``seen``, and set ``following`` to the next multipliers.
+    """Set ``statistics`` to those ``before`` and this slot, and ``following`` to the multipliers.
 
-    ``convex`` is the subproblem's share of each row. ``rows`` holds each one's floor, its
-    constant, the cap on its residual, and whether it is a link.
+    ``convex`` is the subproblem's share of each row.
     """
-    left = settings[HORIZON] - steps - 1
-    for row in range(multipliers.size):
-        floor, constant, is_link = rows[0, row], rows[1, row], rows[3, row] > 0
-        multiplier, residual = multipliers[row], min(sums[row] + convex[row], rows[2, row])
-        _observe(seen, row, residual, sums[row], multiplier)
-        seen[DEBT, row] += residual - constant  # A parameter may change the constant.
-        if settings[FIXED_V] > 0:
-            following[row] = max(multiplier + residual / settings[FIXED_V], floor)
+    chosen = settings[0]
+    left = chosen.horizon - steps - 1
+    statistics[multipliers.size] = before[multipliers.size]
+    for at in range(multipliers.size):
+        statistics[at] = before[at]
+        row, seen, multiplier = rows[at], statistics[at], multipliers[at]
+        whole = min(sums[at] + convex[at], row.cap)
+        residual = _tempered(seen, whole)
+        _observe(seen, residual, sums[at] - (whole - residual), multiplier)
+        seen.debt += whole - row.constant  # A parameter may change the constant.
+        if chosen.fixed_V > 0:
+            following[at] = max(multiplier + whole / chosen.fixed_V, row.floor)
             continue
-        if not seen[SQUARE, row] > 0:
-            following[row] = multiplier
+        if not seen.square > 0:
+            following[at] = multiplier
             continue
-        age, size = seen[AGE, row], seen[ABSOLUTE, row] / 2
-        effect = seen[SQUARE, row] / seen[ABSOLUTE, row]
-        if constant != 0 and not is_link:
-            size = min(size, max(abs(constant), 1e-3 * size))
-        persistence = max(seen[PERSISTENCE, row], seen[CYCLE, row], 1.0)
-        noise = math.sqrt(seen[SQUARE, row] * persistence)
-        gain = settings[STEADY] / noise + 1 / (size * age + 4 * effect)
+        size, effect = seen.absolute / 2, seen.square / seen.absolute
+        if row.constant != 0 and not row.is_link:
+            size = min(size, max(abs(row.constant), 1e-3 * size))
+        persistence = max(seen.persistence, seen.cycle, 1.0)
+        noise = math.sqrt(seen.square * persistence)
+        gain = chosen.steady / noise + 1 / (size * seen.age + 4 * effect)
         if left > 0:
-            span = max(left, settings[HORIZON] / 16) if is_link else left
-            residual += (seen[DEBT, row] + (steps + 1) * constant) / span
+            span = max(left, chosen.horizon / 16) if row.is_link else left
+            residual += (seen.debt + (steps + 1) * row.constant) / span
             gain += 0.5 / (size * span + 4 * effect)
-        natural = settings[UNIT] / max(seen[WIDTH, row], effect)
-        level = max(seen[LEVEL, row], natural * max(1 / math.sqrt(age), 1e-3) / 4)
-        most = natural * CEILING * (1e3 if is_link else 1.0)
+        natural = chosen.unit / max(seen.width, effect)
+        level = max(seen.level, natural * max(1 / math.sqrt(seen.age), 1e-3) / 4)
+        most = natural * CEILING * (1e3 if row.is_link else 1.0)
         moved = multiplier + level * max(min(gain * residual, 0.5), -0.5)
-        following[row] = max(min(moved, most), max(floor, -most))
-        if following[row] > floor or residual > 0:
-            _watch(seen, row, residual, persistence, effect)
+        following[at] = max(min(moved, most), max(row.floor, -most))
+        if following[at] > row.floor or residual > 0:
+            _watch(seen, residual, persistence, effect)

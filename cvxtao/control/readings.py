@@ -11,7 +11,6 @@ from cvxtao.base.labels import axes_of_data
 from cvxtao.base.signal import Signal, require_finite
 from cvxtao.base.tracing import Tracer
 from cvxtao.convex.batched import SlotData
-from cvxtao.model.decision import tracer_of
 from cvxtao.model.keyed import Keys
 from cvxtao.model.statement import Statement
 
@@ -81,7 +80,7 @@ class Readings:
 
     @cached_property
     def _tracer(self) -> Tracer:
-        return tracer_of(self._statement.decisions, [item for _, item in self._statement.items])
+        return self._statement.tracer()
 
     def _as_values(self, signal: Signal, given: Any) -> Array:
         what = f"The signal `{signal.name()}`"

@@ -10,29 +10,39 @@ from cvxtao.base.arrays import Array, Indices, frozen
 from cvxtao.control.hindsight import recording_seen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
+from cvxtao.control.pace import Pace
 from cvxtao.control.readings import Readings
 from cvxtao.control.state import State
+from cvxtao.control.stepper import Stepper
+from cvxtao.dynamics import automaton
+from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.reference.folding import folded_optimum
+from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
-from cvxtao.results.outcome import Outcome, with_switching
-from cvxtao.results.records import Checkpoint, Switching
+from cvxtao.results.outcome import Outcome
+from cvxtao.results.records import Checkpoint
 from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
+from cvxtao.rules.rules import Assessment, Rules
+from cvxtao.search.optimum import only_relaxed, optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.timeline.slots import DenseSlots
+from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
+from cvxtao.verdict.breaches import Breaches, set_breaches
 from cvxtao.verdict.evaluator import Evaluator
 
 
-def review(state: State, window: range, offers: Offers, readings: Readings) -> Result:
+def review(
+    state: State, window: range, offers: Offers, readings: Readings, seconds: float
+) -> Result:
     """Compare the window with the optimum, at the true odds if known and else in hindsight."""
     stepper, log, multipliers = state.stepper, state.log, state.pace.multipliers
     context = stepper.context if state.pacer is None else state.pacer.context()
@@ -59,9 +69,14 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
         )
         context = with_optimum(context, find, remark)
     bound = -np.inf if context.reference is None else context.reference.lower
-    switching = _switching(state, window)
-    found = with_switching(context.evaluator.measure(slots.mean(axis=0)), switching)
-    history = _history(context, log, multipliers, bound)
+    timeline = recording or Timeline(stepper.model, {}, len(window))
+    judged = DenseSlots(slots[:, : stepper.model.width]), slots.mean(axis=0)
+    strays = _strays(state, window, offers, readings) if log.has_strayed else []
+    limit = seconds if seen.min() >= 0 else None
+    context, assessment = under_rules(
+        context, stepper, timeline, _switches_from(state, window), judged, strays, limit
+    )
+    found, history = assessment.found, _history(context, log.marked(state.pace), state.pace, bound)
     own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
     outcome = Outcome(
@@ -74,23 +89,71 @@ def review(state: State, window: range, offers: Offers, readings: Readings) -> R
         history=history,
         least_costs=least,
         recording=recording,
-        switching=switching,
+        assessment=assessment,
         draws=partial(np.maximum, seen[:, list(by_chance)], -1),
     )
     return as_result(context, outcome)
 
 
-def _switching(state: State, window: range) -> Switching | None:
-    """Count the window's runs. If the slot before it is not kept, no change is charged there."""
-    if (switches := state.stepper.options.switches) is None:
-        return None
-    log = state.log
-    actions = log.actions[log.rows(log.kept(max(window.start - 1, 0)))]
-    levels = switches.of(actions[:, : state.stepper.model.width])
-    if window.start:
-        switches = replace(switches, numbers=switches.numbers.copy())
-        switches.before[:] = np.where(levels[0] > 0.5, 1, -1)
-    return switches.switching(levels[-len(window) :], cyclic=False)
+def under_rules(
+    context: Context,
+    stepper: Stepper,
+    timeline: Timeline,
+    switches: Switches | None,
+    judged: tuple[Slots, Array],
+    strays: list[Breaches],
+    seconds: float | None,
+    instance: Instance | None = None,
+) -> tuple[Context, Assessment]:
+    """Check some slots and their mean against all rules, and find the best under the problem's.
+
+    ``strays`` are where they left their sets. Without ``seconds``, other slots cannot be searched.
+    """
+    listed, has_added = stepper.model.statement.rules, stepper.options.switches is not None
+    rules = Rules(timeline, listed, switches)
+    assessment = rules.assess(*judged, context.evaluator)
+    context = replace(context, has_added_rules=has_added)
+    if listed:
+        own, ruled = assessment, only_relaxed(context.reference)
+        if has_added and switches is not None:
+            rules = Rules(timeline, listed, switches[: len(stepper.own_switches or ())])
+            own = rules.assess(*judged, context.evaluator)
+        if seconds is not None and context.reference is not None:
+            start = None if strays else (judged[0], own)
+            ruled = optimum_under_rules(rules, context.reference, seconds, start, instance)
+        context = replace(context, ruled=ruled)
+    return context, replace(assessment, breaches=strays + assessment.breaches)
+
+
+def _switches_from(state: State, window: range) -> Switches | None:
+    """Return the rules as they stood before a window. Slots that are not kept are an unknown past."""
+    switches, log, now = state.stepper.switches, state.log, state.pace.switches
+    if switches is None or now is None or not window.start:
+        return switches
+    kept, unknown = log.kept(0), np.full(len(switches), np.nan)
+    on = switches.of(log.actions[log.rows(kept), : state.stepper.model.width]) > 0.5
+    first = switches.after(unknown, np.zeros(len(switches))) if kept.start else switches
+    every = automaton.statuses(first, on, cyclic=False)
+    then = automaton.Status(*(part[window.start - kept.start] for part in every))
+    later = automaton.after(first, automaton.Status(*(part[-1] for part in every)), on[-1]).starts
+    before = np.where(then.length > 0, np.where(then.on, then.length, -then.length), np.nan)
+    return switches.after(before, now.status.starts - later + then.starts, then.is_open)
+
+
+def _strays(state: State, window: range, offers: Offers, readings: Readings) -> list[Breaches]:
+    """Return where the actions taken were not on offer, as far as that is still known."""
+    model, rows, found = state.stepper.model, state.log.rows(window), []
+    data = readings.data(state.log.readings[rows])
+    for position, (naming, span) in enumerate(
+        zip(model.namings, model.decisions.spans, strict=True)
+    ):
+        numbers = enumerate(state.log.offers[rows, position].tolist())
+        each = [offers.on_offer(position, number, data, row) for row, number in numbers]
+        known = np.flatnonzero([members is not None for members in each])
+        found += set_breaches(
+            naming, [each[at] for at in known], known, state.log.actions[rows[known], span]
+        )
+    return found
 
 
 def on_recording(context: Context, recording: Timeline) -> Context:
@@ -117,14 +180,17 @@ def _least_costs(hindsight: Model, seen: Indices, prices: Array) -> Array:
     return np.sum([t[np.unique(column, return_inverse=True)[1]] for t, column in pairs], axis=0)  # type: ignore[no-any-return]
 
 
-def _history(context: Context, log: Log, multipliers: Array, bound: float) -> list[Checkpoint]:
+def _history(context: Context, log: Log, pace: Pace, bound: float) -> list[Checkpoint]:
     """Measure the running totals, all under the present values of the parameters."""
-    marks = log.marks | {log.steps: log.moment(multipliers)}
-    # A parameter can change how many multipliers there are.
-    kept = {
-        step: np.append(state[1:], np.zeros(multipliers.size))[: multipliers.size]
-        for step, (_, state) in marks.items()
-    }
-    totals = {step: total for step, (total, _) in marks.items()}
-    history = history_of(context, totals, bound, is_staggered=True, multipliers=kept)
-    return [replace(entry, multiplier_norm=float(marks[entry.step][1][0])) for entry in history]
+    marks, count = log.marks, pace.multipliers.size  # A parameter can change how many there are.
+    history = history_of(
+        context,
+        {step: mark.total for step, mark in marks.items()},
+        bound,
+        is_staggered=True,
+        multipliers={
+            s: np.pad(mark.multipliers[1:], (0, count))[:count] for s, mark in marks.items()
+        },
+        costs={step: mark.cost for step, mark in marks.items()},
+    )
+    return [replace(e, multiplier_norm=float(marks[e.step].multipliers[0])) for e in history]

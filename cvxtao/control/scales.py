@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
-from cvxtao.control.pacing_kernel import HIGH, LOW, LOWER, PROBES, ROWS, SEEN, SHARE, UPPER, WIDTH
+from cvxtao.control.pace import Seen
+from cvxtao.control.pacing_kernel import FIRST_SLOTS, OUTLIER, STATISTICS
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.convex.magnitudes import term_ranges
 from cvxtao.model.form import Form
@@ -24,18 +25,20 @@ def is_due(slots: int) -> bool:
     return slots % _PERIOD == 0 or (slots < _PERIOD and slots < 4 * (slots & -slots))
 
 
-def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Array) -> None:
+def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Seen) -> None:
     """Ask the oracle how far each row can go in this slot, and note that in ``seen``.
 
-    Its last column is the objective's, and counts the slots probed.
+    Its last record is the objective's, and counts the slots probed.
     """
-    count, found = seen.shape[1], list[Array]()
+    count, found = seen.size, list[Array]()
     most = int(np.clip((1 << 22) // len(slot), 4, _DIRECTIONS))
     if count <= most:
         directions = np.eye(count)
     else:
-        random = np.random.default_rng(int(seen[SEEN, -1]))
-        directions = random.standard_normal((most, count)) / np.where(seen[WIDTH], seen[WIDTH], 1)
+        random = np.random.default_rng(int(seen["slots"][-1]))
+        directions = random.standard_normal((most, count)) / np.where(
+            seen["width"], seen["width"], 1
+        )
         directions[0], directions[1] = np.arange(count) == count - 1, np.abs(directions[1])
     for direction in directions:
         cost = slot.cost_of(np.pad(direction, (0, slot.sums.size - count)))
@@ -43,10 +46,25 @@ def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Array) -> None:
             slot.add_up(slot.cheapest(oracles, signed))
             found.append(slot.sums[:count].copy())
     low, high = np.min(found, axis=0), np.max(found, axis=0)
-    seen[PROBES] += high > low  # A row that cannot move in this slot says nothing of its scale.
-    seen[WIDTH] += (high > low) * (high - low - seen[WIDTH]) / np.clip(seen[PROBES], 1, _REMEMBERED)
-    seen[SEEN, -1] += 1
-    seen[[LOW, HIGH]] += ([low, high] - seen[[LOW, HIGH]]) / min(seen[SEEN, -1], _REMEMBERED)
+    _note(seen, low, high)
+
+
+def _note(seen: Seen, low: Array, high: Array) -> None:
+    """Move the means towards one probe's ends, but no further than an outlier may."""
+    width, ends, moves = high - low, np.array([seen["low"], seen["high"]]), high > low
+    if seen["slots"][-1] < FIRST_SLOTS:
+        most = OUTLIER / 2 * np.abs([low, high]).max(axis=0)
+        ends = np.where(most > 0, np.clip(ends, -most, most), ends)
+        seen["width"] = np.where(
+            moves, np.minimum(seen["width"], OUTLIER / 2 * width), seen["width"]
+        )
+    width = np.where(seen["width"] > 0, np.minimum(width, OUTLIER / 2 * seen["width"]), width)
+    seen["probes"] += moves  # A row that cannot move in this slot says nothing of its scale.
+    seen["width"] += moves * (width - seen["width"]) / np.clip(seen["probes"], 1, _REMEMBERED)
+    seen["slots"][-1] += 1
+    most = OUTLIER / 2 * np.abs(ends).max(axis=0)
+    found = np.where(most > 0, np.clip([low, high], -most, most), [low, high])
+    seen["low"], seen["high"] = ends + (found - ends) / min(seen["slots"][-1], _REMEMBERED)
 
 
 def links_with_data(form: Form) -> Mask:
@@ -59,38 +77,38 @@ def links_with_data(form: Form) -> Mask:
     return moves
 
 
-def fit_Y(form: Form, seen: Array, *, is_first: bool) -> bool:
+def fit_Y(form: Form, seen: Seen, *, is_first: bool) -> bool:
     """Move Y in ``seen`` if the averages may leave it, or if it is far too wide. Say if it was."""
-    own = seen[:, form.priced : form.count]
-    low, high = np.minimum(own[LOW], own[SHARE]), np.maximum(own[HIGH], own[SHARE])
+    own = seen[form.priced : form.count]
+    low, high = np.minimum(own["low"], own["share"]), np.maximum(own["high"], own["share"])
     if is_first:
-        low, high = own[LOW], own[HIGH]
+        low, high = own["low"], own["high"]
     width = np.where(high > low, high - low, (high - low).max(initial=0.0) or 1.0)
     # A bound of exactly 0 is the nature of the thing, such as a rate's, and not chance.
     lower = np.where(low == 0, 0.0, low - width / 2)
     upper = np.where((high == 0) & (low < 0), 0.0, high + width)
-    is_tight = ((lower + low) / 2 < own[LOWER]) | ((upper + 2 * high) / 3 > own[UPPER])
-    is_off = is_tight | (own[UPPER] - own[LOWER] > 10 * width)
+    is_tight = ((lower + low) / 2 < own["lower"]) | ((upper + 2 * high) / 3 > own["upper"])
+    is_off = is_tight | (own["upper"] - own["lower"] > 10 * width)
     if not (is_first or (is_off & links_with_data(form)).any()):
         return False
-    own[LOWER], own[UPPER] = lower, upper
+    own["lower"], own["upper"] = lower, upper
     return True
 
 
-def within_Y(form: Form, seen: Array) -> Form:
+def within_Y(form: Form, seen: Seen) -> Form:
     """Return the form with the Y that ``seen`` holds."""
-    moves, own = np.flatnonzero(links_with_data(form)), seen[:, form.priced :]
+    moves, own = np.flatnonzero(links_with_data(form)), seen[form.priced :]
     ends = [end.copy() for end in (form.program.lower, form.program.upper, *form.typical)]
-    for end, kind in zip(ends, (LOWER, UPPER, LOWER, UPPER), strict=True):
-        end[moves] = own[kind, moves]
+    for end, kind in zip(ends, ("lower", "upper") * 2, strict=True):
+        end[moves] = own[kind][moves]
     program = replace(form.program, lower=ends[0], upper=ends[1])
     return replace(form, program=program, typical=(ends[2], ends[3]))
 
 
 def unbounded(form: Form) -> Form:
     """Return the form with a Y so wide that the subproblem has a point in it, whatever the data."""
-    seen = np.zeros((ROWS, form.count))
-    seen[LOWER], seen[UPPER] = -1e9, 1e9
+    seen = np.zeros(form.count, STATISTICS)
+    seen["lower"], seen["upper"] = -1e9, 1e9
     return replace(within_Y(form, seen), typical=form.typical)
 
 

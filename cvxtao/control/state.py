@@ -1,27 +1,29 @@
 """All that a controller knows, and its way to and from a saved file."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, join, spans
+from cvxtao.base.arrays import Array
 from cvxtao.base.files import FilePath
-from cvxtao.base.parameters import Values, value_of
+from cvxtao.base.parameters import Values
+from cvxtao.control import pace as paces
 from cvxtao.control import storage
 from cvxtao.control.log import Log
-from cvxtao.control.pacer import Pace, Pacer
-from cvxtao.control.stepper import Options, Stepper
+from cvxtao.control.pace import Pace
+from cvxtao.control.pacer import Pacer
+from cvxtao.control.saved import Saved
+from cvxtao.control.stepper import Options, Stepper, saved_values
+from cvxtao.control.switching import switch_arrays, switches_of
 from cvxtao.errors import ModelError
-from cvxtao.model.fingerprint import is_same_fingerprint
 from cvxtao.model.statement import Statement
-from cvxtao.results.records import MULTIPLIERS_KEPT
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import alternatives
 
 
-@dataclass
-class State:
+class State(NamedTuple):
     """`pace` holds the multipliers, and `previous` is what it was before the last slot.
 
     Either a `pacer` makes the steps, or they are constant and given by `V`.
@@ -33,46 +35,15 @@ class State:
     previous: Pace
     log: Log
     pacer: Pacer | None = None
-    #: What the slots have added to the hard budgets.
-    spent: Array = field(default_factory=lambda: np.zeros(0))
 
-    def saved(self) -> storage.Saved:
+    def saved(self) -> Saved:
         """Return the arrays of a file."""
-        log, options = self.log, self.stepper.options
-        rows, marks = log.rows(log.kept(0)), sorted(log.marks)
-        states = np.zeros((len(marks), 1 + MULTIPLIERS_KEPT))
-        for row, step in zip(states, marks, strict=True):
-            row[: log.marks[step][1].size] = log.marks[step][1]
-        return storage.Saved(
-            fixed_V=np.array(options.V or 0.0),
-            rtol=np.array(options.rtol),
-            is_wide=np.array(int(options.is_wide)),
-            parameters=join(self.stepper.parameters),
-            sketch=self.stepper.fingerprint,
-            keys=self.stepper.form.keys,
+        return Saved(
             V=self.V,
-            multipliers=self.pace.multipliers,
-            previous=self.previous.multipliers,
-            steps=np.array(log.steps),
-            since=np.array(log.since),
-            actions=log.actions[rows],
-            offers=log.offers[rows],
-            total=log.total,
-            mark_steps=np.array(marks, dtype=np.int64),
-            mark_totals=np.array([log.marks[step][0] for step in marks]).reshape(
-                -1, log.total.size
-            ),
-            mark_multipliers=states,
-            readings=log.readings[rows],
-            horizon=np.array(options.horizon or 0),
-            hard=np.array(options.hard, np.int64),
-            spent=self.spent,
-            paced=np.array(self.pace.slots if self.pacer else -1),
-            seen=self.pace.seen,
-            seen_before=self.previous.seen,
-            status=self.pace.status,
-            status_before=self.previous.status,
-            **storage.switch_arrays(options.switches),
+            **self.stepper.arrays(),
+            **self.log.arrays(),
+            **paces.arrays(self.pace, self.previous),
+            **switch_arrays(self.stepper.switches),
         )
 
 
@@ -81,9 +52,10 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
     stepper = Stepper(statement, options)
     first = np.zeros(stepper.form.count) if start is None else stepper.starting_from(start)
     if options.is_paced:
-        pacer, pace, log = Pacer(stepper), Pace.first(first, options.switches), _empty_log(stepper)
-        return State(stepper, np.ones(first.size), pace, pace, log, pacer, pacer.spent(log.total))
-    V = stepper.first_V(None if start is None or not np.isfinite(start.value) else start.value)
+        pace = (pacer := Pacer(stepper, set())).first(first)
+        return State(stepper, np.ones(first.size), pace, pace, _empty_log(stepper), pacer)
+    value = None if start is None else start.value
+    V = stepper.first_V(value if value is not None and np.isfinite(value) else None)
     return State(stepper, V, Pace(first), Pace(first), _empty_log(stepper))
 
 
@@ -108,9 +80,9 @@ def rebuilt(
         multipliers, V = stepper.carried(old.form.keys, state.pace.multipliers, state.V)
         return State(stepper, V, Pace(multipliers), Pace(multipliers), state.log)
     pace = state.pace if state.pacer else Pace.first(state.pace.multipliers)
-    pace, pacer = pace.carried(old.form.keys, stepper.form.keys, stepper.form.floor), Pacer(stepper)
-    V, spent = np.ones(stepper.form.count), pacer.spent(state.log.total)
-    return State(stepper, V, pace, pace, state.log, pacer, spent)
+    pace = pace.carried(old.form.keys, stepper.form.keys, stepper.form.floor)
+    pacer = Pacer(stepper, state.pacer.chooser.warned if state.pacer else set())
+    return State(stepper, np.ones(stepper.form.count), pace, pace, state.log, pacer)
 
 
 def resumed(statement: Statement, path: FilePath, engine: str, solver: str | None) -> State:
@@ -119,83 +91,51 @@ def resumed(statement: Statement, path: FilePath, engine: str, solver: str | Non
 
 
 def restored(
-    statement: Statement, saved: storage.Saved, engine: str, solver: str | None, source: str
+    statement: Statement, saved: Saved, engine: str, solver: str | None, source: str
 ) -> State:
     """Return the state that some arrays describe. ``source`` names them in an error."""
     different = ModelError(
-        f"{source} was saved from a different model: its decisions, sets, objective or constraints "
-        "are not these. Build the same problem, with anything that changes as a cp.Parameter."
+        f"{source} was saved from a different model: its decisions, sets, objective, constraints or "
+        "rules are not these. Build the same problem, with anything that changes as a cp.Parameter."
     )
-    values = _saved_values(statement, saved.parameters)
-    if values is None or (statement.signals and saved.paced < 0):
+    values, switches = saved_values(statement, saved), switches_of(saved)
+    own = sum(switch.size for switch in statement.rules.items[len(statement.rules.constraints) :])
+    if values is None or ((statement.signals or statement.rules) and saved.paced < 0):
         raise different
-    options = Options(
-        float(saved.fixed_V) or None,
-        float(saved.rtol),
-        engine,
-        solver,
-        bool(saved.is_wide),
-        bool(saved.paced >= 0),
-        int(saved.horizon) or None,
-        tuple(saved.hard.tolist()),
-        storage.switches_of(saved),
-    )
+    added = None
+    if switches is not None and len(switches) > own:
+        rest = switches[own:]
+        added = rest.named(rest.levels, rest.names, rest.numbers)
     try:
-        stepper = Stepper(statement, options, values)
+        stepper = Stepper(statement, Options.restored(saved, engine, solver, added), values)
     except ValueError as error:
         raise error if isinstance(error, ModelError) else different from None
-    log = _empty_log(stepper)
-    is_alike = np.array_equal(saved.keys, stepper.form.keys) and saved.total.size == log.total.size
-    is_alike &= saved.readings.shape[1] == log.readings.shape[1]
-    is_alike &= set(options.hard) <= set(range(len(statement.constraints)))
-    if not (is_alike and is_same_fingerprint(saved.sketch, stepper.fingerprint)):
+    log, ours = _empty_log(stepper), stepper.own_switches
+    is_alike = (saved.total.size, saved.readings.shape[1]) == (
+        log.total.size,
+        log.readings.shape[1],
+    )
+    is_alike &= ours is None or (switches is not None and ours.is_same(switches[:own]))
+    if not (is_alike and stepper.has_saved(saved)):
         raise different
     if name := _misfit(saved, stepper, log):
         raise storage.damaged(source, f"`{name}` does not fit the model")
-    pacer = Pacer(stepper) if options.is_paced else None
-    if saved.spent.size != (pacer.spent(log.total).size if pacer else 0):
+    pacer, log = Pacer(stepper, set()) if stepper.options.is_paced else None, log.restored(saved)
+    last_spent = np.zeros(0) if pacer is None else pacer.chooser.budgets.matrix @ log.last
+    if saved.spent.size != last_spent.size:
         raise storage.damaged(source, "`spent` does not fit the budgets")
-    log.steps, log.since, log.total = int(saved.steps), int(saved.since), saved.total
-    rows = log.rows(log.kept(log.steps - len(saved.actions)))
-    first = len(saved.actions) - rows.size
-    log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
-    log.readings[rows] = saved.readings[first:]
-    marks = zip(saved.mark_steps.tolist(), saved.mark_totals, saved.mark_multipliers, strict=True)
-    log.marks = {step: (total, state[: 1 + stepper.form.count]) for step, total, state in marks}
-    slots = max(int(saved.paced), 0)
-    pace = Pace(saved.multipliers, np.ascontiguousarray(saved.seen), slots, saved.status)
-    previous = Pace(
-        saved.previous,
-        np.ascontiguousarray(saved.seen_before),
-        max(slots - 1, 0),
-        saved.status_before,
-    )
-    return State(stepper, saved.V, pace, previous, log, pacer, saved.spent)
+    return State(stepper, saved.V, *paces.restored(saved, last_spent), log, pacer)
 
 
-def _misfit(saved: storage.Saved, stepper: Stepper, log: Log) -> str | None:
+def _misfit(saved: Saved, stepper: Stepper, log: Log) -> str | None:
     """Name an array that a controller of this model cannot have saved, if there is one."""
     model, floor = stepper.model, np.minimum(stepper.form.floor, 0)
     scenarios = [len(alternatives(members)) for members in model.sets]
     tests = {
-        "actions": len(saved.actions) >= min(int(saved.steps), len(log.actions)),
+        "actions": len(saved.actions) >= min(int(saved.steps), len(log.actions) - 1),
         "offers": saved.offers.shape[1] == len(scenarios) and (saved.offers < scenarios).all(),
         "multipliers": (saved.multipliers >= floor).all(),
         "previous": (saved.previous >= floor).all(),
         "switch_rows": not len(saved.switch_rows) or saved.switch_rows.shape[1] == model.width + 1,
     }
     return next((name for name, fits in tests.items() if not fits), None)
-
-
-def _saved_values(statement: Statement, flat: Array) -> Values | None:
-    """Return the parameters' values, if there are the right number of them.
-
-    A file may lack those that CVXPY does not list, and then they have their present values.
-    """
-    for held in (statement.parameters, statement.parameters[: statement.listed]):
-        if flat.size == sum(parameter.size for parameter in held):
-            pairs = zip(held, spans(parameter.size for parameter in held), strict=True)
-            values = {p.id: flat[part].reshape(p.shape) for p, part in pairs}
-            rest = {p.id: value_of(p) for p in statement.parameters[len(held) :]}
-            return rest | {key: None if np.isnan(v).all() else v for key, v in values.items()}
-    return None

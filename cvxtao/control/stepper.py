@@ -1,5 +1,6 @@
 """The form, the engine and the V with which a controller steps, for given parameter values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,12 +12,14 @@ from scipy.sparse.linalg import lsqr
 from cvxtao.algorithm.preparation import prepare
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V, unit_V
-from cvxtao.base.arrays import Array, Indices, dense
+from cvxtao.base.arrays import Array, Indices, dense, join, spans
 from cvxtao.base.parameters import Values, value_of
+from cvxtao.control.saved import LARGEST, Saved
+from cvxtao.dynamics.switches import Switches
 from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.protocol import Engine
 from cvxtao.errors import InfeasibleError, SolverError
-from cvxtao.model.fingerprint import fingerprint_of
+from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint, set_fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_key, read_multipliers
@@ -26,7 +29,7 @@ from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result, duals_of
-from cvxtao.rules.switches import Switches
+from cvxtao.rules.slot_rules import SlotRules
 from cvxtao.sets.entrywise import Box
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Tolerance
@@ -44,6 +47,8 @@ class Options:
         Whether a `Pacer` makes the steps.
     hard : tuple of int
         The positions of the constraints that are budgets.
+    switches : Switches or None
+        Those of the `Runs` that the call adds to the problem's.
     """
 
     V: float | None
@@ -56,16 +61,44 @@ class Options:
     hard: tuple[int, ...] = ()
     switches: Switches | None = None
 
+    @staticmethod
+    def restored(
+        saved: Saved, engine: str, solver: str | None, added: Switches | None
+    ) -> "Options":
+        """Return those of a file."""
+        return Options(
+            V=float(saved.fixed_V) or None,
+            rtol=float(saved.rtol),
+            engine=engine,
+            solver=solver,
+            is_wide=bool(saved.is_wide),
+            is_paced=bool(saved.paced >= 0),
+            horizon=int(saved.horizon) or None,
+            hard=tuple(saved.hard.tolist()),
+            switches=added,
+        )
+
 
 class Stepper:
-    """Built for given values of the parameters, or for their present ones."""
+    """Built for given values of the parameters, or for their present ones.
+
+    Attributes
+    ----------
+    own_switches, switches : Switches or None
+        Those of the problem's `Runs`, and those followed by the call's.
+    """
 
     def __init__(
         self, statement: Statement, options: Options, values: Values | None = None
     ) -> None:
         self.options, self.model = options, Model(statement, values)
         self.parameters = [_as_numbers(p, self.model.values[p.id]) for p in statement.parameters]
-        model = self.model
+        model, rules, added = self.model, statement.rules, options.switches
+        self.own_switches = own = (
+            Switches.read(statement, rules.runs, model.values) if rules.runs else None
+        )
+        self.switches = own + added if own and added else own or added
+        self.rules = SlotRules(model, rules.constraints) if rules.constraints else None
         if options.is_wide and not statement.signals:
             lower, upper = model.reach()
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
@@ -90,6 +123,42 @@ class Stepper:
     def fingerprint(self) -> Array:
         """What tells this model from others."""
         return fingerprint_of(self.model)
+
+    @cached_property
+    def set_fingerprint(self) -> Array:
+        """What tells its sets and rules from others."""
+        maps = [self.rules.map] if self.rules else []
+        rules = [[len(self.own_switches or ())], self.rules.equal if self.rules else []]
+        return set_fingerprint_of(self.model, maps, rules)
+
+    def arrays(self) -> dict[str, Any]:
+        """Return its arrays for a file."""
+        options = self.options
+        return {
+            "fixed_V": np.array(options.V or 0.0),
+            "rtol": np.array(options.rtol),
+            "is_wide": np.array(int(options.is_wide)),
+            "horizon": np.array(options.horizon or 0),
+            "hard": np.array(options.hard, np.int64),
+            "parameters": join(self.parameters),
+            "sketch": self.fingerprint,
+            "set_sketch": self.set_fingerprint,
+            "keys": self.form.keys,
+        }
+
+    def has_saved(self, saved: Saved) -> bool:
+        """Say whether a file is of this model. One without `set_sketch` had no rules in it."""
+        statement = self.model.statement
+        return (
+            np.array_equal(saved.keys, self.form.keys)
+            and set(self.options.hard) <= set(range(len(statement.constraints)))
+            and is_same_fingerprint(saved.sketch, self.fingerprint)
+            and (
+                is_same_fingerprint(saved.set_sketch, self.set_fingerprint)
+                if saved.set_sketch.size
+                else not statement.rules
+            )
+        )
 
     def is_current(self) -> bool:
         """Say whether every parameter still has its value."""
@@ -145,6 +214,41 @@ class Stepper:
             links = form.coupling[form.priced :].T
             z = lsqr(links, rest, atol=1e-12, btol=1e-12)[0] if form.links else np.zeros(0)
         return np.asarray(np.maximum(np.r_[w, z], form.floor))
+
+
+def saved_values(statement: Statement, saved: Saved) -> Values | None:
+    """Return the parameters' values in a file, if there are the right number of them.
+
+    A file may lack those that CVXPY does not list, and then they have their present values.
+    """
+    for held in (statement.parameters, statement.parameters[: statement.listed]):
+        if saved.parameters.size == sum(parameter.size for parameter in held):
+            pairs = zip(held, spans(parameter.size for parameter in held), strict=True)
+            values = {p.id: saved.parameters[part].reshape(p.shape) for p, part in pairs}
+            rest = {p.id: value_of(p) for p in statement.parameters[len(held) :]}
+            return rest | {key: None if np.isnan(v).all() else v for key, v in values.items()}
+    return None
+
+
+def fits(saved: Saved) -> bool:
+    """Say whether the stepper's arrays in a file fit the others."""
+    return bool(
+        saved.V.shape == saved.keys.shape
+        and (saved.paced >= 0 or not saved.horizon)
+        and (saved.horizon or not saved.hard.size)
+    )
+
+
+def possible(saved: Saved) -> Mapping[str, Any]:
+    """Say for each of them which values a controller can have saved."""
+    return {
+        "fixed_V": saved.fixed_V == 0 or saved.fixed_V > 1 / LARGEST,
+        "V": saved.V > 1 / LARGEST,
+        "rtol": saved.rtol > 0,
+        "is_wide": int(saved.is_wide) in (0, 1),
+        "horizon": saved.horizon >= 0,
+        "hard": saved.hard[:-1] < saved.hard[1:],
+    }
 
 
 def warm_up(engine: Engine) -> None:

@@ -20,6 +20,7 @@ from cvxtao.convex.affine import Affine
 
 #: Each entry of these is one entry of an argument.
 PICKING = (
+    "PlainAverage",
     "broadcast_to",
     "concatenate",
     "hstack",

@@ -36,8 +36,8 @@ class Expressed:
         inner = program.arguments.used() | program.cone_arguments.used()
         inner = inner if exposed is None else inner | exposed
         self.is_variable = np.arange(program.width) < program.inputs
-        for _, _, given in program.layout:
-            self.is_variable[given] = inner[given].any()
+        for atom, _, given in program.layout:
+            self.is_variable[given] = inner[given].any() or atom.kind == "cumsum"
         extra = int(self.is_variable.sum()) - program.inputs
         self.leaves = [inputs, cp.Variable(extra)] if extra else [inputs]
         self.variables = cp.hstack(self.leaves) if extra else inputs
@@ -74,7 +74,8 @@ class Expressed:
             flat = cp.vec(expression, order="C")
             if self.is_variable[given.start]:
                 level = self.variables[position[given.start] :][: atom.size]
-                self.constraints.append(flat <= level if atom.convex else flat >= level)
+                beyond = flat <= level if atom.convex else flat >= level
+                self.constraints.append(flat == level if atom.kind == "cumsum" else beyond)
             elif used[given].any():
                 self._outer.append((atom, given, flat))
             else:

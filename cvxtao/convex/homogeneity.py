@@ -109,8 +109,8 @@ def _huber(atom: Function, samples: Array) -> Units:
 
 
 _DEGREE_ONE = (
-    "abs cummax geo_mean kl_div lambda_max lambda_sum_largest max maximum min minimum norm1 "
-    "norm_inf normNuc pnorm quantum_rel_entr rel_entr sigma_max sum_largest"
+    "abs cummax cumsum geo_mean kl_div lambda_max lambda_sum_largest max maximum min minimum "
+    "norm1 norm_inf normNuc pnorm quantum_rel_entr rel_entr sigma_max sum_largest"
 )
 
 #: An atom with no entry, such as ``logistic``, has a natural unit and is left as it is.

@@ -1,5 +1,7 @@
 """Estimates how large a program's inputs and terms typically are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -33,10 +35,11 @@ def zoomed(box: Box, centre: Array, share: float) -> Box:
     return centre - radius, centre + radius
 
 
-def completed_box(program: Program, box: Box) -> Box:
+def completed_box(program: Program, box: Box, alike: Sequence[slice] = ()) -> Box:
     """Make a box of typical inputs finite, and bring it within the program's bounds.
 
-    An input without one is taken to be about as large as what it is compared with.
+    An input without one is taken to be about as large as what it is compared with. The inputs in
+    each span of ``alike`` get one size.
     """
     least, greatest = program.domain_box()
     unknown = ~np.isfinite(box[1] - box[0]) & (greatest > least)
@@ -53,6 +56,9 @@ def completed_box(program: Program, box: Box) -> Box:
         found = _compared_sizes(program, np.where(program.dependents(unknown), 0.0, terms), unknown)
         if not found.any():
             found = unknown.astype(float)
+        for span in alike:
+            if (own := found[span]).any():
+                found[span] = unknown[span] * np.median(own[own > 0])
         sizes += found
         unknown &= found == 0
     return current()

@@ -1,5 +1,6 @@
 """Reads CVXPY expressions into a `Program`, with the parameters frozen at their values."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Shape, dense, join, side_by_side, stored
+from cvxtao.base.arrays import Array, Mask, Shape, dense, join, side_by_side, stored
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values
 from cvxtao.convex.affine import Affine
@@ -40,16 +41,28 @@ class Reading:
     right: Affine
     places: list[slice | int]
 
+    @property
+    def whole(self) -> Mask:
+        """Which inputs must be whole numbers."""
+        return join(_marked(v, "integer") | _marked(v, "boolean") for v in self.variables) > 0
+
 
 def read(
-    items: Sequence[tuple[str, Any]], leading: Sequence[cp.Variable], values: Values | None = None
+    items: Sequence[tuple[str, Any]],
+    leading: Sequence[cp.Variable],
+    values: Values | None = None,
+    *,
+    keeps_cumsum: bool = False,
 ) -> Reading:
-    """Read named constraints and at most one objective. The ``leading`` variables come first."""
+    """Read named constraints and at most one objective. The ``leading`` variables come first.
+
+    With ``keeps_cumsum``, a running sum stays an atom, since its matrix has a quadratic size.
+    """
     variables, freezer = {variable.id: variable for variable in leading}, Freezer(values or {})
     for _, item in items:
         variables.update({variable.id: variable for variable in item.variables()})
     items = [(name, freezer.frozen(item, name)) for name, item in items]
-    reader = _Reader(list(variables.values()), values or {})
+    reader = _Reader(list(variables.values()), values or {}, keeps_cumsum)
     places = [reader.add(name, item) for name, item in items]
     for variable in variables.values():
         for rule in _structure(variable):
@@ -82,6 +95,10 @@ def _bounds(variable: cp.Variable, values: Values) -> tuple[Array, Array]:
         lower = np.maximum(lower, 0.0)
     if has["nonpos"] or has["neg"]:
         upper = np.minimum(upper, 0.0)
+    if has["boolean"]:
+        is_binary = _marked(variable, "boolean")
+        lower = np.where(is_binary, np.maximum(lower, 0.0), lower)
+        upper = np.where(is_binary, np.minimum(upper, 1.0), upper)
     if has["diag"] or has["sparsity"]:
         free = np.zeros(variable.shape, bool)
         free[np.diag_indices(variable.shape[0]) if has["diag"] else tuple(has["sparsity"])] = True
@@ -89,11 +106,32 @@ def _bounds(variable: cp.Variable, values: Values) -> tuple[Array, Array]:
     return lower.ravel(), upper.ravel()
 
 
+def _marked(variable: cp.Variable, attribute: str) -> Mask:
+    """Say which entries are ``"integer"`` or ``"boolean"``.
+
+    CVXPY's documentation reads a list as one index for each entry, and its solvers read it as one
+    array for each axis. A list that can be read in only one way is taken.
+    """
+    given, shape = variable.attributes[attribute], variable.shape or (1,)
+    if isinstance(given, bool | np.bool_):
+        return np.full(variable.shape, bool(given))
+    readings = set()
+    for indices in (list(given), list(zip(*map(np.ravel, given), strict=False))):
+        with contextlib.suppress(TypeError, ValueError):
+            readings.add(frozenset(np.ravel(np.ravel_multi_index(indices, shape)).tolist()))
+    if len(readings) != 1:
+        raise ModelError(
+            f"`{attribute}=` of the variable `{variable.name()}` does not tell which entries are "
+            "meant. Make those entries a variable of their own."
+        )
+    return np.isin(np.arange(variable.size), list(readings.pop())).reshape(variable.shape)
+
+
 class _Reader:
     """Puts a plain variable in the place of each input and atom, so that all else is affine."""
 
-    def __init__(self, variables: list[cp.Variable], values: Values) -> None:
-        self._variables, self._values = variables, values
+    def __init__(self, variables: list[cp.Variable], values: Values, keeps_cumsum: bool) -> None:
+        self._variables, self._values, self._keeps_cumsum = variables, values, keeps_cumsum
         self._holders = [cp.Variable(variable.shape) for variable in variables]
         self._inputs = {v.id: holder for v, holder in zip(variables, self._holders, strict=True)}
         self._seen: dict[int, tuple[cp.Expression, cp.Expression, int]] = {}
@@ -176,10 +214,13 @@ class _Reader:
             return self._atom(OpaqueFunction(own, holders), holders)
         walked = [self._walk(argument) for argument in expression.args]
         arguments, depth = [pair[0] for pair in walked], max(pair[1] for pair in walked)
-        if kind in ("real", "conj") or (kind == "power" and internals.exponent(expression) == 1):
+        is_first_power = kind == "power" and internals.exponent(expression) == 1
+        if kind in ("PlainAverage", "real", "conj") or is_first_power:
             return arguments[0], depth
         if kind == "imag" or (kind == "quad_form" and not abs(arguments[1].value).max()):
             return cp.Constant(np.zeros(expression.shape)), 0
+        if kind == "cumsum" and self._keeps_cumsum and not arguments[0].is_constant():
+            return self._atom(Function(expression, arguments, depth), arguments)
         if kind == "cumsum":
             return running_sum(arguments[0], internals.reduced_axis(expression)), depth
         for argument in arguments:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, join
+from cvxtao.base.arrays import Array, Mask, join
 from cvxtao.convex.affine import Affine, picking, spreading
 from cvxtao.convex.homogeneity import units_for
 from cvxtao.convex.magnitudes import Box, completed_box, sample_terms
@@ -43,12 +43,18 @@ class Scaled:
         return np.clip(self.inputs(scaled), *self.bounds)
 
 
-def rescale(program: Program, typical: Box, objective_size: float | None = None) -> Scaled | None:
+def rescale(
+    program: Program, typical: Box, objective_size: float | None = None, whole: Mask | None = None
+) -> Scaled | None:
     """Scale for inputs in the box ``typical``. Return None if the bounds leave no finite point.
 
-    ``objective_size`` asks for a finer unit of the objective than its largest coefficient.
+    ``objective_size`` asks for a finer unit of the objective than its largest coefficient. Inputs
+    that are ``whole`` keep their unit and their origin, or they would be whole no longer.
     """
     least, greatest = program.domain_box()
+    if whole is not None:
+        least = np.where(whole, np.ceil(least - 1e-9), least)
+        greatest = np.where(whole, np.floor(greatest + 1e-9), greatest)
     if (least > greatest).any():
         return None
     box = completed_box(program, typical)
@@ -67,6 +73,10 @@ def rescale(program: Program, typical: Box, objective_size: float | None = None)
     lower, upper = box[0][free], box[1][free]
     shift = np.clip(0.0, lower, upper)
     unit = np.where(upper > lower, upper - lower, np.minimum(greatest - least, 1.0)[free])
+    if whole is not None:
+        shift[whole[free]], unit[whole[free]] = 0.0, 1.0
+    origin = least.copy()
+    origin[free] = shift
     scaled, terms = _in_units(reduced, (lower, upper), shift, unit)
     scaled = replace(
         scaled, lower=(least[free] - shift) / unit, upper=(greatest[free] - shift) / unit
@@ -88,7 +98,7 @@ def rescale(program: Program, typical: Box, objective_size: float | None = None)
             cones=tuple(cone.in_unit(size) for cone, size in zip(scaled.cones, cones, strict=True)),
             cone_arguments=scaled.cone_arguments.times(1 / cone_units),
         ),
-        inputs=spreading(free, unit, np.where(free, np.clip(0.0, *box), least)),
+        inputs=spreading(free, unit, origin),
         box=box,
         bounds=(least, greatest),
         rows=rows,

@@ -2,26 +2,27 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.deferred import Deferred
 from cvxtao.errors import ModelError
 from cvxtao.evaluation.log import LogBlock
 from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
 from cvxtao.results.records import SlotNames, Validity
 from cvxtao.results.regret import least_costs
+from cvxtao.results.validity import EXPLAINED
 from cvxtao.sets.base import fault_of, membership_of
 from cvxtao.sets.membership import OUTSIDE, UNKNOWN, Membership
 from cvxtao.sets.scenarios import Scenarios, alternatives
 from cvxtao.timeline.slots import SlotStore, StoredSlots
 from cvxtao.timeline.timeline import Timeline
-
-# So many invalid slots are told with what they break.
-_EXPLAINED = 100
+from cvxtao.verdict.breaches import Breaches, set_breaches
 
 
 class Audit:
@@ -62,9 +63,9 @@ class Audit:
         if not count:
             raise ModelError("The schedule has no slots. Give it one row or more.")
         self.slots, self.draws = StoredSlots(store, count), np.vstack(draws)
-        self.validity = Validity(
-            np.concatenate(invalid), tuple(self._faults), dict(self._unchecked)
-        )
+        every = np.concatenate(invalid)
+        breaches = Deferred(partial(self._breaches, every, recording, first))
+        self.validity = Validity(every, tuple(self._faults), dict(self._unchecked), breaches)
         self.names = SlotNames(heading, np.concatenate(names)) if names else None
 
     def _invalid(self, actions: Array, draws: Indices, start: int) -> Indices:
@@ -73,7 +74,7 @@ class Audit:
         for naming, answers in zip(model.namings, found, strict=True):
             self._unchecked += {naming.name: int(np.count_nonzero(answers == UNKNOWN))}
         invalid = np.flatnonzero(np.min(found, axis=0) == OUTSIDE)
-        for row in invalid[: _EXPLAINED - len(self._faults)].tolist():
+        for row in invalid[: EXPLAINED - len(self._faults)].tolist():
             broken = [i for i, answers in enumerate(found) if answers[row] == OUTSIDE]
             faults = (self._fault(actions[row], draws[row], i, row) for i in broken)
             self._faults.append((start + row, "; ".join(faults)))
@@ -101,6 +102,23 @@ class Audit:
                 members, when = parts[scenario], f"in scenario {scenario}, "
         return when + fault_of(members, point, naming.name, naming.axes)
 
+    def _breaches(self, invalid: Indices, recording: Timeline | None, first: int) -> list[Breaches]:
+        """Go through the invalid slots again, for how far each entry is from its set."""
+        found, start, model = list[Breaches](), 0, self._model
+        for block in self.slots.blocks() if invalid.size else ():
+            rows = invalid[slice(*np.searchsorted(invalid, [start, start + len(block)]))]
+            data = {} if recording is None else recording[(first + rows) % recording.count].data
+            for position, span in enumerate(model.decisions.spans):
+                sets, points = model.slot_sets[position], block[rows - start, span]
+                offers = [sets.at(data, row) for row in range(rows.size)]
+                if position in self._by_chance:
+                    parts = dict(enumerate(alternatives(sets.members)))
+                    drawn = self.draws[rows, self._by_chance.index(position)].tolist()
+                    offers = [parts.get(scenario, sets.members) for scenario in drawn]
+                found += set_breaches(model.namings[position], offers, rows, points)
+            start += len(block)
+        return found
+
     def least_costs(self, prices: Array) -> Array:
         """Return the least cost on offer in each slot.
 
@@ -126,14 +144,3 @@ class Audit:
                 least[is_offered] = np.maximum(least[is_offered], cost)
             found.append(least)
         return np.concatenate(found)
-
-
-def with_faults(validity: Validity, faults: Iterable[tuple[Indices, str]]) -> Validity:
-    """Add slots that break a rule, given in groups that break it in the same way."""
-    invalid, told = [validity.invalid], {slot: [why] for slot, why in validity.faults}
-    for slots, why in faults:
-        invalid.append(slots)
-        for slot in np.unique(slots)[:_EXPLAINED].tolist():
-            told.setdefault(slot, []).append(why)
-    first = tuple((slot, "; ".join(told[slot])) for slot in sorted(told)[:_EXPLAINED])
-    return Validity(np.unique(np.concatenate(invalid)), first, validity.unchecked)

@@ -1,92 +1,161 @@
 """`evaluate`: a log against the optimum."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cvxtao.evaluation.audit import Audit, with_faults
-from cvxtao.evaluation.sources import blocks_of
+from cvxtao.errors import UnboundedError
+from cvxtao.evaluation.audit import Audit
+from cvxtao.evaluation.sources import blocks_of, with_own_names
 from cvxtao.model.form import lifted
-from cvxtao.reference.folding import folded_optimum
+from cvxtao.model.rules import RuleList
+from cvxtao.reference.folding import folded_optimum, optimum_of
 from cvxtao.reference.instance import Instance
+from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
-from cvxtao.results.duals import DualState
-from cvxtao.results.history import checkpoints, history_of, running_totals
-from cvxtao.results.outcome import Outcome, with_switching
+from cvxtao.results.history import checkpoints, history_of, running_costs, running_totals
+from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
+from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
+from cvxtao.search.optimum import optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.timeline import ExtendedSlots
-from cvxtao.verdict.evaluator import Evaluator
+from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.level_evaluator import evaluator_for
-from cvxtao.verdict.tolerance import Tolerance
+from cvxtao.verdict.tolerance import Tolerance, Verdict
 
 
-def evaluate(
-    instance: Instance,
-    schedule: Any,
-    rtol: float,
-    atol: float,
-    wants_reference: bool,
-    rules: Rules | None,
-) -> Result:
-    """Judge all the slots of a schedule, those that are not allowed among them."""
-    model, recording = instance.model, instance.recording
-    form, first = lifted(model), schedule.window.start if isinstance(schedule, Result) else 0
-    began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model, recording, first)
-    if (
-        recording is not None
-        and audit.slots.count % recording.count
-        and not isinstance(schedule, Result)
-    ):
-        raise ValueError(
-            f"The log has {audit.slots.count:,} slots and the signals have {recording.count:,}. "
-            "Each slot of the log meets that slot of the signals, so cut them to one length."
+@dataclass(frozen=True)
+class Judgement:
+    """The checked arguments of `evaluate`. The call may have ``added`` rules to the problem's."""
+
+    instance: Instance
+    rtol: float
+    atol: float
+    wants_reference: bool
+    added: RuleList
+    cyclic: bool
+    seconds: float
+
+    def of(self, schedule: Any) -> Result:
+        """Judge all the slots of a schedule, those that are not allowed among them."""
+        instance, model, recording = self.instance, self.instance.model, self.instance.recording
+        first = schedule.window.start if isinstance(schedule, Result) else 0
+        began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model, recording, first)
+        count, seconds = audit.slots.count, {"reading": time.monotonic() - began}
+        if recording is not None and count % recording.count and not isinstance(schedule, Result):
+            raise ValueError(
+                f"The log has {count:,} slots and the signals have {recording.count:,}. "
+                "Each slot of the log meets that slot of the signals, so cut them to one length."
+            )
+        own, timeline = model.statement.rules, instance.timeline(count, first, self.cyclic)
+        rules, plain = Rules(timeline, own + self.added), Evaluator(model, None, of_members=False)
+        relaxed, remark = self._reference(rules)
+        evaluator = plain
+        if relaxed is not None:
+            seconds["reference"] = relaxed.seconds
+            evaluator = evaluator_for(plain, relaxed.levels, self.rtol, self.atol)
+        totals = running_totals(ExtendedSlots(audit.slots, timeline), list(checkpoints(count, 1)))
+        assessment, ruled = rules.assess(audit.slots, totals[count] / count, evaluator), None
+        if own and self._has_reference:
+            began, alone, judged = time.monotonic(), rules, assessment
+            if self.added:
+                alone = Rules(timeline, own)
+                judged = alone.assess(audit.slots, totals[count] / count, plain)
+            is_allowed = not (audit.validity.invalid.size or audit.validity.unchecked)
+            start = (audit.slots, judged) if is_allowed else None
+            ruled = optimum_under_rules(alone, relaxed, self.seconds, start, instance)
+            seconds["search"] = time.monotonic() - began
+        context = Context(
+            "evaluate",
+            lifted(model) if relaxed is None else relaxed.form,
+            assessment.evaluator,
+            relaxed,
+            None,
+            "none",
+            "a log",
+            remark=remark,
+            ruled=ruled,
+            has_added_rules=bool(self.added),
         )
-    count, seconds = audit.slots.count, {"reading": time.monotonic() - began}
-    evaluator = Evaluator(model, None, of_members=False)
-    optimum, remark = None, ""
-    if any(isinstance(s, Scenarios) and s.probabilities is None for s in model.sets):
-        remark = "no reference, as the scenarios have no probabilities"
-    elif wants_reference and (model.statement.is_exact or model.statement.leximin):
-        optimum = folded_optimum(instance.reference_for(None, rtol, atol))
-        form, seconds["reference"] = optimum.form, optimum.seconds
-        evaluator = evaluator_for(evaluator, optimum.levels, rtol, atol)
-    context = Context("evaluate", form, evaluator, optimum, None, "none", "a log", remark=remark)
-    extended = audit.slots if recording is None else ExtendedSlots(audit.slots, recording, first)
-    totals = running_totals(extended, list(checkpoints(count, 1)))
-    found, bound = (
-        evaluator.measure(totals[count] / count),
-        -np.inf if optimum is None else optimum.lower,
-    )
-    validity, switching = audit.validity, None
-    if rules is not None:
-        validity = with_faults(validity, rules.faults(audit.slots))
-        found = with_switching(found, switching := rules.switching(audit.slots))
-    verdict = Tolerance(evaluator, rtol, atol, optimum).judge(found, bound, 0.0)
-    if optimum is None:  # The gap is not judged, but the value must be finite.
-        error = 0.0 if np.isfinite(found.value) else np.inf
-        verdict = replace(verdict, gap_tolerance=np.inf, gap_error=error)
-    outcome = Outcome(
-        status="passed" if verdict.error <= 1 and not validity.invalid.size else "failed",
-        window=range(count),
-        slots=audit.slots,
-        found=found,
-        duals=DualState.of(form, np.full(form.count, np.nan)) if optimum is None else None,
-        bound=bound,
-        verdict=verdict,
-        history=history_of(context, totals, bound),
-        seconds=seconds,
-        draws=partial(np.array, audit.draws),
-        least_costs=audit.least_costs,
-        validity=validity,
-        switching=switching,
-        slot_names=audit.names,
-        recording=recording,
-        recorded_from=first,
-    )
-    return as_result(context, outcome)
+        bound = -np.inf if relaxed is None else relaxed.lower
+        verdict, status = self._verdict(context, assessment.found, bound)
+        is_valid = not (audit.validity.invalid.size or assessment.breaches)
+        outcome = Outcome(
+            status=status if is_valid else "failed",
+            window=range(count),
+            slots=audit.slots,
+            found=assessment.found,
+            duals=None,
+            bound=bound,
+            verdict=verdict,
+            history=history_of(context, totals, bound, costs=running_costs(assessment.costs)),
+            seconds=seconds,
+            draws=partial(np.array, audit.draws),
+            least_costs=audit.least_costs,
+            validity=audit.validity,
+            assessment=assessment,
+            slot_names=with_own_names(audit.names, schedule),
+            recording=recording,
+            recorded_from=first,
+            cyclic=self.cyclic,
+        )
+        return as_result(context, outcome)
+
+    @property
+    def _has_odds(self) -> bool:
+        sets = self.instance.model.sets
+        return not any(isinstance(s, Scenarios) and s.probabilities is None for s in sets)
+
+    @property
+    def _has_reference(self) -> bool:
+        statement = self.instance.model.statement
+        can_have = statement.is_exact or statement.leximin is not None
+        return self.wants_reference and self._has_odds and can_have
+
+    def _reference(self, rules: Rules) -> tuple[CertifiedOptimum | None, str]:
+        """Return the optimum without any rules, or why there is none."""
+        instance, recording = self.instance, self.instance.recording
+        if instance.model.statement.leximin is not None and rules.shares_variables:
+            instance.model.statement.refuse_leximin(
+                "A rule that shares a variable with the problem",
+                "Give the rule variables of its own",
+            )
+        if not self._has_reference:
+            return None, "no reference, as the scenarios have no probabilities" * (
+                not self._has_odds
+            )
+        try:
+            is_part = recording is not None and rules.timeline.count % recording.count
+            if is_part and instance.model.statement.rules:
+                return optimum_of(rules.timeline, None, self.rtol), ""
+            return folded_optimum(instance.reference_for(None, self.rtol, self.atol)), ""
+        except UnboundedError:
+            if not rules.shares_variables:
+                raise
+            return None, "unbounded without the rules"
+
+    def _verdict(self, context: Context, found: Measurement, bound: float) -> tuple[Verdict, str]:
+        """Hold the constraints and the gap to the tolerance."""
+        ruled: RuledOptimum | None = context.ruled
+        target = context.reference if ruled is None else ruled.as_optimum(found)
+        verdict = Tolerance(context.evaluator, self.rtol, self.atol, target).judge(
+            found, bound, 0.0
+        )
+        if target is None:  # The gap is not judged, but the value must be finite.
+            error = 0.0 if np.isfinite(found.value) else np.inf
+            verdict = replace(verdict, gap_tolerance=np.inf, gap_error=error)
+        elif ruled is not None and abs(found.value - target.lower) <= ruled.noise:
+            verdict = replace(verdict, gap_error=0.0)
+        if ruled is not None and not ruled.is_known and verdict.row_error <= 1:
+            # Only a known plan shows that a log which is far from a mere bound is poor.
+            allowed = max(self.atol, self.rtol * abs(ruled.upper), ruled.noise)
+            is_beaten = found.value - ruled.upper > allowed or not np.isfinite(found.value)
+            if not is_beaten and (target is None or verdict.gap_error > 1):
+                return verdict, "completed"
+        return verdict, "passed" if verdict.error <= 1 else "failed"

@@ -4,12 +4,14 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, as_array
-from cvxtao.base.labels import Naming
+from cvxtao.base.deferred import Deferred
+from cvxtao.base.labels import Naming, texts_of
 from cvxtao.base.signal import recording_of, shared_index
 from cvxtao.errors import ModelError
 from cvxtao.evaluation.alignment import RecordedSlots, first_difference
@@ -22,6 +24,7 @@ from cvxtao.evaluation.names import Names, numbered
 from cvxtao.evaluation.ordering import Setting
 from cvxtao.evaluation.table import Table
 from cvxtao.model.model import Model
+from cvxtao.results.records import SlotNames
 from cvxtao.results.result import Result
 from cvxtao.results.schedule import contents_of
 from cvxtao.sets.scenarios import Scenarios
@@ -36,6 +39,21 @@ def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
         return _of_a_log(schedule, model, Setting())
     recorded = RecordedSlots(len(recording_of(signals[0])), shared_index(signals))
     return _of_a_log(schedule, model, Setting(recorded, meets_unnamed=recorded.index is None))
+
+
+def with_own_names(names: SlotNames | None, schedule: Any) -> SlotNames | None:
+    """Add the objects of a frame's index, if the names of the slots are just their texts."""
+    if isinstance(schedule, Mapping):
+        schedule = next(filter(is_pandas, schedule.values()), None)
+    if names is None or not is_pandas(schedule) or len(schedule) != names.encoded.size:
+        return names
+    return replace(names, originals=Deferred(partial(_in_order, schedule.index, names)))
+
+
+def _in_order(index: Any, names: SlotNames) -> Any:
+    places = {text: place for place, text in enumerate(texts_of(index))}
+    order = [places.get(names[slot], -1) for slot in range(len(index))]
+    return names if -1 in order else index[order]
 
 
 def _of_a_log(schedule: Any, model: Model, setting: Setting) -> Iterator[LogBlock]:

@@ -9,15 +9,16 @@ from cvxpy.constraints import Equality, Inequality
 
 from cvxtao.base import internals
 from cvxtao.base.checks import check_structure
-from cvxtao.base.parameters import signals_in
+from cvxtao.base.kinds import kind_of
+from cvxtao.base.parameters import leaves, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, Signal
+from cvxtao.base.signal import Average, PlainAverage, Signal
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 
 
 def average(expression: Any) -> cp.Expression:
-    """Return the time average of an expression that holds signals.
+    """Return the time average of an expression of one slot.
 
     It must be affine in the decisions, with coefficients that are any function of signals and
     parameters. What is returned is affine, and its ``.value`` is set like a decision's.
@@ -43,11 +44,23 @@ def average(expression: Any) -> cp.Expression:
             )
     if not expression.is_affine():
         raise ModelError(
-            f"average({text}) is not affine in the decisions. Apply the atom to the average, or "
-            "make what is paid in each slot one more entry of the decision set."
+            f"average({text}) is not affine in the decisions. Make what is paid in each slot one "
+            "more entry of the decision set, or one more decision that a rule holds above it. "
+            "Applying the atom to the average instead would be another problem."
         )
     check_structure(f"average({text})", expression)
-    return Average(expression, f"average({text})") if signals_in(expression) else expression
+    if not signals_in(expression):
+        return PlainAverage(expression) if expression.variables() else expression
+    for part in leaves([expression], cp.Expression):
+        is_product = kind_of(part) not in ("add", "concatenate", "hstack", "vstack")
+        others = [argument for argument in part.args if not argument.variables()]
+        if is_product and any(map(signals_in, others)) and (inner := leaves([part], PlainAverage)):
+            raise ModelError(
+                f"In average({text}), average({quoted(inner[0], 40)}) is multiplied by a signal, "
+                "but it has no value in a single slot. Leave out the inner average to use each "
+                "slot's action, or multiply it by the signal's mean outside."
+            )
+    return Average(expression, f"average({text})")
 
 
 def require_averaged(name: str, item: Any) -> None:
@@ -59,7 +72,8 @@ def require_averaged(name: str, item: Any) -> None:
             raise ModelError(
                 f"The signal `{part.name()}` in {name} (`{quoted(item)}`) has a new value in each "
                 f"slot, so it must stand inside an average: write tao.average({quoted(whole)}). "
-                "If this must hold in every slot, put the signal in the decision set."
+                "If this must hold in every slot, it is a rule: list it in Problem(rules=[...]), or "
+                "put the signal in the decision set."
             )
         if id(part) not in seen and not isinstance(part, Average):
             seen.add(id(part))

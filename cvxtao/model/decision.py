@@ -11,7 +11,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
 from cvxtao.base.checks import as_constraints, check_structure
-from cvxtao.base.labels import Axes, Naming, read_labels
+from cvxtao.base.labels import Axes, Axis, Naming, read_labels, unlabelled
 from cvxtao.base.matching import merged
 from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.printing import quoted
@@ -95,6 +95,13 @@ def tracer_of(decisions: Iterable[cp.Variable], items: Iterable[Any] = ()) -> Tr
     for item in items:
         tracer.matched(item)
     return tracer
+
+
+def axes_of_expression(expression: Any, decisions: Iterable[cp.Variable]) -> Axes:
+    """Return the labels that the entries of an expression or constraint get from decisions."""
+    pairs = zip(tracer_of(decisions).matched(expression)[1], expression.shape, strict=False)
+    found = tuple(axis if axis.length == length else Axis(length) for axis, length in pairs)
+    return found if len(found) == len(expression.shape) else unlabelled(expression.shape)
 
 
 def naming_of(decision: Decision) -> Naming:

@@ -1,12 +1,16 @@
 """A few numbers that tell one model from another, by what it means and not by how it is stored."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array, join
+from cvxtao.errors import Error
 from cvxtao.model.model import Model
-from cvxtao.sets.base import is_builtin
+from cvxtao.model.slot_map import SlotMap
+from cvxtao.sets.base import DecisionSet, is_builtin, listing_of
 from cvxtao.sets.scenarios import alternatives
 
 
@@ -38,17 +42,51 @@ def fingerprint_of(model: Model) -> Array:
         groups += [program.objective(terms), program.cone_arguments(terms)]
         groups += [program.rows(terms)[place] for place in model.places if isinstance(place, slice)]
         for members in model.actions.sets:
-            for part in filter(is_builtin, alternatives(members)):
-                cost = _pattern(int(np.prod(part.shape)), seed) - (0.1, 0.5, 0.9)[seed - 1]
-                groups.append(cost * np.ravel(part.argmin(cost.reshape(part.shape))))
+            groups += [_extreme(part, seed) for part in filter(is_builtin, alternatives(members))]
     if model.statement.signals:
-        terms_of = model.slot_map
-        data = {
-            s.id: _pattern(s.size, 4 + n).reshape(1, *s.shape)
-            for n, s in enumerate(model.statement.signals)
-        }
-        features = np.nan_to_num(terms_of.features(data, 1), posinf=0.0, neginf=0.0)
-        groups.append(terms_of.extended(features, _pattern(model.width, 1)[None, :]))
+        groups.append(_outputs(model.slot_map, _data(model)))
+    return _summed(groups)
+
+
+def set_fingerprint_of(model: Model, maps: Sequence[SlotMap], more: Sequence[Any]) -> Array:
+    """Return such pairs for the sets beyond their hulls and under signals, and for some rules."""
+    data, groups = _data(model), list(more)
+    groups += [_outputs(slot_map, data) for slot_map in maps]
+    # A signal may be a bound, a mask or a count, and only some data leaves a set any member.
+    trials = [data, *({k: np.ceil(n * v) for k, v in data.items()} for n in (1, 3))]
+    trials.append({key: 1.0 * (values > 0.3) for key, values in data.items()})
+    for sets in model.slot_sets:
+        for trial in trials if sets.signals else trials[:1]:
+            with contextlib.suppress(Error, ValueError):
+                groups += [g for part in alternatives(sets.at(trial)) for g in _members(part)]
+    return _summed(groups)
+
+
+def _members(members: DecisionSet) -> list[Any]:
+    """Return some extreme members, and what levels each entry has between its bounds."""
+    if not is_builtin(members):
+        return []
+    levels = np.sort(listing_of(members).members, axis=0)
+    is_new = np.diff(levels, axis=0, prepend=-np.inf) > 0
+    return [*(_extreme(members, seed) for seed in (1, 2, 3)), (np.abs(levels) * is_new).sum(axis=0)]
+
+
+def _extreme(members: DecisionSet, seed: int) -> Array:
+    cost = _pattern(int(np.prod(members.shape)), seed) - (0.1, 0.5, 0.9)[seed - 1]
+    return np.asarray(cost * np.ravel(members.argmin(cost.reshape(members.shape))))
+
+
+def _data(model: Model) -> dict[int, Array]:
+    signals = enumerate(model.statement.signals)
+    return {s.id: _pattern(s.size, 4 + n).reshape(1, *s.shape) for n, s in signals}
+
+
+def _outputs(slot_map: SlotMap, data: dict[int, Array]) -> Array:
+    features = np.nan_to_num(slot_map.features(data, 1), posinf=0.0, neginf=0.0)
+    return slot_map.extended(features, _pattern(slot_map.width, 1)[None, :])
+
+
+def _summed(groups: Sequence[Any]) -> Array:
     flat = [np.ravel(group).astype(float) for group in groups]
     return join([[values @ _pattern(values.size, 0), np.abs(values).sum()] for values in flat])
 

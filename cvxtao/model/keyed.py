@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from cvxtao.base.arrays import Array, Shape, spans
 from cvxtao.base.printing import quoted
+from cvxtao.base.signal import PlainAverage
 
 
 class Keys:
@@ -33,6 +34,8 @@ class Keys:
 
     def find(self, key: Any) -> int:
         """Return the position of a key."""
+        while isinstance(key, PlainAverage):
+            key = key.args[0]
         if isinstance(key, str):
             position = self._positions.get(key)
         elif not self._are_copies:

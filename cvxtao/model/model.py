@@ -11,7 +11,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, spans
 from cvxtao.base.checks import constraint_name
-from cvxtao.base.parameters import Values
+from cvxtao.base.parameters import Values, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.text import printable
 from cvxtao.convex.program import Program
@@ -47,6 +47,9 @@ class Model:
         self, statement: Statement, values: Values | None = None, *, is_loose: bool = False
     ) -> None:
         self.statement, self.values = statement, statement.values() if values is None else values
+        if statement.is_copy:  # Rules put new variables beside the user's.
+            items = [*(item for _, item in statement.items), *statement.rules.items]
+            internals.reserve_ids(leaves(items, cp.Variable | cp.Parameter | cp.Constraint))
         self.sign = 1.0 if isinstance(statement.objective, cp.Minimize) else -1.0
         self.width = sum(decision.size for decision in statement.decisions)
         self.size = self.width + sum(average.size for average in statement.averages)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Sparse
+from cvxtao.base.arrays import Array
 from cvxtao.base.labels import Naming
-from cvxtao.convex.function import Function
+from cvxtao.convex.dependence import greatest_marks
 from cvxtao.convex.program import Program
 
 
@@ -43,32 +42,6 @@ class RowLabels:
 
 def _index_ranges(program: Program, start: int, indices: Any) -> Array:
     """Return minus the least and the greatest index that each row depends on."""
-    terms = np.full((2, program.width), -np.inf)
-    terms[:, start : start + indices.size] = -indices, indices
-    for atom, taken, given in program.layout:
-        terms[:, given] = _through_atom(atom, _through(program.arguments.matrix[taken], terms))
-    return _through(program.rows.matrix, terms)
-
-
-def _through(matrix: Sparse, terms: Array) -> Array:
-    found, has_terms = np.full((2, matrix.shape[0]), -np.inf), np.diff(matrix.indptr) > 0
-    if matrix.nnz:
-        starts = matrix.indptr[:-1][has_terms]
-        found[:, has_terms] = np.maximum.reduceat(terms[:, matrix.indices], starts, axis=1)
-    return found
-
-
-def _through_atom(atom: Function, arguments: Array) -> Array:
-    found = np.full((2, atom.size), -np.inf)
-    for span, shape in zip(atom.spans, atom.shapes, strict=True):
-        for side, values in zip(found, arguments[:, span], strict=True):
-            if internals.is_elementwise(atom.item):
-                own = np.broadcast_to(values.reshape(shape), atom.shape).ravel()
-            else:
-                own = np.ravel(
-                    values.reshape(shape).max(
-                        axis=internals.reduced_axis(atom.item) if len(atom.shapes) == 1 else None
-                    )
-                )
-            side[:] = np.maximum(side, own if own.size == side.size else own.max())
-    return found
+    marks = np.full((2, start + indices.size), -np.inf)
+    marks[:, start:] = -indices, indices
+    return greatest_marks(program, program.rows, marks)

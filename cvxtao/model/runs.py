@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import cvxpy as cp
@@ -9,14 +10,15 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, as_array
 from cvxtao.base.labels import axes_of_data
-from cvxtao.base.parameters import signals_in
+from cvxtao.base.parameters import leaves, signals_in
 from cvxtao.base.printing import quoted
+from cvxtao.base.signal import PlainAverage
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision, tracer_of
 
 
 class Runs:
-    """A rule on the runs of a switch, for `plan`, `evaluate`, `controller` and `backtest`.
+    """A rule on how long a switch stays on and off, and on what switching it costs.
 
     Parameters
     ----------
@@ -29,16 +31,17 @@ class Runs:
         Over the whole schedule.
     start_cost, stop_cost : float
         Their sum over the schedule, divided by its slots, worsens the value.
-    before : int, optional
+    before : int or "unknown", optional
         It has been on for so many slots, or off for minus so many. By default it has long been
-        off, and `max_off` counts from the first slot.
+        off, and `max_off` counts from the first slot. If that is unknown, the first run is free of
+        its minimum, and the first slot has no start or stop.
 
     Examples
     --------
     >>> import cvxtao as tao
     >>> price, on = tao.Signal([1, 5, 1, 2, 9, 9]), tao.Decision(tao.sets.Binary())
-    >>> problem = tao.Problem(cp.Minimize(tao.average(price * on)), [on >= 1 / 3])
-    >>> problem.plan(rules=[Runs(on, min_on=2)]).schedule[on]
+    >>> cost = cp.Minimize(tao.average(price * on))
+    >>> tao.Problem(cost, [on >= 1 / 3], rules=[Runs(on, min_on=2)]).plan().schedule[on]
     array([0., 0., 1., 1., 0., 0.])
     """
 
@@ -63,6 +66,14 @@ class Runs:
             raise ModelError(
                 f"A switch must be affine in decisions alone, and `{quoted(switch)}` is not."
             )
+        for average in leaves([switch], PlainAverage):
+            raise ModelError(
+                f"A switch is on or off in a single slot, where average({quoted(average)}) has no "
+                "value. Leave out the average."
+            )
+        is_unknown = isinstance(before, str)
+        if is_unknown and before != "unknown":
+            raise ValueError(f'before must be a number of slots or "unknown", not {before!r}.')
         self._numbers = numbers = {
             "min_on": self._read("min_on", min_on, 1),
             "min_off": self._read("min_off", min_off, 1),
@@ -71,7 +82,9 @@ class Runs:
             "max_starts": self._read("max_starts", max_starts, 0, np.inf),
             "start_cost": self._read("start_cost", start_cost, 0),
             "stop_cost": self._read("stop_cost", stop_cost, 0),
-            "before": self._read("before", before, -np.inf, 0.0),
+            "before": np.full(switch.size, np.nan)
+            if is_unknown
+            else self._read("before", before, -np.inf, 0.0),
         }
         if before is not None and not numbers["before"].all():
             raise ValueError("before must not be 0. It is k if on for k slots, and -k if off.")
@@ -104,3 +117,10 @@ class Runs:
 def parts_of(runs: Runs) -> tuple[cp.Expression, dict[str, Array]]:
     """Return the switch, and each argument with an entry for each of the switch's."""
     return runs._switch, runs._numbers  # noqa: SLF001
+
+
+def with_switch(runs: Runs, switch: cp.Expression) -> Runs:
+    """Return the same rule on another switch of that shape."""
+    other = copy.copy(runs)
+    other._switch = switch  # noqa: SLF001
+    return other

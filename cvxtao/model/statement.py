@@ -1,29 +1,40 @@
 """The problem as the user wrote it, checked."""
 
+import contextlib
 import copy
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 
+from cvxtao.base.arrays import Shape
 from cvxtao.base.checks import as_constraints, check_structure, named
 from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Average, Signal, require_aligned
+from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.model.average import require_averaged
 from cvxtao.model.decision import Decision, extension_parameters, tracer_of
+from cvxtao.model.keyed import Keys
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.rules import name_of, ordinary_in, rules_of_a_problem
 from cvxtao.sets.base import is_exact, signals_of
 
 
 class Statement:
-    """An objective and constraints that have passed every check that needs no parameter values."""
+    """An objective, constraints and rules that have passed every check that needs no values."""
 
     #: Whether it was unpickled or copied, so that the caller may hold other objects than these.
     is_copy = False
 
-    def __init__(self, objective: Any, constraints: Any, name: str | None = None) -> None:
+    #: By name and shape, values for the parameters that only the rules' functions can reach.
+    fixed: Mapping[tuple[str, Shape], Any] = {}
+
+    def __init__(
+        self, objective: Any, constraints: Any, name: str | None = None, rules: Any = ()
+    ) -> None:
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be text, not {type(name).__name__}.")
         self.title = name
@@ -46,6 +57,8 @@ class Statement:
             check_structure(name, item)
             variables.update({variable.id: variable for variable in item.variables()})
             parameters.update({parameter.id: parameter for parameter in item.parameters()})
+        self.rules = rules_of_a_problem(rules)
+        variables.update({v.id: v for item in self.rules.items for v in item.variables()})
         self.averages = [v for _, v in sorted(variables.items()) if isinstance(v, Average)]
         variables.update({v.id: v for each in self.averages for v in each.expression.variables()})
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
@@ -56,12 +69,13 @@ class Statement:
         hidden = leaves([objective, *self.constraints], cp.Parameter)
         hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
         hidden += [signal for decision in self.decisions for signal in signals_of(decision.set)]
+        hidden += leaves(self.rules.items, cp.Parameter)
         every = (parameters | {p.id: p for p in hidden}).values()
         self.parameters = [p for p in every if not isinstance(p, Signal)]
         self.signals = [p for p in every if isinstance(p, Signal)]
         require_aligned(self.signals)
         if self.signals:
-            tracer_of(self.decisions, [item for _, item in self.items]).require_one_order()
+            self.tracer().require_one_order()
         if not self.decisions:
             raise ModelError(
                 "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
@@ -71,13 +85,39 @@ class Statement:
         if count > 1:
             raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
 
-    def refuse_leximin(self, call: str) -> None:
+        if self.rules:
+            self.refuse_leximin("A problem with rules", "Give the rules to evaluate()")
+
+    def tracer(self) -> Tracer:
+        """Return what knows the labels that each signal's entries meet."""
+        return tracer_of(self.decisions, [*(item for _, item in self.items), *self.rules.items])
+
+    def own(self, leaf: cp.Variable | cp.Parameter) -> Any:
+        """Return what stands in this copy for a leaf of the original, which a function may hold."""
+        if (key := (leaf.name(), leaf.shape)) in self.fixed:
+            return cp.Constant(self.fixed[key])
+        items = [*(item for _, item in self.items), *self.rules.items]
+        keys = Keys([*ordinary_in(items), *self.parameters], are_copies=True)
+        with contextlib.suppress(KeyError):
+            return keys.items[keys.find(leaf)]
+        return leaf
+
+    def refuse_leximin(
+        self, call: str, way: str = "Use reference(), solve() or evaluate()"
+    ) -> None:
         """Raise if the objective is leximin, which this call cannot take."""
         if self.leximin is not None:
             raise ModelError(
-                f"{call} cannot take a Leximin objective, which is solved one level at a time. Use "
-                "reference(), solve() or evaluate(), or write cp.Maximize(cp.min(...)) for the "
-                "least entry alone."
+                f"{call} cannot take a Leximin objective, which is solved one level at a time. "
+                f"{way}, or write cp.Maximize(cp.min(...)) for the least entry alone."
+            )
+
+    def refuse_rules(self, call: str) -> None:
+        """Raise if the problem has rules, which this call cannot keep."""
+        if self.rules:
+            raise ModelError(
+                f"{call} is the paper's algorithm as printed, and cannot keep "
+                f"{name_of(self.rules.given[0])}. Use solve(), plan() or controller()."
             )
 
     def refuse_inexact(self, call: str) -> None:

@@ -10,27 +10,26 @@ from cvxtao.base.arrays import as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
-from cvxtao.planning.linked import LinkedSearch
-from cvxtao.planning.near_ties import search_for
-from cvxtao.planning.ordering import effects_of, evenly_ordered
+from cvxtao.model.rules import RuleList
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.report.wording import counted
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
-from cvxtao.results.history import checkpoints, history_of, running_totals
+from cvxtao.results.history import shown_history
 from cvxtao.results.outcome import Outcome
-from cvxtao.results.records import PROVED_UNDER_RULES, Checkpoint
 from cvxtao.results.result import Result, summary_of
 from cvxtao.rules.rules import Rules
+from cvxtao.search.near_ties import without_rules
+from cvxtao.search.optimum import bracket_of, optimum_under_rules, relaxed_optimum, run
+from cvxtao.search.ordering import effects_of, evenly_ordered
+from cvxtao.search.outcome import planned
+from cvxtao.search.search import MAX_ENTRIES, MAX_HORIZON, Search
+from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.timeline.slots import DenseSlots, Slots
-from cvxtao.timeline.timeline import ExtendedSlots
+from cvxtao.timeline.slots import DenseSlots
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Verdict
-
-#: The most slots in a plan, and the most numbers.
-MAX_HORIZON, MAX_ENTRIES = 20_000, 20_000_000
 
 
 def actions_to_plan(horizon: Any, instance: Instance) -> int:
@@ -65,31 +64,33 @@ def make_plan(
     """Return the best schedule of exactly this length that is found by the deadline."""
     began, status = time.monotonic(), "completed"
     length = horizon * optimum.form.model.slots_an_action
+    search = Search.of(optimum, evaluator, horizon, monitor.deadline)
     with contextlib.closing(Progress(monitor.progress, length)) as bar:
-        search = search_for(optimum, evaluator, horizon, monitor.deadline)
         try:
-            search.improve()
+            without_rules(search)
         except KeyboardInterrupt:
+            if search.best is None:
+                raise
             status = "interrupted"
         best = search.best
+        assert best is not None
         ordered = (
             evenly_ordered(best.slots, effects_of(optimum.form)) if horizon > 1 else best.slots
         )
         slots = DenseSlots(frozen(ordered))
         bar.reach(length)
-    search.is_proved &= optimum.form.model.statement.is_exact
+    is_proved = search.is_proved and optimum.form.model.statement.is_exact
     if best.miss:
-        keeps = "keeps" if search.is_proved else "was found that keeps"
+        keeps = "keeps" if is_proved else "was found that keeps"
         finding = f"No schedule of {counted(length, 'slot')} {keeps} the constraints"
-    elif not np.isfinite(best.found.value):
+    elif not best.is_feasible:
         finding = (
             f"No schedule of {counted(length, 'slot')} was found at which the objective is finite"
         )
     else:
-        finding = "proved the best of its length" if search.is_proved else "the best found"
+        finding = "proved the best of its length" if is_proved else "the best found"
     context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
-    history = _history(context, slots, horizon, optimum.lower, monitor)
-    is_kept = not best.miss and bool(np.isfinite(best.found.value))
+    error = 0.0 if best.is_feasible else np.inf
     outcome = Outcome(
         status=status,
         window=range(horizon),
@@ -97,12 +98,12 @@ def make_plan(
         found=best.found,
         duals=None,
         bound=optimum.lower,
-        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0 if is_kept else np.inf),
-        history=history,
+        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, error),
+        history=shown_history(context, slots, horizon, optimum.lower, monitor),
         seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
     )
     result = as_result(context, outcome)
-    if not is_kept:
+    if not best.is_feasible:
         worst = summary_of(result).details.rows()
         which = (
             f" The nearest misses {worst.label(int(worst.order[0]))} by "
@@ -111,53 +112,41 @@ def make_plan(
             else ""
         )
         advice = "Try another horizon" if length == horizon else "Leave the constraints more room"
-        advice += "" if search.is_proved else ", or raise time_limit"
+        advice += ", or raise time_limit" * (search.is_late and not is_proved)
         warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
     return result
 
 
-def make_linked_plan(search: LinkedSearch, rules: Rules, monitor: Monitor) -> Result:
-    """Return the best schedule under the rules that is found by the deadline."""
-    began, status, recording = time.monotonic(), "completed", search.recording
-    with contextlib.closing(Progress(monitor.progress, recording.count)) as bar:
+def make_ruled_plan(
+    instance: Instance, added: RuleList, horizon: int, cyclic: bool, monitor: Monitor
+) -> Result:
+    """Return the best schedule under the problem's rules and the ``added`` ones of the call."""
+    count = horizon if instance.recording is None else instance.recording.count
+    own, timeline = instance.model.statement.rules, instance.timeline(count, cyclic=cyclic)
+    rules, seconds = Rules(timeline, own + added), monitor.deadline - monitor.started
+    # With rules in the problem the limit covers the whole call, and else only the search.
+    relaxed = relaxed_optimum(instance, rules, None, monitor.deadline if own else np.inf)
+    deadline = monitor.deadline if own else time.monotonic() + seconds
+    began, status = time.monotonic(), "completed"
+    ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * bool(own and added))
+    with contextlib.closing(Progress(monitor.progress, timeline.count)) as bar:
         try:
-            search.improve(monitor.deadline)
+            run(ruled, None if added else instance, needs_a_plan=True)
         except KeyboardInterrupt:
-            if search.best is None:
+            if ruled.search.best is None:
                 raise
             status = "interrupted"
-        bar.reach(recording.count)
-    best, optimum = search.best, search.optimum
-    assert best is not None
-    finding = PROVED_UNDER_RULES if search.is_proved else "the best found"
-    context = Context("plan", optimum.form, search.evaluator, optimum, None, "planner", finding)
-    slots = DenseSlots(frozen(best.slots))
-    history = _history(
-        context, ExtendedSlots(slots, recording), recording.count, optimum.lower, monitor
-    )
-    outcome = Outcome(
-        status=status,
-        window=range(recording.count),
-        slots=slots,
-        found=best.found,
-        duals=None,
-        bound=min(search.bound, best.found.value),
-        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0),
-        history=history,
-        seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
-        recording=recording if recording.data else None,
-        switching=rules.switching(slots),
-        is_bound_own=True,
+        bar.reach(timeline.count)
+    if (best := ruled.search.best) is None:
+        raise ruled.failure(max(seconds / 2, 1.0))
+    optimum = bracket_of(ruled.search) if own else None
+    if own and added:
+        alone, slots = Rules(timeline, own), DenseSlots(best.slots)
+        mean = timeline.extended(best.slots).mean(axis=0)
+        judged = slots, alone.assess(slots, mean, ruled.search.evaluator)
+        left = (deadline - time.monotonic()) * (status == "completed")
+        optimum = optimum_under_rules(alone, relaxed, left, judged, instance)
+    context, outcome = planned(
+        "plan", ruled, optimum, status, began, monitor, has_added=bool(added)
     )
     return as_result(context, outcome)
-
-
-def _history(
-    context: Context, slots: Slots, count: int, bound: float, monitor: Monitor
-) -> list[Checkpoint]:
-    """Measure the running average along a plan, and show it to the callback until that stops."""
-    history = history_of(context, running_totals(slots, list(checkpoints(count, 4))), bound)
-    for checkpoint in history:
-        if monitor.wants_to_stop(checkpoint):
-            break
-    return history

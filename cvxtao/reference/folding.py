@@ -5,9 +5,10 @@ from dataclasses import replace
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.multipliers import by_key
-from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
-from cvxtao.verdict.evaluator import Measurement
+from cvxtao.verdict.evaluator import Evaluator, Measurement
 
 
 def folded_form(form: Form) -> Form:
@@ -39,3 +40,12 @@ def folded_optimum(optimum: CertifiedOptimum) -> CertifiedOptimum:
         multipliers=folded_multipliers(optimum.form, optimum.multipliers, form),
         columns={},
     )
+
+
+def optimum_of(timeline: Timeline, solver: str | None, tolerance: float) -> CertifiedOptimum:
+    """Return the optimum of some slots with data, in the terms of one slot."""
+    model = Unrolled(timeline)
+    found = find_reference(
+        lifted(model), Evaluator(model, solver), solver, REFERENCE_RTOL, tolerance=tolerance
+    )
+    return folded_optimum(found)

@@ -1,5 +1,6 @@
 """Keeps a problem's reading and its reference, for as long as no parameter changes."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import dense
+from cvxtao.base.arrays import Array, dense
 from cvxtao.errors import SolverError
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
@@ -29,6 +30,8 @@ class Instance:
         self._model = Model(statement, values, is_loose=True)
         self._evaluators: dict[str | None, Evaluator] = {}
         self._references: dict[Hashable, CertifiedOptimum] = {}
+        #: The bound and the best slots of the last search under the problem's rules, by its slots.
+        self.searched: dict[Hashable, tuple[float, Array | None]] = {}
 
     def has_values(self, values: dict[int, Any]) -> bool:
         """Say whether it is of these values."""
@@ -43,6 +46,15 @@ class Instance:
         recording = Timeline.of(self._model, "this call")
         recording.model = self._model.within(*recording.bounds())
         return recording
+
+    def timeline(self, count: int, first: int = 0, cyclic: bool = False) -> Timeline:
+        """Return so many slots from ``first`` on, of any recording played over and over."""
+        if (recording := self.recording) is None:
+            return Timeline(self.model, {}, count, cyclic=cyclic)
+        is_all = count == recording.count and not first % count
+        timeline = copy.copy(recording) if is_all else recording.cycled(first, count)
+        timeline.first, timeline.cyclic = first % recording.count, cyclic
+        return timeline
 
     @property
     def model(self) -> Model:

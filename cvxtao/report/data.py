@@ -11,10 +11,12 @@ from cvxtao.report.figures import versions
 from cvxtao.report.standings import standings
 from cvxtao.report.wording import verdict
 from cvxtao.results.records import Comparison, Summary
+from cvxtao.results.validity import breaches_of
 
 #: Raise it for any change but a new key.
 FORMAT_VERSION = 1
 
+_MOST_BREACHES = 10_000
 _SCALARS = ("status", "value", "optimum", "bound", "gap", "violation", "steps", "engine")
 
 
@@ -53,17 +55,19 @@ def comparison_as_json(comparison: Comparison) -> str:
 
 
 def _dumped(document: dict[str, Any]) -> str:
-    return json.dumps(_strict(document), indent=1, allow_nan=False) + "\n"
+    return json.dumps(_strict(document), indent=1, allow_nan=False, default=str) + "\n"
 
 
 def _validity(summary: Summary) -> dict[str, Any]:
     validity, names = summary.details.validity, summary.details.slot_names
     if validity is None:
-        return {"invalid": [], "faults": [], "unchecked": {}}
+        return {"invalid": [], "breaches": [], "faults": [], "unchecked": {}}
+    first = summary.window.start
     return {
+        "breaches": [breach._asdict() for breach in breaches_of(summary)[:_MOST_BREACHES]],
         "invalid": validity.invalid,
         "faults": [
-            {"slot": slot, "name": None if names is None else names[slot], "fault": fault}
+            {"slot": slot, "name": None if names is None else names[slot - first], "fault": fault}
             for slot, fault in validity.faults
         ],
         "unchecked": dict(validity.unchecked),
@@ -80,6 +84,7 @@ def _document(summary: Summary) -> dict[str, Any]:
         "call": details.call,
         "verdict": verdict(summary),
         "objective": details.objective,
+        "best_known": details.best_known,
         "gap_tolerance": details.gap_tolerance,
         "title": details.title,
         **_validity(summary),

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxtao.base.text import printable
 from cvxtao.report.denoising import gap_parts, zeroed
-from cvxtao.report.wording import counted, number
+from cvxtao.report.wording import counted, is_bounded, number
 from cvxtao.results.records import ScalarRows, Summary
 
 _PACKAGES = "cvxtao cvxpy numpy scipy numba clarabel highspy ecos scs osqp"
@@ -29,8 +29,10 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         ("value", number(summary.value)),
         *_switching(summary),
         ("optimum", _remarked(number(summary.optimum), [details.reference])),
+        *[("best known", number(details.best_known))]
+        * (details.has_rules and summary.optimum is None),
         ("bound", number(summary.bound)),
-        ("gap", _remarked(number(summary.gap, 3), gap)),
+        ("gap", "at most " * is_bounded(summary) + _remarked(number(summary.gap, 3), gap)),
         *_gap_parts(summary),
         ("violation", number(summary.violation, 3)),
         ("schedule", f"slots {window.start:,} to {window.stop - 1:,} ({len(window):,} in all)"),

@@ -162,7 +162,7 @@ def convergence(summary: Summary) -> Section:
     """The plots against steps, where something iterated."""
     names = ["gap", *["violation"] * summary.has_constraints, "closing", "multipliers"]
     names = names if summary.details.is_exact else names[1:]  # There is no bound to be near.
-    has_iterated = summary.details.call not in ("plan", "evaluate")
+    has_iterated = summary.engine not in ("planner", "none")
     return Section("Convergence", [Panels(names)] * has_iterated)
 
 
@@ -171,7 +171,7 @@ PAGE = (invalid_slots, schedule, constraints, levels, runs, gap_causes, computat
 
 
 def _tone(summary: Summary) -> str:
-    if summary.status == "failed" or summary.details.is_within is False:
+    if summary.status == "failed" or summary.details.is_within is False or invalid_count(summary):
         return "bad"
     is_kept_plan = summary.details.call == "plan" and summary.status == "completed"
     return "good" if is_kept_plan or summary.status in ("converged", "passed") else "plain"
@@ -183,6 +183,8 @@ def document_of(summary: Summary, sections: Sequence[Callable[[Summary], Section
     leading = [("objective", summary.details.objective), ("value", number(summary.value, 5))]
     if summary.optimum is not None:
         leading += [("optimum", number(summary.optimum, 5)), ("gap", number(summary.gap, 3))]
+    elif summary.gap is not None:
+        leading += [("bound", number(summary.bound, 5)), ("gap at most", number(summary.gap, 3))]
     return Document(
         title=printable(summary.details.title or "Gap report", 200),
         sentences=sentences(summary),

@@ -11,9 +11,11 @@ from cvxtao.report.wording import (
     counted,
     gap_size,
     invalid_count,
+    is_bounded,
     nearness,
     number,
     of_levels,
+    of_rules,
     verdict,
 )
 from cvxtao.results.records import Comparison, Summary
@@ -83,7 +85,7 @@ def standings(comparison: Comparison) -> Standings:
 
 
 def _notes(summary: Summary) -> list[str]:
-    return [*of_levels(summary), *caveats(summary)]
+    return [*of_rules(summary), *of_levels(summary), *caveats(summary)]
 
 
 def _state(summary: Summary) -> int:
@@ -157,7 +159,8 @@ def _table(entries: list[Entry], with_optima: bool) -> list[list[str]]:
     for entry in entries:
         summary, gap = entry.summary, "-"
         if summary.gap is not None:
-            gap = gap_size(summary) + " past" * (summary.gap < 0)
+            limit = "<= " * (is_bounded(summary) and summary.gap > 0)
+            gap = limit + gap_size(summary) + " past" * (summary.gap < 0)
         is_unchecked = summary.details.validity is not None and summary.details.validity.unchecked
         table.append(
             [

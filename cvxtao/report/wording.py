@@ -57,6 +57,7 @@ def sentences(summary: Summary) -> list[str]:
     if summary.details.call == "evaluate":
         return [
             *_of_a_log(summary),
+            *of_rules(summary),
             *of_levels(summary),
             *_past_the_optimum(summary),
             *caveats(summary),
@@ -65,15 +66,55 @@ def sentences(summary: Summary) -> list[str]:
     if summary.details.call != "plan":
         lead = f"{_STOPS[summary.status]} after {counted(summary.steps, 'step')}: the schedule"
     first = f"{lead} {_quality(summary)}{_keeping(summary)}."
-    is_best = summary.details.engine_reason == PROVED_UNDER_RULES and bool(summary.gap)
+    is_best = summary.details.engine_reason == PROVED_UNDER_RULES and summary.gap != 0
     proof = ["No plan of this length that keeps the rules is better."] * is_best
-    return [first, *proof, *of_levels(summary), *_past_the_optimum(summary), *caveats(summary)]
+    return [
+        first,
+        *_breaches(summary),
+        *proof,
+        *of_rules(summary),
+        *of_levels(summary),
+        *_past_the_optimum(summary),
+        *caveats(summary),
+    ]
+
+
+def _breaches(summary: Summary) -> list[str]:
+    if (validity := summary.details.validity) is None or not validity.faults:
+        return []
+    slot, why = validity.faults[0]
+    return [
+        f"It has {counted(invalid_count(summary), 'invalid slot')}, which result.breaches lists. "
+        f"Slot {slot_name(summary, slot)}: {printable(why, 400)}."
+    ]
+
+
+def is_bounded(summary: Summary) -> bool:
+    """Say whether the gap is only an upper limit, since it is measured from a bound."""
+    return summary.optimum is None and summary.gap is not None
+
+
+def of_rules(summary: Summary) -> list[str]:
+    """Say what the gap is measured from, where rules make that other than it seems."""
+    details, notes = summary.details, []
+    if details.has_rules and summary.optimum is None:
+        if abs(summary.bound) == np.inf and (summary.bound < 0) == details.maximizes:
+            notes.append("No schedule of these slots keeps the rules and the constraints exactly.")
+        elif details.best_known is None:
+            notes.append("No plan is known that keeps the rules and the constraints.")
+        else:
+            notes.append(f"The best plan that is known has the value {number(details.best_known)}.")
+    if details.has_added_rules and (summary.gap or 0) > 0:
+        notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
+    return notes
 
 
 def _quality(summary: Summary) -> str:
     if not np.isfinite(summary.value):
         return "has no finite value, as its average is outside an atom's domain"
     if summary.gap is None and not np.isfinite(summary.bound):
+        return f"has the value {number(summary.value, 4)}"
+    if summary.gap is None and summary.engine == "planner":
         return f"has the value {number(summary.value, 4)}"
     if summary.gap is None:
         return f"is {number(abs(summary.value - summary.bound), 2)} from the dual bound"
@@ -83,6 +124,8 @@ def _quality(summary: Summary) -> str:
 def nearness(summary: Summary) -> str:
     """Say how near to the optimum a value is. Under leximin that may be only half the story."""
     words = f"{gap_size(summary)} from the optimum" if summary.gap else "at the optimum"
+    if summary.gap and is_bounded(summary):
+        words = f"at most {words}" if summary.gap > 0 else f"{gap_size(summary)} past the bound"
     levels = summary.details.levels
     return words + " in its least entry only" * (
         levels is not None and bool(levels.is_off.any()) and bool(summary.details.is_gap_within)
@@ -103,7 +146,14 @@ def _of_a_log(summary: Summary) -> list[str]:
         allowed = number(details.gap_tolerance, 2)
         if details.relative_gap is not None:
             allowed = percent(abs(details.gap_tolerance * details.relative_gap / summary.gap))
-        quality += f" ({'within' if details.is_gap_within else 'over'} the tolerance of {allowed})"
+        side = (
+            "within"
+            if details.is_gap_within
+            else "perhaps over"
+            if details.is_within is None
+            else "over"
+        )
+        quality += f" ({side} the tolerance of {allowed})"
     elif summary.gap == 0 and not details.is_gap_within:
         quality = "cannot be shown to be within tolerance of the optimum"
     rows = details.rows()
@@ -175,7 +225,12 @@ def caveats(summary: Summary) -> list[str]:
     if not details.is_exact:
         notes.append("An oracle is inexact, so a better schedule may exist.")
     elif details.call == "evaluate" and summary.gap is None and not np.isfinite(summary.bound):
-        notes.append("The gap was not checked, as there is no reference.")
+        why = (
+            "there is no reference"
+            if details.reference.startswith("no ref")
+            else "no optimum is known"
+        )
+        notes.append(f"The gap was not checked, as {why}.")
     if details.call == "controller" and summary.window.start:
         notes.append(f"This covers only the last {counted(len(summary.window), 'slot')}.")
     if details.has_stand_in:

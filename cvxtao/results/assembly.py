@@ -1,6 +1,7 @@
 """The one way from slots to a `Result`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.multipliers import by_constraint
+from cvxtao.model.rules import name_of
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
@@ -21,6 +23,7 @@ from cvxtao.results.regret import regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
+from cvxtao.results.validity import with_breaches
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
@@ -33,16 +36,19 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     model, evaluator, verdict = form.model, context.evaluator, outcome.verdict
     found = with_inner_noise(model.program, found, verdict)
     snapshot = context.snapshot(outcome.window.start, found)
-    if (duals := outcome.duals) is None:
-        assert reference is not None
+    ruled, assessment, noise = context.ruled, outcome.assessment, noise_of(found, context.optimum)
+    if (duals := outcome.duals) is None and ruled is None and reference is not None:
         duals, certified = DualState.of(form, reference.multipliers), reference.model_multipliers
         multipliers = Deferred(lambda: certified)
     else:
+        duals = duals or DualState.of_a_bound(form, ruled and ruled.multipliers)
         multipliers = Deferred(partial(all_multipliers, form, duals.multipliers, context.solver))
-    relative_gap = None
-    if reference is not None and snapshot.gap is not None and not reference.is_zero:
-        relative_gap = snapshot.gap / abs(reference.value)
-    regret = None
+    size = 0.0 if reference is None or reference.is_zero else abs(reference.value)
+    if ruled is not None:
+        size, own = ruled.size, max(ruled.noise, noise.optimum)
+        noise = replace(noise, optimum=own, gap=noise.value + own)
+    relative_gap = snapshot.gap / size if snapshot.gap is not None and size else None
+    regret, is_undecided = None, (context.call, outcome.status) == ("evaluate", "completed")
     if (optimum := context.optimum) is not None:
         offers = outcome.draws, outcome.least_costs
         regret = regret_of(optimum, evaluator, found, outcome.slots, *offers)
@@ -57,10 +63,10 @@ def as_result(context: Context, outcome: Outcome) -> Result:
             )
         ),
         gap_tolerance=verdict.gap_tolerance if verdict and model.statement.is_exact else np.inf,
-        is_within=None if verdict is None else verdict.error <= 1,
+        is_within=None if verdict is None or is_undecided else verdict.error <= 1,
         is_gap_within=None if verdict is None else verdict.gap_error <= 1,
         maximizes=model.sign < 0,
-        noise=noise_of(found, optimum),
+        noise=noise,
         real_violation=real_violation(found),
         has_stand_in=verdict is not None and verdict.has_stand_in,
         loosened=context.loosened if reference is None else reference.loosened,
@@ -72,23 +78,31 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         priced=form.priced,
         settled=settling_step(outcome.history),
         regret=regret,
-        validity=outcome.validity,
+        validity=with_breaches(
+            outcome.validity, assessment.breaches if assessment else (), outcome.window.start
+        ),
         slot_names=outcome.slot_names,
-        switching=outcome.switching,
+        switching=assessment and assessment.switching,
         is_exact=model.statement.is_exact,
         levels=_levels(context, found, verdict),
+        best_known=None if ruled is None or ruled.best is None else model.sign * ruled.upper + 0.0,
+        has_rules=ruled is not None,
+        has_added_rules=context.has_added_rules,
+        cyclic=outcome.cyclic,
+        rules=tuple(map(name_of, model.statement.rules.given)),
     )
     model.publish(found.inputs)
+    if assessment is not None:
+        assessment.publish()
+    value = None if optimum is None else optimum.value
     by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]
     return Result(
         status=outcome.status,
         schedule=Schedule(model.decisions, len(outcome.window), outcome.slots),
         average=model.variables.keyed(found.inputs),
         value=snapshot.value,
-        optimum=None if optimum is None else optimum.value,
-        bound=model.sign * outcome.bound + 0.0
-        if outcome.is_bound_own
-        else context.shown_bound(outcome.bound),
+        optimum=details.best_known if ruled is not None and ruled.is_known else value,
+        bound=context.shown_bound(outcome.bound),
         gap=snapshot.gap,
         violation=snapshot.violation,
         violations=row_layout(evaluator).keyed(frozen(found.violations.copy())),

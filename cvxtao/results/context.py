@@ -9,6 +9,7 @@ from cvxtao.base.arrays import Array, frozen
 from cvxtao.model.form import Form
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
+from cvxtao.results.ruled import RuledOptimum
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 
@@ -30,16 +31,36 @@ class Context:
     loosened: float = 0.0
     #: The slots that the steps play over and over, if the form is that of a single slot.
     recording: Timeline | None = None
+    #: The optimum under the problem's rules, if it has any. `reference` then ignores them.
+    ruled: RuledOptimum | None = None
+    #: A bound for this length under all the call's rules, which may be beyond the optimum.
+    own_bound: float | None = None
+    has_added_rules: bool = False
 
     @property
     def optimum(self) -> CertifiedOptimum | None:
         """The reference, if it is close enough to be shown as the optimum."""
-        return None if self.reference is None or self.reference.is_open else self.reference
+        is_shown = self.reference is not None and not self.reference.is_open and not self.ruled
+        return self.reference if is_shown else None
+
+    @property
+    def target(self) -> float | None:
+        """What a gap is measured from."""
+        if self.ruled is not None:
+            return self.ruled.target
+        return None if self.optimum is None else self.optimum.at.value
 
     def reference_words(self) -> str:
         """Say where the optimum came from, or why there is none."""
         if not self.form.model.statement.is_exact:
             return "unknown, as an oracle is inexact"
+        if (ruled := self.ruled) is not None:
+            if ruled.lower == np.inf:
+                return "no schedule of these slots keeps the rules and the constraints"
+            hindsight = "in hindsight, " * (self.call == "controller")
+            return hindsight + (
+                "under the rules" if ruled.is_known else "not known under the rules"
+            )
         if (reference := self.reference) is None:
             return self.remark or "no reference"
         if reference.is_open:
@@ -50,9 +71,7 @@ class Context:
 
     def snapshot(self, start: int, found: Measurement) -> Snapshot:
         """Describe the average from a slot on."""
-        gap = None
-        if self.optimum is not None:
-            gap = found.value - self.optimum.at.value
+        gap = None if (target := self.target) is None else found.value - target
         return Snapshot(
             start * self.form.model.slots_an_action,
             self.form.model.sign * found.value + 0.0,
@@ -81,6 +100,10 @@ class Context:
         """Return a dual bound in the user's sign, and never past the reference by rounding."""
         if not self.form.model.statement.is_exact:
             bound = -np.inf
-        if self.reference is not None:
+        elif self.own_bound is not None:
+            bound = self.own_bound
+        elif self.ruled is not None:
+            bound = self.ruled.lower
+        elif self.reference is not None:
             bound = min(bound, self.reference.at.value)
         return self.form.model.sign * bound + 0.0

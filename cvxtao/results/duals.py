@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.deferred import Deferred
 from cvxtao.model.fingerprint import fingerprint_of
@@ -42,3 +44,10 @@ class DualState:
         """Describe these multipliers of a form."""
         fingerprint = Deferred(partial(fingerprint_of, form.model))
         return DualState(multipliers, form.keys, form.is_lifted, fingerprint, path)
+
+    @staticmethod
+    def of_a_bound(form: Form, multipliers: Array | None) -> "DualState":
+        """Describe the multipliers of a bound, which are NaN if there is none."""
+        return DualState.of(
+            form, np.full(form.count, np.nan) if multipliers is None else multipliers
+        )

@@ -1,12 +1,14 @@
 """When averages are measured, and the history that those measurements make."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.base.monitor import Monitor
 from cvxtao.results.context import Context
-from cvxtao.results.records import Checkpoint
+from cvxtao.results.records import Checkpoint, Snapshot
 from cvxtao.timeline.slots import Slots
 
 
@@ -38,6 +40,28 @@ def running_totals(slots: Slots, steps: Sequence[int]) -> dict[int, Array]:
     return totals
 
 
+def running_costs(costs: Array | None) -> Array | None:
+    """Return the sum of the slots' costs before each step."""
+    return None if costs is None else np.r_[0.0, np.cumsum(costs)]
+
+
+def shown_history(
+    context: Context,
+    slots: Slots,
+    count: int,
+    bound: float,
+    monitor: Monitor,
+    costs: Array | None = None,
+) -> list[Checkpoint]:
+    """Measure the running average along a plan, and show it to the callback until that stops."""
+    totals = running_totals(slots, list(checkpoints(count, 4)))
+    history = history_of(context, totals, bound, costs=running_costs(costs))
+    for checkpoint in history:
+        if monitor.wants_to_stop(checkpoint):
+            break
+    return history
+
+
 def history_of(
     context: Context,
     totals: Mapping[int, Array],
@@ -45,17 +69,25 @@ def history_of(
     *,
     is_staggered: bool = False,
     multipliers: Mapping[int, Array] | None = None,
+    costs: Any = None,
 ) -> list[Checkpoint]:
-    """Measure running totals by step, which must be there for each power of two."""
+    """Measure running totals by step, which must be there for each power of two.
+
+    ``costs`` gives the total cost of switching by step, if there is any.
+    """
     history, last = [], max(totals)
-    for step, total in sorted(totals.items()):
+
+    def measured(start: int, step: int) -> Snapshot:
+        total = totals[step] - totals[start] if start else totals[step]
+        cost = 0.0 if costs is None else costs[step] - (costs[start] if start else 0.0)
+        found = context.evaluator.measure(total / (step - start), float(cost) / (step - start))
+        return context.snapshot(start, found)
+
+    for step in sorted(totals):
         if context.evaluator.is_slow and step & (step - 1) and step < last:
             continue
-        start = staggered_start(step)
-        full = staggered = context.snapshot(0, context.evaluator.measure(total / step))
-        if start:
-            mean = (total - totals[start]) / (step - start)
-            staggered = context.snapshot(start, context.evaluator.measure(mean))
+        full, start = measured(0, step), staggered_start(step)
+        staggered = measured(start, step) if start else full
         averages = staggered if is_staggered else full, full, staggered
         state = np.zeros(0) if multipliers is None else multipliers[step]
         history.append(context.checkpoint(step, averages, bound, state))

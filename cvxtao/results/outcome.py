@@ -1,14 +1,15 @@
 """What a call hands over to be made a result."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cvxtao.base.arrays import Indices
 from cvxtao.results.duals import DualState
-from cvxtao.results.records import Checkpoint, SlotNames, Switching, Validity
+from cvxtao.results.records import Checkpoint, SlotNames, Validity
 from cvxtao.results.regret import LeastCosts
+from cvxtao.rules.rules import Assessment
 from cvxtao.timeline.slots import Slots
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Measurement
@@ -28,7 +29,7 @@ class Outcome:
     found : Measurement
         Of the mean of the slots.
     duals : DualState or None
-        The multipliers to report, or None for the reference's certified ones.
+        The multipliers to report, or None for those of the bound.
     draws : callable
         Returns their scenarios, with a column for each decision under chance. It must pickle.
     least_costs : callable or None
@@ -51,12 +52,6 @@ class Outcome:
     recording: Timeline | None = None
     #: The slot of that recording which the window's first slot met.
     recorded_from: int = 0
-    #: Its cost is in the value of `found`.
-    switching: Switching | None = None
-    #: Whether `bound` is for this length under some rules, and so may be beyond the optimum.
-    is_bound_own: bool = False
-
-
-def with_switching(found: Measurement, switching: Switching | None) -> Measurement:
-    """Add the cost of switching to the value."""
-    return found if switching is None else replace(found, value=found.value + switching.cost)
+    #: What the rules say of the slots, which count from the window's first.
+    assessment: Assessment | None = None
+    cyclic: bool = False

@@ -14,7 +14,9 @@ from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
 from cvxtao.base.returned import returned
+from cvxtao.dynamics.switching import Switching
 from cvxtao.timeline.slots import Slots
+from cvxtao.verdict.breaches import Breaches
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -139,7 +141,7 @@ class DecisionRecord:
 
 @dataclass(frozen=True, eq=False)
 class Validity:
-    """Which slots of a log are not allowed. Slots are numbered from 0.
+    """Which slots are not allowed, or break a rule. Slots are numbered from 0.
 
     Attributes
     ----------
@@ -148,27 +150,14 @@ class Validity:
         The first invalid slots, each with what it breaks.
     unchecked : mapping
         By the name of a decision, the number of slots whose membership its set cannot tell.
+    breaches : callable
+        Returns them rule by rule, and set by set.
     """
 
     invalid: Indices
     faults: tuple[tuple[int, str], ...]
     unchecked: Mapping[str, int]
-
-
-@dataclass(frozen=True, eq=False)
-class Switching:
-    """For each switch: its starts, its shortest and longest run when on, and its cost a slot."""
-
-    names: tuple[str, ...]
-    starts: Indices
-    shortest: Indices
-    longest: Indices
-    costs: Array
-
-    @property
-    def cost(self) -> float:
-        """What all switching adds to a value that is to be minimised."""
-        return float(self.costs.sum())
+    breaches: Deferred[list[Breaches]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +222,8 @@ class SlotNames:
     encoded: NDArray[np.bytes_]
     #: The pandas index that they came from, if any.
     index: Any = None
+    #: Returns the objects that a log's own index has for them. Only breaches go by these.
+    originals: Deferred[Any] | None = None
 
     def __getitem__(self, position: int) -> str:
         return bytes(self.encoded[position]).decode(errors="replace")
@@ -271,7 +262,11 @@ class Details:
     regret : Regret or None
         None without a reference.
     validity : Validity or None
-        None unless the slots came from outside.
+        None unless the slots came from outside, or break a rule.
+    best_known : float or None
+        Under the problem's rules, the value of the best schedule that is known.
+    has_rules, has_added_rules : bool
+        Whether the optimum is under rules, and whether the call had some that it ignores.
     """
 
     call: str
@@ -300,6 +295,12 @@ class Details:
     switching: Switching | None = None
     is_exact: bool = True
     levels: LevelRecord | None = None
+    best_known: float | None = None
+    has_rules: bool = False
+    has_added_rules: bool = False
+    cyclic: bool = False
+    #: The names of the problem's rules.
+    rules: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,8 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
 from cvxtao.base.returned import returned
+from cvxtao.errors import ModelError
+from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
 from cvxtao.model.multipliers import by_constraint
 from cvxtao.oracles.mixtures import joined
@@ -19,6 +21,8 @@ from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.reference.pool import Columns
 from cvxtao.results.duals import DualState
 from cvxtao.results.mixture import Mixture, as_mixture
+from cvxtao.results.rows import all_multipliers
+from cvxtao.results.ruled import RuledOptimum
 from cvxtao.sets.base import DecisionSet, is_wholly_builtin, mixture_of
 from cvxtao.sets.scenarios import Scenarios
 
@@ -30,8 +34,9 @@ class Reference:
 
     Attributes
     ----------
-    value : float
-        The objective at `point`, which is feasible.
+    value : float or None
+        The objective at `point`, which is feasible. Under rules it is that of the best schedule
+        found, and it and `point` are None if none was.
     bound : float
         A dual bound. The true optimum lies between it and `value`.
     accuracy : float
@@ -42,14 +47,14 @@ class Reference:
     multipliers, prices : mapping
         The paper's w by constraint, and z by decision.
     method : str
-        ``"exact hull"``, ``"column generation"`` or ``"decomposition"``.
+        ``"exact hull"``, ``"column generation"``, ``"decomposition"`` or, under rules, ``"search"``.
     solver : str
     """
 
-    value: float
+    value: float | None
     bound: float
     accuracy: float
-    point: Mapping[Any, Any] = field(repr=False)
+    point: Mapping[Any, Any] | None = field(repr=False)
     multipliers: Mapping[Any, Any] = field(repr=False)
     prices: Mapping[Any, Any] = field(repr=False)
     method: str
@@ -99,6 +104,33 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         _duals=DualState.of(form, optimum.multipliers),
         # A user's own set may not pickle, so then a pickle holds the mixture in its place.
         _mixture=mixture if is_ours else Deferred(mixture),
+    )
+
+
+def as_ruled_reference(form: Form, ruled: RuledOptimum) -> Reference:
+    """Build the reference of a problem with rules, and leave any point in the variables."""
+    model, duals = form.model, DualState.of_a_bound(form, ruled.multipliers)
+    if (best := ruled.best) is not None:
+        model.publish(best.inputs)
+    multipliers = Deferred(partial(all_multipliers, form, duals.multipliers, None))
+    return Reference(
+        value=None if best is None else model.sign * best.value + 0.0,
+        bound=model.sign * ruled.lower + 0.0,
+        accuracy=ruled.accuracy,
+        point=None if best is None else model.variables.keyed(best.inputs),
+        multipliers=by_constraint(model, multipliers),
+        prices=model.extended.keyed(form.prices(duals.multipliers)),
+        method="search",
+        solver="HIGHS",
+        _duals=duals,
+        _mixture=_no_mixture_under_rules,
+    )
+
+
+def _no_mixture_under_rules() -> Mixture:
+    raise ModelError(
+        "With rules in the problem the optimum is a schedule, and no lottery over single actions. "
+        "Use plan() or solve(), whose result has a mixture() of its slots."
     )
 
 

@@ -20,6 +20,8 @@ from cvxtao.results.mixture import Mixture, as_mixture, frequencies
 from cvxtao.results.records import Checkpoint, DecisionRecord, Details, Summary
 from cvxtao.results.reference import Reference
 from cvxtao.results.schedule import Schedule, contents_of
+from cvxtao.results.validity import breaches_of
+from cvxtao.verdict.breaches import Breach
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,9 +49,10 @@ class Result:
     value : float
         The objective at that mean.
     optimum, gap : float or None
-        The reference value, and how much worse `value` is. None without a reference.
+        The reference value, and how much worse `value` is. None without a reference. Under rules
+        in the problem the optimum may be unknown, and the gap is then measured from `bound`.
     bound : float
-        The best dual bound.
+        No schedule is better.
     violation : float
         The worst of the `violations`.
     violations, multipliers, prices : mapping
@@ -85,15 +88,29 @@ class Result:
 
     @property
     def invalid(self) -> Indices:
-        """The slots of an evaluated log that are not allowed, counted from 0."""
+        """The slots that are not allowed or break a rule, counted from 0."""
         validity = self._details.validity
         return np.zeros(0, np.int64) if validity is None else validity.invalid.copy()
+
+    @cached_property
+    def breaches(self) -> tuple[Breach, ...]:
+        """``(slot, rule, entry, amount)`` for each entry that breaks a rule or leaves its set.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> on = tao.Decision(tao.sets.Binary(2), name="on", labels=["Ann", "Bob"])
+        >>> problem = tao.Problem(cp.Minimize(cp.sum(on)), rules=[(on <= [1, 0]).set_label("away")])
+        >>> problem.evaluate([[1, 0], [0, 1]]).breaches
+        (Breach(slot=1, rule='away', entry='Bob', amount=1.0),)
+        """
+        return breaches_of(summary_of(self))
 
     @cached_property
     def regret(self) -> Array | None:
         """How much more each slot's action costs at the optimal prices than the best on offer.
 
-        It is None without a reference.
+        It is None without a reference, and under rules in the problem.
         """
         return None if self._details.regret is None else self._details.regret.each()
 
@@ -169,7 +186,9 @@ class Result:
         return as_framed_page(summary_of(self))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "regret"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("breaches", "regret")
+        }
 
     def __str__(self) -> str:
         from cvxtao.report.text import as_text
@@ -212,3 +231,8 @@ def summary_of(result: Result) -> Summary:
 def duals_of(answer: Result | Reference) -> DualState:
     """Return the multipliers as the algorithm holds them."""
     return answer._duals  # noqa: SLF001
+
+
+def is_cyclic(result: Result) -> bool:
+    """Say whether a result's slots were held to the rules with the first following the last."""
+    return result._details.cyclic  # noqa: SLF001

@@ -1,1 +1,1 @@
-"""Rules that link slots: what they say, and whether some slots keep them."""
+"""The rules on the slots of a timeline: as constraints for a search, and as a check."""

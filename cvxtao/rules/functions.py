@@ -1,93 +1,149 @@
 """Rules that are functions from the slots to CVXPY constraints."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices
-from cvxtao.base.checks import as_constraints, check_structure
-from cvxtao.base.parameters import signals_in
-from cvxtao.base.printing import quoted
-from cvxtao.convex.reader import read
+from cvxtao.base.arrays import Array
+from cvxtao.base.checks import as_constraints
+from cvxtao.base.kinds import kind_of
+from cvxtao.base.labels import Axis
+from cvxtao.base.parameters import leaves
+from cvxtao.base.signal import Signal
+from cvxtao.base.tracing import Tracer
+from cvxtao.convex.dependence import greatest_marks
+from cvxtao.convex.program import Program
+from cvxtao.convex.reader import Reading
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model
+from cvxtao.model.rules import Function, name_of, require_usable
+from cvxtao.rules.tolerance import possible_errors
+from cvxtao.verdict.breaches import Breaches
+from cvxtao.verdict.cones import cone_sides
 
-Function = Callable[[Keyed], Any]
-
-# A row is kept if it is off by no more than this share of its terms.
-_KEPT = 1e-6
-
-
-def name_of(rule: Any) -> str:
-    """Name a rule of either kind."""
-    return f"the rule `{rule.__name__}`" if hasattr(rule, "__name__") else quoted(repr(rule))
+# A cone is kept if it is off by no more than this share of its size.
+_OF_A_CONE = 1e-6
 
 
-def constraints_of(rule: Function, model: Model, slots: cp.Expression) -> list[cp.Constraint]:
-    """Call a rule on flat slots, one a row."""
-    layout, name = model.decisions, name_of(rule)
-
-    def part(position: int) -> cp.Expression:
-        shape = slots.shape[0], *layout.shapes[position]
-        return cp.reshape(slots[:, layout.spans[position]], shape, order="C")
-
+def constraints_of(
+    rule: Function, model: Model, slots: list[cp.Variable], renewed: Callable[..., cp.Constraint]
+) -> list[cp.Constraint]:
+    """Call a rule on each decision's slots. Return its constraints, each ``renewed``."""
+    name = name_of(rule)
     try:
-        found = rule(Keyed(layout.keys, part))
+        found = rule(Keyed(model.decisions.keys, slots.__getitem__))
     except KeyError as error:
         if "is not a key here" not in str(error):
             raise
         raise ModelError(
-            f"{name} asks for a decision of another problem. {error.args[0]}"
+            f"{name} asks for a decision of another problem, or for one that stands in no "
+            f"objective, constraint or other rule. {error.args[0]}"
         ) from None
     if found is None:
         raise TypeError(f"{name} returned None, and not its constraints.")
-    constraints = as_constraints(found)
+    constraints = as_constraints(found, f"constraints of {name}")
     for constraint in constraints:
-        if not constraint.is_dcp():
-            check_structure(f"A constraint of {name}", constraint)
-        for leaf in (*constraint.variables(), *signals_in(constraint)):
-            if isinstance(leaf, Decision | cp.Parameter):
-                raise ModelError(
-                    f"{name} uses `{leaf.name()}` itself. Write slots[x] for a decision's slots, "
-                    "and use the recording for a signal's."
-                )
-    return constraints
-
-
-def faults_of(rule: Function, model: Model, actions: Array) -> Iterator[tuple[Indices, str]]:
-    """Yield slots that break a rule, and how. A row is laid to the last slot that adds to it."""
-    slots = cp.Variable(actions.shape)
-    constraints = constraints_of(rule, model, slots)
-    is_plain = [all(v is slots for v in constraint.variables()) for constraint in constraints]
-    plain = [c for c, flag in zip(constraints, is_plain, strict=True) if flag]
-    for constraint in plain:
-        program = read([(name_of(rule), constraint)], [slots]).program
-        terms = program.terms(actions.ravel())
-        levels, sizes = program.rows(terms), abs(program.rows.matrix) @ np.abs(terms)
-        broken = ~(program.excess(levels) <= _KEPT * sizes + 1e-12)
-        if broken.any():
-            found = _last_slots(program.rows.matrix[broken][:, : actions.size], actions)
-            yield (
-                found,
-                f"it breaks {name_of(rule)}" + f" ({constraint.label})" * bool(constraint.label),
+        require_usable(f"A constraint of {name}", constraint)
+        for leaf in leaves([constraint], Decision | Signal):
+            raise ModelError(
+                f"{name} uses `{leaf.name()}` itself. Write slots[x] for a decision's slots, "
+                "and use the recording for a signal's."
             )
-    others = [c for c, flag in zip(constraints, is_plain, strict=True) if not flag]
-    if others:  # These have variables of their own, which may take any values that will do.
-        problem = cp.Problem(cp.Minimize(0), [*others, slots == actions])
-        problem.solve(cp.HIGHS)
-        if problem.status != cp.OPTIMAL:
-            yield np.array([len(actions) - 1]), f"the slots up to here break {name_of(rule)}"
+    return [renewed(constraint, name) for constraint in constraints]
 
 
-def _last_slots(rows: Any, actions: Array) -> Indices:
-    """Prefer a slot in which the row's term is not 0. A row with no linear term has the last."""
-    entries, count = sp.coo_array(rows), len(actions)
-    ranks = np.full(rows.shape[0], -1)
-    slots = entries.col // actions.shape[1]
-    np.maximum.at(ranks, entries.row, slots + count * (actions.ravel()[entries.col] != 0))
-    return np.unique(ranks % count)
+def as_convex(constraint: cp.Constraint) -> list[cp.Constraint]:
+    """Return a constraint for a solver. A ``FiniteSet`` picks each level by a binary variable."""
+    if kind_of(constraint) != "FiniteSet":
+        return [constraint]
+    entries, levels = cp.vec(constraint.args[0], order="C"), np.ravel(constraint.args[1].value)
+    picks = cp.Variable((entries.size, levels.size), boolean=True)
+    return [cp.sum(picks, axis=1) == 1, entries == picks @ levels]
+
+
+def as_checked(constraint: cp.Constraint) -> cp.Constraint:
+    """Return a constraint for `excess_of`, which measures a ``FiniteSet`` from its entries."""
+    return constraint.args[0] == 0 if kind_of(constraint) == "FiniteSet" else constraint
+
+
+def excess_of(
+    reading: Reading, constraints: list[cp.Constraint], inputs: Array, ranges: Array
+) -> list[Array]:
+    """Return by how much each entry of each constraint is broken, and 0 where that is rounding."""
+    program, errors = reading.program, possible_errors(inputs, ranges)
+    terms = program.terms(inputs, errors)
+    errors = _through_atoms(program, terms, errors)
+    with np.errstate(invalid="ignore"):
+        rows, allowed = program.rows(terms), program.rows.sizes(errors)
+    found, arguments = [], program.cone_arguments(terms)
+    for constraint, place in zip(constraints, reading.places, strict=True):
+        if isinstance(place, int):
+            cone, taken = program.cone_layout[place]
+            left, right, sizes = cone_sides(cone, arguments[taken], None)
+            doubt = program.cone_arguments[taken].sizes(errors).max(initial=0.0)
+            excess, room = left - right, _OF_A_CONE * sizes + doubt
+        elif kind_of(constraint) == "FiniteSet":
+            levels = np.ravel(constraint.args[1].value)
+            excess, room = np.abs(rows[place, None] - levels).min(axis=1), allowed[place]
+        else:
+            excess, room = program.excess(rows)[place], allowed[place]
+        found.append(
+            np.where(excess <= room, 0.0, np.nan_to_num(excess, nan=np.inf, posinf=np.inf))
+        )
+    return found
+
+
+def _through_atoms(program: Program, terms: Array, errors: Array) -> Array:
+    """Return how far each term may be off, given that of each input."""
+    every = np.r_[errors, np.zeros(program.width - program.inputs)]
+    with np.errstate(all="ignore"):
+        for atom, taken, given in program.layout:
+            arguments, moves = (
+                program.arguments[taken](terms),
+                program.arguments[taken].sizes(every),
+            )
+            ends = [atom.evaluate(arguments + sign * moves) - terms[given] for sign in (1, -1)]
+            every[given] = np.nan_to_num(np.abs(ends).max(axis=0), posinf=0.0)
+    return every
+
+
+def located(
+    breaches: Breaches,
+    constraint: cp.Constraint,
+    program: Program,
+    place: slice | int,
+    model: Model,
+    slots: list[cp.Variable],
+    inputs: Array,
+) -> Breaches:
+    """Attribute each broken row to its last slot with an entry that is not 0, or else its last.
+
+    The entry is the row's place along those axes of the constraint that are not time.
+    """
+    count = slots[0].shape[0]
+    times = np.concatenate([np.repeat(np.arange(count), v.size // count) for v in slots])
+    marks = np.array([times + count * (inputs[: times.size] != 0), times])
+    if isinstance(place, int):
+        rows = program.cone_arguments[program.cone_layout[place][1]]
+        last = greatest_marks(program, rows, marks)[0].max(initial=-1)
+        return replace(breaches, slots=np.full(breaches.slots.size, int(last) % count))
+    last, named = np.maximum(greatest_marks(program, program.rows[place], marks), -1).astype(int)
+    axes = {
+        v.id: (Axis(count), *naming.axes) for v, naming in zip(slots, model.namings, strict=True)
+    }
+    own, shape = Tracer(axes).matched(as_checked(constraint))[1], as_checked(constraint).shape
+    kept = [n for n in range(len(shape)) if not np.ptp(named.reshape(shape), axis=n).any()]
+    kept = [n for n in kept if shape[n] > 1 or own[n].labels]
+    at = np.unravel_index(breaches.entries, shape or (1,))
+    return replace(
+        breaches,
+        slots=last[breaches.entries] % count,
+        entries=np.ravel_multi_index([at[n] for n in kept], [shape[n] for n in kept])
+        if kept
+        else 0 * breaches.entries,
+        axes=tuple(own[n] if own[n].length == shape[n] else Axis(shape[n]) for n in kept),
+    )

@@ -1,63 +1,303 @@
-"""A call's ``rules=``, read and ready to judge slots."""
+"""All the rules on the slots of one timeline: what a search is told, and what checks its answer."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base.arrays import Indices
-from cvxtao.base.printing import quoted
-from cvxtao.model.model import Model
-from cvxtao.model.runs import Runs
-from cvxtao.results.records import Switching
-from cvxtao.rules.functions import constraints_of, faults_of
-from cvxtao.rules.switches import Switches
-from cvxtao.rules.windows import run_constraints
-from cvxtao.timeline.slots import Slots
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, join
+from cvxtao.base.parameters import Freezer, leaves
+from cvxtao.convex.reader import Reading, read
+from cvxtao.dynamics.linear_form import run_constraints
+from cvxtao.dynamics.switches import Switches
+from cvxtao.dynamics.switching import Switching, follow
+from cvxtao.errors import SolverError
+from cvxtao.model.keyed import Layout
+from cvxtao.model.rules import RuleList, name_of
+from cvxtao.rules import functions
+from cvxtao.rules.completion import Completion
+from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.rules.tolerance import Ranges
+from cvxtao.timeline.slots import DenseSlots, Slots
+from cvxtao.timeline.timeline import Timeline
+from cvxtao.verdict.breaches import Breaches
+from cvxtao.verdict.evaluator import Evaluator, Measurement
+
+#: Values by the id of their variable.
+Witness = Mapping[int, Array]
+Followed = tuple[Switching | None, Array | None, list[Breaches]]
 
 
-def read_rules(given: Any) -> list[Any]:
-    """Return a list of `Runs` and functions."""
-    rules = list(given) if isinstance(given, Iterable) else [given]
-    for rule in rules:
-        if not isinstance(rule, Runs) and not callable(rule):
-            raise TypeError(
-                f"A rule is a Runs, or a function from the slots to constraints, not "
-                f"`{quoted(rule)}`. A constraint on averages belongs to the Problem."
-            )
-    return rules
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A schedule under the rules.
+
+    Attributes
+    ----------
+    found : Measurement
+        Its value includes the costs of switching, of which `costs` has each slot's.
+    evaluator : Evaluator
+        It holds the ordinary variables where the rules and the whole schedule put them.
+    variables : list
+        Each variable of the rules, with its value.
+    """
+
+    found: Measurement
+    evaluator: Evaluator
+    breaches: list[Breaches] = field(default_factory=list)
+    switching: Switching | None = None
+    costs: Array | None = None
+    variables: list[tuple[cp.Variable, Array]] = field(default_factory=list)
+
+    def publish(self) -> None:
+        """Leave the values in the variables' ``.value``."""
+        for variable, value in self.variables:
+            internals.assign(variable, np.array(value))
 
 
 class Rules:
-    """At least one rule on the slots of a model."""
+    """There may be none. ``switches`` may be given in the place of the listed `Runs`.
 
-    def __init__(self, model: Model, rules: list[Any], cyclic: bool) -> None:
-        self._model, self.cyclic = model, cyclic
-        self._runs = [rule for rule in rules if isinstance(rule, Runs)]
-        self._functions = [rule for rule in rules if not isinstance(rule, Runs)]
-        self.switches = Switches.read(model.statement, self._runs) if self._runs else None
-        if cyclic and self.switches:
+    In the long run it does not matter what came before the first slot.
+
+    Attributes
+    ----------
+    ordinary : list of cp.Variable
+        What stands for the model's ordinary variables in the rules' constraints.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        listed: RuleList,
+        switches: Switches | None = None,
+        *,
+        is_long_run: bool = False,
+    ) -> None:
+        self.timeline, self.listed, model = timeline, listed, timeline.model
+        if switches is None and listed.runs:
+            switches = Switches.read(model.statement, listed.runs, model.values)
+        self.switches = switches or None
+        if is_long_run and self.switches:
+            self.switches = self.switches.after(none := np.zeros(len(self.switches)), none)
+        if timeline.cyclic and self.switches:
             self.switches.require_no_past()
+        self.in_a_slot = SlotRules(model, listed.constraints) if listed.constraints else None
+        if self.in_a_slot:
+            timeline.require_finite(self.in_a_slot.map)
+        # The user's variables may be in use elsewhere, or come from another process.
+        self._freezer = Freezer(model.values, lambda v: all(v is not own for own in self.slots))
+        own = model.variables.keys.items[len(model.extended.spans) :]
+        self.ordinary = [self._freezer.frozen(variable, "the problem") for variable in own]
+        self._functions = [
+            (rule, functions.constraints_of(rule, model, self.slots, self._renewed))
+            for rule in listed.functions
+        ]
 
-    def faults(self, slots: Slots) -> Iterator[tuple[Indices, str]]:
-        """Yield slots that break a rule, and how."""
-        if self.switches:
-            yield from self.switches.faults(self.switches.in_slots(slots), self.cyclic)
-        for rule in self._functions:
-            yield from faults_of(rule, self._model, np.vstack(list(slots.blocks())))
+    def __bool__(self) -> bool:
+        return bool(self.listed or self.switches)
 
-    def switching(self, slots: Slots) -> Switching | None:
-        """Count the starts, the runs and their cost."""
-        switches = self.switches
-        return switches.switching(switches.in_slots(slots), self.cyclic) if switches else None
+    @cached_property
+    def slots(self) -> list[cp.Variable]:
+        """What stands for each decision's slots, one a row, in the rules' constraints."""
+        shapes = self.timeline.model.decisions.shapes
+        return [cp.Variable((self.timeline.count, *shape)) for shape in shapes]
 
-    def on(self, slots: cp.Expression) -> tuple[list[tuple[Any, list[cp.Constraint]]], Any]:
-        """Return each rule with its constraints on flat slots, and the switching cost."""
-        found = [(rule, constraints_of(rule, self._model, slots)) for rule in self._functions]
-        total = 0.0
-        if switches := self.switches:
-            for owner, rule in enumerate(self._runs):
-                constraints, cost = run_constraints(switches, owner, slots, self.cyclic)
-                found, total = [*found, (rule, constraints)], total + cost
+    def _renewed(self, constraint: cp.Constraint, name: str) -> cp.Constraint:
+        statement = self.timeline.model.statement
+        for leaf in leaves([constraint], cp.Variable | cp.Parameter) * statement.is_copy:
+            if (own := statement.own(leaf)) is not leaf:
+                self._freezer.alias(leaf, own, name)
+        return self._freezer.frozen(constraint, name)
+
+    @property
+    def _table(self) -> cp.Expression:
+        return cp.hstack([cp.reshape(v, (v.shape[0], -1), order="C") for v in self.slots])
+
+    @cached_property
+    def _slot_constraints(self) -> list[list[cp.Constraint]]:
+        if (rules := self.in_a_slot) is None:
+            return [[]]
+        coefficients = np.vstack([each for _, each in rules.in_blocks(self.timeline)])
+        return rules.constraints(coefficients, self._table, self._slot_variables)
+
+    @property
+    def _slot_variables(self) -> list[cp.Variable]:
+        variables = self.in_a_slot.variables if self.in_a_slot else []
+        return [self._freezer.frozen(variable, "a rule") for variable in variables]
+
+    @cached_property
+    def _function_constraints(self) -> list[list[cp.Constraint]]:
+        return [[c for one in own for c in functions.as_convex(one)] for _, own in self._functions]
+
+    @cached_property
+    def formulation(self) -> tuple[list[tuple[str, list[cp.Constraint]]], Any]:
+        """Each rule's name with its constraints, and the total cost of switching."""
+        listed, (*each, atoms), total = self.listed, self._slot_constraints, cp.Constant(0.0)
+        found = list(zip(map(name_of, listed.functions), self._function_constraints, strict=True))
+        found += [
+            (name_of(r), own + atoms) for r, own in zip(listed.constraints, each, strict=True)
+        ]
+        for owner, title in enumerate(self.switches.titles if self.switches else ()):
+            assert self.switches is not None
+            own = self.switches[np.flatnonzero(self.switches.owners == owner)]
+            levels = cp.vec(own.levels.matrix @ self._table.T, order="C")
+            levels = levels + np.repeat(own.levels.offset, self.timeline.count)
+            constraints, cost = run_constraints(own, levels, self.timeline.cyclic)
+            found, total = [*found, (f"Runs({title})", constraints)], total + cost
         return found, total
+
+    def _read(self, constraints: list[cp.Constraint], more: list[cp.Variable]) -> Reading:
+        items = [("A rule", constraint) for constraint in constraints]
+        return read(items, [*self.slots, *self.ordinary, *more], keeps_cumsum=True)
+
+    def _has_variables(self, constraint: cp.Constraint) -> bool:
+        return bool({v.id for v in constraint.variables()} - {v.id for v in self.slots})
+
+    @cached_property
+    def _with_variables(self) -> Reading | None:
+        """The constraints that have variables besides the slots, if any do."""
+        own = [c for _, each in self._functions for c in each if self._has_variables(c)]
+        own = [convex for constraint in own for convex in functions.as_convex(constraint)]
+        if self._slot_variables:
+            own += [constraint for each in self._slot_constraints for constraint in each]
+        return self._read(own, self._slot_variables) if own else None
+
+    @cached_property
+    def shares_variables(self) -> bool:
+        """Whether a variable of the objective or the constraints is in a rule too."""
+        every = [c for _, each in self._functions for c in each]
+        used = {v.id for item in (*every, *self._slot_variables) for v in item.variables()}
+        return any(variable.id in used for variable in self.ordinary)
+
+    @cached_property
+    def _checked(self) -> Reading:
+        """The functions' constraints, on the inputs of `_with_variables`."""
+        own = [functions.as_checked(c) for _, each in self._functions for c in each]
+        return self._read(own, self._with_variables.variables if self._with_variables else [])
+
+    def assess(self, slots: Slots, mean: Array, evaluator: Evaluator) -> Assessment:
+        """Check some slots against every rule by arithmetic, and measure their mean.
+
+        A solver only proposes values for the rules' variables.
+        """
+        return self._assessed(slots, mean, evaluator, self._followed(slots), None, np.inf)
+
+    def trial(
+        self, slots: Array, evaluator: Evaluator, witness: Witness | None, deadline: float
+    ) -> Assessment | None:
+        """Do the same for a search, to which slots that break a rule are of no use.
+
+        ``witness`` has the values that it found for the variables. The whole ones are kept.
+        """
+        if (followed := self._followed(stored := DenseSlots(slots)))[2]:
+            return None
+        mean = self.timeline.extended(slots).mean(axis=0)
+        try:
+            found = self._assessed(stored, mean, evaluator, followed, witness, deadline)
+        except SolverError:
+            return None
+        return None if found.breaches else found
+
+    def _followed(self, slots: Slots) -> Followed:
+        if (switches := self.switches) is None:
+            return None, None, []
+        levels = np.vstack([switches.of(block) for block in slots.blocks()])
+        return follow(switches, levels, self.timeline.cyclic)
+
+    def _assessed(
+        self,
+        slots: Slots,
+        mean: Array,
+        evaluator: Evaluator,
+        followed: Followed,
+        witness: Witness | None,
+        deadline: float,
+    ) -> Assessment:
+        (switching, costs, breaches), reading = followed, self._with_variables
+        inputs = ranges = np.zeros(0)
+        if self._functions or reading:
+            inputs, ranges = self._completed(slots, mean, witness, deadline)
+            breaches = breaches + self._function_breaches(inputs, ranges)
+        layout = Layout.of(reading.variables if reading else [])
+
+        def part(flat: Array, chosen: list[cp.Variable]) -> Array:
+            return join(layout.part(flat, layout.keys.find(variable)) for variable in chosen)
+
+        if self.in_a_slot:
+            shared = (part(flat, self._slot_variables) for flat in (inputs, ranges))
+            breaches = breaches + self._slot_breaches(self.in_a_slot, slots, *shared)
+        if self.shares_variables:
+            evaluator = evaluator.holding(part(inputs, self.ordinary))
+        originals, own = self._freezer.originals, {variable.id for variable in self.ordinary}
+        variables = [
+            (originals[variable.id], value)
+            for variable, value in layout.keyed(inputs).items()
+            if variable.id in originals and variable.id not in own
+        ]
+        found = evaluator.measure(mean, 0.0 if switching is None else switching.cost)
+        return Assessment(found, evaluator, breaches, switching, costs, variables)
+
+    def _completed(
+        self, slots: Slots, mean: Array, witness: Witness | None, deadline: float
+    ) -> tuple[Array, Array]:
+        """Return all the inputs of `_checked`, and their ranges."""
+        timeline, actions = self.timeline, np.vstack(list(slots.blocks()))
+        flat, own = timeline.as_flat(actions), Ranges(timeline.model).around(actions)
+        ranges = timeline.as_flat(np.broadcast_to(own, actions.shape))
+        if (reading := self._with_variables) is None:
+            unused = np.zeros(sum(variable.size for variable in self.ordinary))
+            return np.r_[flat, unused], np.r_[ranges, unused]
+        whole = None
+        if witness and all(
+            v.id in witness
+            for v in reading.variables
+            if v.attributes["integer"] or v.attributes["boolean"]
+        ):
+            whole = join(witness.get(v.id, np.zeros(v.size)) for v in reading.variables)
+        completion = Completion(reading, flat, whole)
+        if self.shares_variables:
+            inputs = completion.best(timeline.model, mean, deadline)
+        else:
+            inputs = completion.kept(deadline)
+        return inputs, np.r_[ranges, completion.ranges[flat.size :]]
+
+    def _function_breaches(self, inputs: Array, ranges: Array) -> list[Breaches]:
+        pairs = [(rule, constraint) for rule, own in self._functions for constraint in own]
+        if not pairs:
+            return []
+        reading, model, found = self._checked, self.timeline.model, []
+        every = functions.excess_of(reading, [c for _, c in pairs], inputs, ranges)
+        for (rule, constraint), place, excess in zip(pairs, reading.places, every, strict=True):
+            if not (rows := np.flatnonzero(excess)).size:
+                continue
+            title = str(constraint.label or getattr(rule, "__name__", name_of(rule)))
+            name = name_of(rule) + f" ({constraint.label})" * bool(constraint.label)
+            if self._has_variables(constraint):  # Other values would break other rows.
+                last, worst = np.array([self.timeline.count - 1]), excess.max(keepdims=True)
+                why = f"the slots up to here break {name}{{}}"
+                found.append(Breaches(title, last, 0 * last, worst, (), why))
+            else:
+                own = Breaches(title, rows, rows, excess[rows], (), f"it breaks {name}{{}}")
+                found.append(
+                    functions.located(
+                        own, constraint, reading.program, place, model, self.slots, inputs
+                    )
+                )
+        return found
+
+    def _slot_breaches(
+        self, rules: SlotRules, slots: Slots, ordinary: Array, ranges: Array
+    ) -> list[Breaches]:
+        found, first = [], 0
+        for block in slots.blocks():
+            own = self.timeline[first : first + len(block)]
+            for rows, coefficients in rules.in_blocks(own):
+                excess = rules.excess(coefficients, block[rows], ordinary, ranges)
+                found += rules.breaches(excess, first + rows.start)
+            first += len(block)
+        return found

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -49,6 +50,7 @@ from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import RecipeWriter
 from cvxtao.sets.choices import Choices
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import (
     SAME,
     Membership,
@@ -214,6 +216,13 @@ class BuiltinSet(DecisionSet):
 
     def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership | None:
         """Check a point for each slot, given its values of `_varying`, if there is a quick way."""
+        return None
+
+    def _listing(self) -> Listing | None:
+        """Return the set as parts whose members are listed, if it is that.
+
+        A set with signals may list members that only the bounds of a slot rule out.
+        """
         return None
 
     def _choices(self) -> Choices | None:
@@ -486,6 +495,19 @@ def _has_own_contains(members: BuiltinSet) -> bool:
 def options_in(members: DecisionSet) -> int:
     """Return about how many numbers describe a set: its own entries, or those of its parts."""
     return max(math.prod(as_shape(members.shape)), sum(map(options_in, parts_of(members))))
+
+
+# A built-in set never changes. Its listing is kept beside it, and so stays out of its pickle.
+_LISTINGS: WeakKeyDictionary[DecisionSet, Listing] = WeakKeyDictionary()
+
+
+def listing_of(members: DecisionSet) -> Listing:
+    """Return a set as parts whose members are listed, as far as that can be done."""
+    if not (isinstance(members, BuiltinSet) and is_wholly_builtin(members)):
+        return Listing.none(math.prod(as_shape(members.shape)))
+    if members not in _LISTINGS:
+        _LISTINGS[members] = members._listing() or Listing.none(math.prod(members.shape))
+    return _LISTINGS[members]
 
 
 def choices_of(members: DecisionSet) -> Choices | None:

@@ -43,6 +43,8 @@ from cvxtao.sets.base import (
     is_builtin,
     is_chance,
     is_exact,
+    is_varying,
+    listing_of,
     matched_argument,
     membership_of,
     reordered_set,
@@ -52,6 +54,7 @@ from cvxtao.sets.choices import Choices
 from cvxtao.sets.entrywise import EntrywiseSet
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import INSIDE, OUTSIDE, SAME, Membership, each_distinct, float32_error
 from cvxtao.sets.points import cheapest
 from cvxtao.sets.projection import Projection
@@ -205,6 +208,9 @@ class Product(BuiltinSet):
             Product(parts), picking(np.hstack(starts).ravel(), count * self._joint.size).matrix
         )
 
+    def _listing(self) -> Listing:
+        return Listing.joined(list(map(listing_of, self._parts)))
+
     def _choices(self) -> Choices | None:
         return self._joint.choices()
 
@@ -276,6 +282,12 @@ class Union(Alternatives):
 
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
         return Union(parts)
+
+    def _listing(self) -> Listing | None:
+        each = [listing_of(part).every() for part in self._parts]
+        known = [members for members in each if members is not None]
+        is_listed = len(known) == len(each) and not is_varying(self)
+        return Listing.of(np.vstack(known)) if is_listed else None
 
     def _reordered(self, orders: Orders) -> DecisionSet | None:
         return Union(parts) if (parts := reordered_parts(self._parts, orders)) else None
@@ -418,6 +430,10 @@ class Image(BuiltinSet):
             sp.kron(sp.eye_array(count), self._matrix, format="csr"),
             np.tile(self._offset, count),
         )
+
+    def _listing(self) -> Listing | None:
+        members = None if is_varying(self) else listing_of(self._parts[0]).every()
+        return None if members is None else Listing.of(members @ self._transposed + self._offset)
 
     def _choices(self) -> Choices | None:
         inner = self._joint.choices()

@@ -37,6 +37,7 @@ from cvxtao.sets.base import (
 )
 from cvxtao.sets.choices import Choices, between
 from cvxtao.sets.formulation import Formulation, Request, Use, interleaved, whole_values
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import SAME, Membership, are_near, are_within, certain, level_tolerances
 
 
@@ -123,6 +124,9 @@ class Grid(EntrywiseSet):
     def _face(self, point: Array) -> tuple[Indices, DecisionSet | None]:
         free = super()._face(point)[0]
         return free, Grid(self.levels, free.size) if free.size else None
+
+    def _listing(self) -> Listing:
+        return Listing.of(self.levels[:, None], self._lower.size)
 
     def _is_a_level(self, points: Array) -> Mask:
         if self.levels.size == 2:

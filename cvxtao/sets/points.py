@@ -20,6 +20,7 @@ from cvxtao.oracles.wide import exact_totals, is_wide
 from cvxtao.sets.base import BuiltinSet, DecisionSet, Orders
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import are_near, level_tolerances
 
 
@@ -82,6 +83,9 @@ class Points(BuiltinSet):
         self, count: int, values: Mapping[str, Array], parts: Sequence[DecisionSet]
     ) -> DecisionSet:
         return Menus(np.broadcast_to(self._rows, (count, *self._rows.shape)))
+
+    def _listing(self) -> Listing:
+        return Listing.of(self._rows)
 
     def _choices(self) -> Choices:
         first = self._rows[0]

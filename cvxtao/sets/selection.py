@@ -18,6 +18,7 @@ from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
 from cvxtao.sets.base import DecisionSet, Orders, axes_of, may_have_labels
 from cvxtao.sets.choices import Choices, Group
+from cvxtao.sets.listing import Listing, fits
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
 
@@ -90,6 +91,13 @@ class OneHot(ZeroOneSet):
         )
         each = None if allowed is None else for_each_slot(allowed, count, self.shape, "allowed")
         return OneHot((count, *self.shape), allowed=each)
+
+    def _listing(self) -> Listing | None:
+        options, rows = self._options, self._starts.size
+        if not fits(options, options * rows):
+            return None
+        every = Listing.of(np.eye(options), rows)
+        return every if self._allowed is None else every.keeping(self._allowed.T)
 
     def _choices(self) -> Choices:
         return Choices((Group(self._starts.size, self._options, self._allowed),))

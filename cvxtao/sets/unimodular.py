@@ -43,12 +43,15 @@ from cvxtao.sets.base import (
 )
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.formulation import Formulation, Request, Use, whole_values
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import UNKNOWN, Membership, certain
 
 # A sum of more members than this gives up several at a time, which is faster and less even.
 _ONE_AT_A_TIME = 256
 # Within these, many slots of a set are choices from a list of its members.
 _MOST_ENTRIES, _MOST_MEMBERS, _MOST_OPTIONS = 16, 256, 20_000_000
+# The members of a set of up to so many entries are listed by trying every point.
+_MOST_TRIED = 12
 
 
 class ZeroOneSet(BuiltinSet):
@@ -80,6 +83,16 @@ class ZeroOneSet(BuiltinSet):
         rows = rounded @ region.matrix.T
         within = ((region.row_lower <= rows) & (rows <= region.row_upper)).all(axis=1)
         return certain(within if fits.all() else within & fits.all(axis=1))
+
+    def _members(self) -> Array:
+        """Return all flat members, those with fewer ones first, by trying every 0/1 point."""
+        size = math.prod(self.shape)
+        every = (np.arange(1 << size)[:, None] >> np.arange(size) & 1).astype(float)
+        members = every[self._contains_each(every) > UNKNOWN]
+        return np.asarray(members[np.argsort(members.sum(axis=1), kind="stable")])
+
+    def _listing(self) -> Listing | None:
+        return Listing.of(self._members()) if math.prod(self.shape) <= _MOST_TRIED else None
 
     def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership:
         allowed = for_each_slot(values["allowed"], len(points), self.shape, "allowed")
@@ -158,32 +171,30 @@ class RepeatedZeroOne(ZeroOneSet):
         )
 
     @cached_property
-    def _listing(self) -> tuple[Array, Mask] | None:
+    def _menu(self) -> tuple[Array, Mask] | None:
         """The members of one slot and which of them each slot allows, if they are few."""
         count, size = self.shape
         # For a few slots, listing would cost more than their oracles.
         if size > _MOST_ENTRIES or 1 << size > 256 * count:
             return None
-        every = (np.arange(1 << size)[:, None] >> np.arange(size) & 1).astype(float)
-        members = every[self._base._contains_each(every) > UNKNOWN]  # noqa: SLF001
+        members = self._base._members()  # noqa: SLF001
         if len(members) > _MOST_MEMBERS or count * len(members) > _MOST_OPTIONS:
             return None
-        members = members[np.argsort(members.sum(axis=1), kind="stable")]
         barred = 1 - np.array([flat_bounds(kind)[1] for kind in self._kinds])
         return members, (barred @ members.T == 0)[self._owners]
 
     def _choices(self) -> Choices | None:
-        if self._listing is None:
+        if self._menu is None:
             return None
-        (members, allowed), count = self._listing, self.shape[0]
+        (members, allowed), count = self._menu, self.shape[0]
         entries = sp.csr_array(sp.kron(sp.eye_array(count), sp.csr_array(members.T), format="csr"))
         entries.eliminate_zeros()
         group = Group(count, len(members), None if allowed.all() else allowed)
         return Choices((group,), Affine.of(entries, np.zeros(entries.shape[0])))
 
     def _argmin(self, cost: Array) -> Array:
-        if self._listing is not None and not defeats_tolerances(cost):
-            members, allowed = self._listing
+        if self._menu is not None and not defeats_tolerances(cost):
+            members, allowed = self._menu
             costs = np.where(allowed, cost.reshape(self.shape) @ members.T, np.inf)
             return np.ravel(members[costs.argmin(axis=1)])
         oracles = list(map(oracle_of, self._kinds))
@@ -221,6 +232,15 @@ def _split(region: Polyhedron, total: np.ndarray, count: int) -> Array:
         slots[done : done + repeats] = member
         rest, done = rest - repeats * member, done + repeats
     return slots
+
+
+def row_excess(members: ZeroOneSet, points: Array) -> Array:
+    """Return by how many ones each flat point misses the count that it misses most."""
+    region = members._region  # noqa: SLF001
+    sums = points @ region.matrix.T
+    return np.asarray(
+        np.maximum(region.row_lower - sums, sums - region.row_upper).max(1, initial=0)
+    )
 
 
 def counted(line: str, total: float, limit: str, members: list[str]) -> str:

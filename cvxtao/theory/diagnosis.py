@@ -85,6 +85,7 @@ def diagnose(reference: CertifiedOptimum) -> Diagnosis:
     )
     dual = DualOptimum(form, np.r_[w, z], optimum)
     outside = {
+        "rules": bool(model.statement.rules),
         "ordinary variables": model.has_ordinary,
         "cone constraints": bool(model.program.cones),
         "scenarios": any(isinstance(part, Scenarios) for part in model.actions.sets),
@@ -94,7 +95,11 @@ def diagnose(reference: CertifiedOptimum) -> Diagnosis:
         return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
     if any(outside.values()):
         names = " or ".join(name for name, is_there in outside.items() if is_there)
-        none = Figure(None, NOT_APPLICABLE, f"The paper's problem has no {names}.")
+        none = Figure(
+            None,
+            NOT_APPLICABLE,
+            f"The paper's problem has no {names}, so its constants do not apply.",
+        )
         return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
     figures = vars(constants_of(form)) | vars(DualProbe(form, dual.multipliers, optimum).shape())
     return Diagnosis(**figures, _dual=dual)

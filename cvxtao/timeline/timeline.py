@@ -1,4 +1,4 @@
-"""Some slots' data for a model, and what their actions add up to."""
+"""The slots that a call is about, and what their actions add up to."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from cvxtao.convex.affine import Affine
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
+from cvxtao.model.slot_map import SlotMap
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
 from cvxtao.timeline.slots import Slots
@@ -32,11 +33,20 @@ class Timeline:
         The number of the first slot, for messages.
     index : pandas.Index or None
         The slots' own names.
+    cyclic : bool
+        Whether the first slot follows the last.
     """
 
     def __init__(
-        self, model: Model, data: SlotData, count: int, first: int = 0, index: Any = None
+        self,
+        model: Model,
+        data: SlotData,
+        count: int,
+        first: int = 0,
+        index: Any = None,
+        cyclic: bool = False,
     ) -> None:
+        self.cyclic = cyclic
         self.model, self.data, self.count, self.first, self.index = model, data, count, first, index
 
     @staticmethod
@@ -73,9 +83,9 @@ class Timeline:
             else np.arange(start, start + count) % self.count
         ]
 
-    def parts(self) -> Iterator[tuple[slice, "Timeline"]]:
-        """Yield the slots in runs that are short enough to work on at once."""
-        height = max(1, _BLOCK // self.model.slot_map.rows.size)
+    def parts(self, slot_map: SlotMap | None = None) -> Iterator[tuple[slice, "Timeline"]]:
+        """Yield the slots in runs that are short enough for a map, by default the model's."""
+        height = max(1, _BLOCK // (slot_map or self.model.slot_map).rows.size)
         for start in range(0, self.count, height):
             yield (slots := slice(start, start + height)), self[slots]
 
@@ -83,14 +93,20 @@ class Timeline:
         """Return the features of the model's `SlotMap`."""
         return self.model.slot_map.features(self.data, self.count)
 
-    def require_usable(self) -> None:
-        """Refuse a slot in which a coefficient is not finite, or in which nothing is allowed."""
-        for slots, part in self.parts():
-            for slot, feature in np.argwhere(~np.isfinite(part.features()))[:1]:
+    def require_finite(self, slot_map: SlotMap) -> None:
+        """Refuse a slot in which a coefficient of a map is not finite."""
+        for slots, part in self.parts(slot_map):
+            for slot, feature in np.argwhere(
+                ~np.isfinite(slot_map.features(part.data, part.count))
+            )[:1]:
                 raise ModelError(
-                    f"`{quoted(self.model.slot_map.expression_of(feature))}` is not finite in "
+                    f"`{quoted(slot_map.expression_of(feature))}` is not finite in "
                     f"{self._name(slots.start + slot)}. Mend the signal there, or the expression."
                 )
+
+    def require_usable(self) -> None:
+        """Refuse a slot in which a coefficient is not finite, or in which nothing is allowed."""
+        self.require_finite(self.model.slot_map)
         for naming, sets in zip(self.model.namings, self.model.slot_sets, strict=True):
             if (found := sets.first_unusable(self.data, self.count)) is not None:
                 names = " and ".join(f"`{signal.name()}`" for signal in sets.signals)
@@ -104,6 +120,8 @@ class Timeline:
 
     def extended(self, actions: Array) -> Array:
         """Return the extended actions, given an action for each slot."""
+        if not self.model.statement.averages:
+            return actions
         slot_map = self.model.slot_map
         return np.vstack(
             [slot_map.extended(part.features(), actions[slots]) for slots, part in self.parts()]
@@ -218,5 +236,6 @@ class ExtendedSlots:
         """Yield the blocks."""
         start = self.start
         for block in self.slots.blocks():
-            yield self.recording.cycled(start, len(block)).extended(block)
+            has_data = bool(self.recording.data)
+            yield self.recording.cycled(start, len(block)).extended(block) if has_data else block
             start += len(block)

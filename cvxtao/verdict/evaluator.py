@@ -1,6 +1,8 @@
 """Evaluates the user's objective and constraints at an average."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -78,7 +80,7 @@ class Evaluator:
         self._has_domain = any(atom.has_domain for atom in program.atoms)
 
     @cached_property
-    def _complete(self) -> Completion:
+    def _complete(self) -> Callable[[Array], Array]:
         return Completion(self.model, self._solver)
 
     def of_another(self, model: Model) -> "Evaluator":
@@ -90,15 +92,26 @@ class Evaluator:
         program = self.model.program
         return np.asarray(np.maximum(-program.lower, program.upper)[: self.model.size])
 
-    def measure(self, average: Array) -> Measurement:
-        """Measure an average, with the ordinary variables that suit it best."""
+    def holding(self, ordinary: Array) -> "Evaluator":
+        """Return an evaluator whose ordinary variables have these values, whatever the average."""
+        other = copy.copy(self)
+        other._complete = lambda average: np.r_[average, ordinary]  # noqa: SLF001
+        other.is_slow = False
+        return other
+
+    def measure(self, average: Array, cost: float = 0.0) -> Measurement:
+        """Measure an average, with the ordinary variables that suit it best.
+
+        ``cost`` is the mean cost of switching, which is the one term that no average tells.
+        """
         program, size = self.model.program, self.model.size
         within = average.clip(program.lower[:size], program.upper[:size])
         if not self._of_members:
             within = np.where(np.abs(within - average) <= 1e-12 * self._reach, within, average)
-        return self.at(self._complete(within) if self.model.has_ordinary else within)
+        inputs = self._complete(within) if self.model.has_ordinary else within
+        return self.at(inputs, cost=cost)
 
-    def at(self, inputs: Array, doubt: float = ROUNDING) -> Measurement:
+    def at(self, inputs: Array, doubt: float = ROUNDING, cost: float = 0.0) -> Measurement:
         """Measure a whole point, whose decisions may be off by this share of their bounds."""
         model, program = self.model, self.model.program
         ordinary, errors = np.abs(inputs[model.size :]), np.zeros(0)
@@ -114,7 +127,7 @@ class Evaluator:
             row_noise = program.rows.sizes(magnitudes)
         with np.errstate(invalid="ignore"):
             left, right, rows = model.left(terms), model.right(terms), program.rows(terms)
-            value = float(program.objective(terms)[0])
+            value = float(program.objective(terms)[0]) + cost
             arguments = program.cone_arguments(terms)
             entries = np.zeros(0) if self._entries is None else self._entries(terms)
         excess = program.excess(rows)
@@ -126,7 +139,7 @@ class Evaluator:
             left, right = join([left, cone_left]), join([right, cone_right])
             excess, sizes = join([excess, cone_left - cone_right]), join([sizes, cone_sizes])
             row_terms, noise = join([row_terms, cone_sizes]), join([noise, SOLVED * cone_sizes])
-        value_noise = ROUNDING * program.objective.sizes(magnitudes)[0]
+        value_noise = ROUNDING * (program.objective.sizes(magnitudes)[0] + cost)
         return Measurement(
             inputs=inputs,
             value=np.inf if math.isnan(value) else value,

@@ -24,6 +24,12 @@ GAP = 1e-7
 
 _MANY_WHOLE = 200
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
+_AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
+_STOPPED = _AT_TARGET, highspy.HighsModelStatus.kTimeLimit
+
+
+def _has_point(highs: Any) -> bool:
+    return bool(highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible)
 
 
 class OuterApproximation:
@@ -35,6 +41,8 @@ class OuterApproximation:
         Whether the best solution yielded is optimal or, if there was none, that none exists.
     bound : float
         No solution is better.
+    is_late : bool
+        Whether time ran out.
     enough : float
         The search stops at a solution that is as good as this.
     """
@@ -56,7 +64,7 @@ class OuterApproximation:
             )
         self._best: Array | None = None
         self._value = np.inf
-        self.is_settled = False
+        self.is_settled = self.is_late = False
 
     def search(self, deadline: float, *, near_first: bool = True) -> Iterator[Array]:
         """Yield better and better solutions until the time is up or the best is proved."""
@@ -75,6 +83,7 @@ class OuterApproximation:
             self.bound = -np.inf
         self.is_settled = False
         yield from self._within(floor, free, deadline)
+        self.is_late = not self.is_settled and time.monotonic() >= deadline
 
     def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
         seen = set()
@@ -118,6 +127,10 @@ class OuterApproximation:
             own = np.flatnonzero(self._whole)
             highs.setSolution(own.size, own.astype(np.int32), self._best[own])
         highs.run()
+        if highs.getModelStatus() == _AT_TARGET and not _has_point(highs):
+            # HiGHS reached the target in a presolved model, and could not carry the point back.
+            highs.setOptionValue("objective_target", -np.inf)
+            highs.run()
         if has_no_bound := highs.getModelStatus() in _UNBOUNDED:
             # The cuts so far leave the cost free to fall. Any point gives more of them.
             highs.changeColsCost(size, np.arange(size), np.zeros(size))
@@ -125,14 +138,14 @@ class OuterApproximation:
         status, info = highs.getModelStatus(), highs.getInfo()
         if status == highspy.HighsModelStatus.kInfeasible:
             return None, np.inf
-        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-            return None, -np.inf
-        point = np.array(highs.getSolution().col_value)[:size]
         bound = -np.inf
         if status == highspy.HighsModelStatus.kOptimal and not has_no_bound:
             bound = info.objective_function_value
-        elif self._whole.any() and not has_no_bound:
-            bound = info.mip_dual_bound
+        elif status in _STOPPED and self._whole.any() and not has_no_bound:
+            bound = info.mip_dual_bound if info.mip_node_count >= 0 else -np.inf
+        if not _has_point(highs):
+            return None, bound if bound < np.inf else -np.inf
+        point = np.array(highs.getSolution().col_value)[:size]
         return np.where(self._whole, point.round(), point), bound
 
     def _continuous(self, held: Array | None) -> Array | None:

@@ -1,7 +1,6 @@
 """Plans many choices: keeps those that are clear at the optimum, and searches the rest."""
 
 import contextlib
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
@@ -13,8 +12,9 @@ from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.model.restricted import Restricted
-from cvxtao.planning.search import Search
-from cvxtao.reference.optimum import CertifiedOptimum, find_reference
+from cvxtao.reference.optimum import find_reference
+from cvxtao.search.counts import Counting
+from cvxtao.search.search import Attempt, Search
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -26,36 +26,46 @@ _MOST_WHOLE = 10_000
 _MOST_FREE = 300_000
 
 
-def search_for(
-    optimum: CertifiedOptimum, evaluator: Evaluator, horizon: int, deadline: float
-) -> Search:
-    """Return the search that suits a model."""
-    model = optimum.form.model
+def without_rules(search: Search) -> None:
+    """Search in the way that suits the model, until the deadline or a proof."""
+    model, counting = search.form.model, Counting(search)
     if isinstance(model, Unrolled):
-        return _SlotSearch(optimum, evaluator, 1, deadline)
-    has_many = model.size > _MOST_WHOLE and model.actions.choices() is not None
-    return (_ChoiceSearch if has_many else Search)(optimum, evaluator, horizon, deadline)
+        _TiedSlots(search).improve(counting)
+    elif model.size > _MOST_WHOLE and model.actions.choices() is not None:
+        _TiedChoices(search).improve(counting)
+    else:
+        counting.improve()
 
 
-class _NearTieSearch(Search, ABC):
+class _NearTies(ABC):
     """The optimum splits few choices between options, so few need to be searched."""
 
-    def improve(self) -> None:
+    def __init__(self, search: Search) -> None:
+        assert search.optimum is not None
+        self._search, self._optimum = search, search.optimum
+        self._cheapest = self._best.slots[0]
+        self._point = search.optimum.at.inputs[: search.form.model.size]
+
+    @property
+    def _best(self) -> Attempt:
+        assert self._search.best is not None
+        return self._search.best
+
+    def improve(self, counting: Counting) -> None:
         """Search ever more choices, for as long as that helps and there is time."""
-        self._cheapest, wanted, size = self.best.slots[0], _FIRST, self._optimum.form.model.size
-        self._point = self._optimum.at.inputs[:size]
+        search, wanted = self._search, _FIRST
         self._overprice()
-        while not self.reaches_bound and time.monotonic() < self._deadline:
-            if 2 * wanted >= self._choices or (wanted > _FIRST and size <= _MOST_WHOLE):
-                super().improve()
+        while not search.is_done and search.seconds_left > 0:
+            if 2 * wanted >= self._choices or (wanted > _FIRST and self._point.size <= _MOST_WHOLE):
+                counting.improve()
                 return
-            before = self.best
+            before = self._best
             with contextlib.suppress(InfeasibleError, SolverError):
-                self._search(wanted)
-            if wanted > _FIRST and not before.miss and self.best.rank >= before.rank:
-                break
+                self._search_among(wanted)
+            if wanted > _FIRST and not before.miss and self._best.rank >= before.rank:
+                return
             wanted *= 4
-        self.is_proved = self.reaches_bound
+        search.is_late = search.seconds_left <= 0
 
     @property
     @abstractmethod
@@ -63,7 +73,7 @@ class _NearTieSearch(Search, ABC):
         """How many there are."""
 
     @abstractmethod
-    def _search(self, wanted: int) -> None:
+    def _search_among(self, wanted: int) -> None:
         """Search the choices that are split, and about so many more."""
 
     def _overprice(self) -> None:
@@ -71,19 +81,21 @@ class _NearTieSearch(Search, ABC):
         form = self._optimum.form
         is_priced = np.arange(form.count) < form.priced
         for share in np.geomspace(1e-5, 1e3, 19):
-            if not self.best.miss:
+            if not self._best.miss:
                 return
-            if share < 0.1 and time.monotonic() >= self._deadline:
+            if share < 0.1 and self._search.seconds_left <= 0:
                 continue  # The constraints are worth a few more tries, but no fine search.
             prices = form.prices(self._optimum.multipliers * (1 + share * is_priced))
-            self.offer(np.tile(form.model.actions.argmin(prices), (self._horizon, 1)))
+            self._search.offer(
+                np.tile(form.model.actions.argmin(prices), (self._search.horizon, 1))
+            )
 
     def _neighbours(self) -> Iterator[Array]:
         """Yield the cheapest actions at prices that are ever further from the optimal ones."""
         form, random = self._optimum.form, np.random.default_rng(0)
         for share in np.geomspace(1e-5, 1, 24):
             moves = share * random.standard_normal(form.count)
-            for sign in (1, -1) if time.monotonic() < self._deadline else ():
+            for sign in (1, -1) if self._search.seconds_left > 0 else ():
                 multipliers = self._optimum.multipliers * (1 + sign * moves)
                 yield form.model.actions.argmin(form.prices(multipliers))
 
@@ -91,14 +103,15 @@ class _NearTieSearch(Search, ABC):
         """Search a smaller model, whose best slots count even after Ctrl-C."""
         evaluator = Evaluator(model, None)
         optimum = find_reference(lifted(model), evaluator, None, np.inf, tolerance=1e-6)
-        search = Search(optimum, evaluator, self._horizon, (time.monotonic() + self._deadline) / 2)
+        inner = Search.of(optimum, evaluator, self._search.horizon, self._search.after(1 / 2))
         try:
-            search.improve()
+            Counting(inner).improve()
         finally:
-            self.offer(widened(search.best.slots))
+            if inner.best is not None:
+                self._search.offer(widened(inner.best.slots))
 
 
-class _SlotSearch(_NearTieSearch):
+class _TiedSlots(_NearTies):
     """Its one action is a whole pass over a recording, and each slot is a choice."""
 
     @property
@@ -125,7 +138,7 @@ class _SlotSearch(_NearTieSearch):
         found[random.permutation(recording.count)[: wanted - int(found.sum())]] = True
         return found
 
-    def _search(self, wanted: int) -> None:
+    def _search_among(self, wanted: int) -> None:
         recording, (lower, upper) = self._model.recording, self._model.actions.bounds()
         is_off = np.abs(self._point - self._cheapest) > 1e-6 * (upper - lower)
         free = np.flatnonzero(recording.as_slots(is_off).any(axis=1) | self._near_ties(wanted))
@@ -140,7 +153,7 @@ class _SlotSearch(_NearTieSearch):
         self._search_within(Unrolled(part, before=fixed, horizon=recording.count), widened)
 
 
-class _ChoiceSearch(_NearTieSearch):
+class _TiedChoices(_NearTies):
     """Searches the face that holds the optimal point and the actions that nearly tie with it."""
 
     @property
@@ -150,15 +163,16 @@ class _ChoiceSearch(_NearTieSearch):
 
     def _round(self) -> None:
         """Follow the optimal point, moved towards the best slots until rounding breaks nothing."""
-        actions, safe = self._optimum.form.model.actions, self.best.slots.mean(axis=0)
+        actions, safe = self._optimum.form.model.actions, self._best.slots.mean(axis=0)
         for share in np.geomspace(1e-3, 0.3, 6):
-            if time.monotonic() >= self._deadline:
+            if self._search.seconds_left <= 0:
                 return
             point = self._point + share * (safe - self._point)
-            if not self.offer(rounded(actions, point, {}, self._horizon)).miss:
+            attempt = self._search.offer(rounded(actions, point, {}, self._search.horizon))
+            if attempt is not None and not attempt.miss:
                 return
 
-    def _search(self, wanted: int) -> None:
+    def _search_among(self, wanted: int) -> None:
         if self._optimum.form.links > _MOST_WHOLE:  # So many atoms would be too much for HiGHS.
             self._round()
             return
@@ -169,16 +183,16 @@ class _ChoiceSearch(_NearTieSearch):
             inner[moved] += (action - inner)[moved] / count
             if np.count_nonzero(np.abs(inner - point) > 1e-6 * (upper - lower)) >= 2 * wanted:
                 break
-        if time.monotonic() >= self._deadline:
+        if self._search.seconds_left <= 0:
             return
         free, sets = model.actions.face(inner)
-        slots = np.tile(inner, (self._horizon, 1))
+        slots = np.tile(inner, (self._search.horizon, 1))
 
         def widened(found: Array) -> Array:
             slots[:, free] = found
             return slots
 
         if not sets:
-            self.offer(slots)
+            self._search.offer(slots)
         elif free.size <= _MOST_FREE:
             self._search_within(Restricted(model, inner, free, sets), widened)

@@ -1,0 +1,98 @@
+"""An automaton's states and moves, listed, and the cheapest path through them over some slots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from cvxtao.base.arrays import Array, Indices, Mask
+from cvxtao.dynamics import automaton
+from cvxtao.dynamics.automaton import Status
+from cvxtao.dynamics.path_kernel import cheapest_path
+from cvxtao.dynamics.switches import Switches
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A *mode* is what a slot's action does to the automaton, such as being off or on.
+
+    Attributes
+    ----------
+    moves : array of int
+        A row for each: the state before, the state after, and the mode.
+    is_first : array of bool
+        The states that may come before the first slot.
+    """
+
+    moves: Indices
+    costs: Array
+    is_first: Mask
+
+    def beside(self, other: "Graph", modes: int) -> "Graph":
+        """Return the two automata as one, given the number of the other's modes."""
+        factors = other.is_first.size, other.is_first.size, modes
+        moves = (self.moves[:, None] * factors + other.moves).reshape(-1, 3)
+        costs = np.add.outer(self.costs, other.costs).ravel()
+        return Graph(moves, costs, np.outer(self.is_first, other.is_first).ravel())
+
+    def using(self, modes: Indices) -> "Graph":
+        """Keep only these rising modes, which are numbered anew, and the states that they reach."""
+        is_kept, size = np.isin(self.moves[:, 2], modes), self.is_first.size
+        (sources, targets, own), firsts = self.moves[is_kept].T, np.flatnonzero(self.is_first)
+        arcs = np.r_[sources, np.full(firsts.size, size)], np.r_[targets, firsts]
+        links = sp.csr_array((np.ones(arcs[0].size), arcs), (size + 1, size + 1))
+        reached = np.sort(breadth_first_order(links, size, return_predecessors=False))[:-1]
+        columns = *np.searchsorted(reached, [sources, targets]), np.searchsorted(modes, own)
+        is_used = np.isin(sources, reached)
+        moves = np.column_stack(columns)[is_used].astype(np.int64)
+        return Graph(moves, self.costs[is_kept][is_used], self.is_first[reached])
+
+    def cheapest(self, prices: Array, later: int = 0) -> tuple[float, Indices, Array]:
+        """Return the least cost, its modes, and the least cost if a slot must have a mode.
+
+        ``prices`` has a row for each slot, and a column for each mode. ``later`` is the number of
+        moves that further calls will weigh, which may make compiling worth while.
+        """
+        modes, forced = np.zeros(len(prices), np.int64), np.empty(prices.shape)
+        ahead, behind = np.empty((2, len(prices) + 1, self.is_first.size))
+        first = np.where(self.is_first, 0.0, np.inf)
+        run = cheapest_path.for_work(8.0 * (len(prices) * self.costs.size + later))
+        least = run(
+            np.array(prices, order="C"), self.moves, self.costs, first, ahead, behind, modes, forced
+        )
+        return least, modes, forced
+
+
+def longest_counted(switches: Switches, count: int) -> Indices:
+    """Return, for off and on, the length beyond which runs are alike over so many slots."""
+    reach = count + np.abs(np.nan_to_num(switches.before))
+    lengths = np.where(switches.most < reach, switches.most, np.minimum(switches.least, reach))
+    return np.asarray(lengths, np.int64)
+
+
+def graph_of(switch: Switches, count: int, cyclic: bool) -> Graph:
+    """List the moves of one switch, whose modes are off and on.
+
+    It does not count starts, and lets a cycle begin anywhere, so it allows more than the rule does.
+    """
+    caps = longest_counted(switch, count)[:, 0]
+    shape = 2, 2, int(caps.max()) + 1
+
+    def number(status: Status) -> Indices:
+        on = status.on.astype(int)
+        length = np.minimum(status.length, caps[on]).astype(int)
+        return np.ravel(np.ravel_multi_index((status.is_open.astype(int), on, length), shape))
+
+    is_open, was_on, length, on = np.indices((*shape, 2)).reshape(4, -1, 1)
+    status = Status(was_on > 0, 1.0 * length, is_open > 0, np.zeros(length.shape))
+    is_real = (length <= caps[was_on]) & ((length > 0) | status.is_open)
+    is_allowed = np.ravel(is_real & (automaton.excess(switch, status, on > 0).total == 0))
+    moves = np.c_[number(status), number(automaton.after(switch, status, on > 0)), on]
+    is_first = np.zeros(np.prod(shape), bool)
+    if cyclic:
+        is_first[number(status)[np.ravel(is_real & ~status.is_open)]] = True
+    else:
+        is_first[number(automaton.first_status(switch))] = True
+    costs = np.ravel(automaton.cost(switch, status, on > 0))
+    return Graph(moves[is_allowed], costs[is_allowed], is_first).using(np.arange(2))

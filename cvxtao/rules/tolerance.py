@@ -1,0 +1,36 @@
+"""By how much a rule may seem to be broken, because its numbers are not exact."""
+
+import numpy as np
+
+from cvxtao.base.arrays import Array
+from cvxtao.model.model import Model
+from cvxtao.sets.base import listing_of
+
+# HiGHS is given 1e-9 of each entry's range, in every row and bound that the entry passes through.
+_OF_THE_RANGE = 1e-8
+# A log may hold six digits. A whole number is exact, but its coefficient may be rounded.
+_OF_A_DECIMAL, _OF_A_WHOLE = 1e-6, 2e-9
+
+
+def possible_errors(values: Array, ranges: Array) -> Array:
+    """Return how far each value may be off, given the range over which a solver chose it."""
+    sizes = np.abs(values)
+    decimal = _OF_A_DECIMAL * sizes + _OF_THE_RANGE * ranges
+    return np.asarray(np.where(values == np.rint(values), _OF_A_WHOLE * sizes, decimal))
+
+
+class Ranges:
+    """The ranges of an action's entries. One whose members are listed is exact, and has none."""
+
+    def __init__(self, model: Model) -> None:
+        is_listed = np.concatenate([listing_of(members).parts >= 0 for members in model.sets])
+        self._reach = np.abs(model.actions.bounds()).max(axis=0)[: model.width] * ~is_listed
+        self._firsts = [span.start for span in model.decisions.spans]
+        self._sizes = np.diff([*self._firsts, model.width])
+
+    def around(self, actions: Array) -> Array:
+        """Return them for some slots. A bound far beyond what these hold excuses little."""
+        if not self._reach.any():
+            return self._reach
+        used = np.maximum.reduceat(np.abs(actions).max(axis=0), self._firsts)
+        return np.asarray(np.clip(1e3 * used.repeat(self._sizes), 1e-4 * self._reach, self._reach))

@@ -1,0 +1,1 @@
+"""Whole schedules: one search, which plans and the optimum under rules both use."""

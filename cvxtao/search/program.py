@@ -1,0 +1,151 @@
+"""The one mixed-integer program of a schedule, whether it counts slots or writes each out."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.base import internals
+from cvxtao.base.arrays import Array, join, spans
+from cvxtao.convex.affine import Affine, placed
+from cvxtao.convex.magnitudes import Box, completed_box
+from cvxtao.convex.reader import read
+from cvxtao.convex.relaxation import relax
+from cvxtao.integer.program import IntegerProgram
+from cvxtao.model.form import Form
+from cvxtao.model.keyed import Layout
+from cvxtao.reference.master import Block, assembled
+from cvxtao.rules.completion import tied
+from cvxtao.search.search import PROVED, Search
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How CVXPY variables stand for a schedule.
+
+    Attributes
+    ----------
+    variables, box
+        Those that the schedule is made of, and their flat bounds.
+    mean : Affine
+        The mean action, as a map of them.
+    members : list of constraints
+        They make each slot a member of its set.
+    slots : callable
+        Returns the slots, one a row, once the variables have values.
+    is_complete : bool
+        Whether it holds every schedule, and not only those of some known members.
+    rules, cost, ordinary
+        The rules' constraints, their cost a slot, and their copies of the ordinary variables.
+    """
+
+    variables: list[cp.Variable]
+    box: Box
+    mean: Affine
+    members: list[cp.Constraint]
+    slots: Callable[[], Array]
+    is_complete: bool
+    rules: Sequence[cp.Constraint] = ()
+    cost: Any = 0.0
+    ordinary: Sequence[cp.Variable] = ()
+
+
+class ScheduleProgram:
+    """A form on the mean of an encoding.
+
+    Parameters
+    ----------
+    softly : bool
+        Minimise the violation of the constraints, and the objective only a little.
+    only : collection of int, optional
+        Have no objective, and only the constraints at these positions.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        encoding: Encoding,
+        size: float | None = None,
+        *,
+        softly: bool = False,
+        only: Collection[int] | None = None,
+    ) -> None:
+        items = [("a set", c) for c in encoding.members] + [("A rule", c) for c in encoding.rules]
+        items.append(("The cost of switching", cp.Minimize(encoding.cost)))
+        reading = read(items, [*encoding.variables, *encoding.ordinary], keeps_cumsum=True)
+        region, whole = reading.program.bounded(*encoding.box), reading.whole
+        mean = Affine(placed(encoding.mean.matrix, 0, region.inputs).matrix, encoding.mean.offset)
+        program, _ = assembled(form, [Block(region, mean, True)], elastic=True)
+        self._encoding, self._layout = encoding, Layout.of(reading.variables)
+        self._own = own = slice(form.program.inputs, program.inputs)
+        if encoding.ordinary:
+            first = own.start + encoding.box[0].size
+            program = tied(
+                program, slice(form.links, own.start), slice(first, first + own.start - form.links)
+            )
+        # A rule's variable may have a loose bound, so it is sized by what it is compared with.
+        sized = {v.id for c in encoding.members for v in c.variables()}
+        sized |= {variable.id for variable in encoding.variables}
+        is_sized = join(np.full(v.size, v.id in sized) for v in reading.variables) > 0
+        is_unit = whole & is_sized
+        typical = (
+            np.r_[form.typical[0], np.select([is_unit, is_sized], [0.0, region.lower], -np.inf)],
+            np.r_[form.typical[1], np.select([is_unit, is_sized], [1.0, region.upper], np.inf)],
+        )
+        alike = spans([own.start, *(variable.size for variable in reading.variables)])[1:]
+        typical = completed_box(program, typical, alike) if encoding.rules else typical
+        if only is not None:
+            rows, cones = np.ones(len(program.rows), bool), np.ones(len(program.cones), bool)
+            for index, place in enumerate(form.model.places):
+                if index not in only and isinstance(place, int):
+                    cones[place] = False
+                elif index not in only:
+                    rows[np.flatnonzero(np.isin(form.origin, np.r_[place]))] = False
+            program = replace(program.keeping(rows, cones), objective=Affine.zero(1, program.width))
+        if softly:
+            soft = np.r_[form.origin >= 0, np.zeros(len(program.rows) - form.origin.size, bool)]
+            relaxation = relax(program, typical, soft)
+            cost = relaxation.objective.times(1e-4 / form.ranges.objective)
+            program = replace(relaxation.program, objective=relaxation.program.objective + cost)
+            typical, size = relaxation.typical, None
+        whole = np.pad(whole, (own.start, program.inputs - own.stop))
+        self.integer = IntegerProgram(program, whole, typical, size)
+
+    def schedule(self, point: Array) -> tuple[Array, dict[int, Array]]:
+        """Return the slots of a solver's point, and the values of the variables by their ids."""
+        values = {}
+        for variable, value in self._layout.keyed(point[self._own]).items():
+            internals.assign(variable, np.array(value))
+            values[variable.id] = value
+        return self._encoding.slots(), values
+
+
+def solve(search: Search, encoding: Encoding, deadline: float, *, softly: bool = False) -> float:
+    """Offer the schedules that HiGHS finds. Return a bound on all that the encoding holds."""
+    size, is_counted = search.size, search.rules is None
+    program = ScheduleProgram(search.form, encoding, size or None, softly=softly)
+    enough = -np.inf if softly else search.enough
+    integer, last, attempt = program.integer, None, None
+    try:
+        for last in integer.search(deadline, enough=enough, near_first=is_counted):
+            if not is_counted:  # Splitting counts into slots takes long, and is done only once.
+                attempt = search.offer(*program.schedule(last.point))
+    finally:
+        if is_counted and last is not None:
+            attempt = search.offer(*program.schedule(last.point))
+    search.is_late = integer.is_late
+    if softly or not encoding.is_complete:
+        return -np.inf
+    if last is None or attempt is None or not attempt.is_feasible:
+        return integer.bound - integer.precision
+    # The solver's word counts only as far as it saw what was measured.
+    value = attempt.found.value
+    doubt = abs(last.value - value) + integer.precision
+    is_zero = abs(value) <= max(attempt.found.value_noise, 1e-3 * PROVED * size)
+    if integer.is_settled and doubt <= 10 * PROVED * (size if is_zero else abs(value)):
+        return value
+    if integer.is_settled and 0 < search.size < size / 100:  # Its units were too coarse.
+        return solve(search, encoding, deadline)
+    return integer.bound - doubt

@@ -1,0 +1,118 @@
+"""The order in which the ways of searching are tried under rules, and what comes of them."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxtao.base.arrays import Array
+from cvxtao.errors import Error, SolverError
+from cvxtao.model.form import lifted
+from cvxtao.reference.optimum import CertifiedOptimum, find_reference
+from cvxtao.rules.rules import Rules
+from cvxtao.search.counts import Counting
+from cvxtao.search.ordering import effects_of, evenly_ordered, in_rounds
+from cvxtao.search.prices import by_prices
+from cvxtao.search.program import Encoding, solve
+from cvxtao.search.search import MAX_HORIZON, Search
+from cvxtao.search.written_out import conflict, has_constraints, written_out
+from cvxtao.verdict.evaluator import Evaluator
+
+#: With more entries, HiGHS overruns any time limit before it starts to search.
+MOST_WRITTEN_OUT = 300_000
+
+
+class RuledSearch:
+    """Tries the plan that ignores the rules, then units under prices, and then all in HiGHS.
+
+    ``relaxed`` is the optimum of the timeline without the rules, in the terms of one slot.
+    """
+
+    def __init__(self, rules: Rules, relaxed: CertifiedOptimum | None, deadline: float) -> None:
+        timeline, model = rules.timeline, rules.timeline.model
+        if rules.switches:
+            rules.switches.require_switches([sets.at(timeline.data) for sets in model.slot_sets])
+        form = lifted(model) if relaxed is None else relaxed.form
+        self.search = Search(form, Evaluator(model, None), relaxed, timeline.count, deadline, rules)
+        self.rules, self._known = rules, list[Array]()
+        self._encoding: Encoding | None = None
+
+    def improve(self, *, needs_a_plan: bool) -> None:
+        """Search until the deadline, or until there is no more to look for.
+
+        Unless it ``needs_a_plan``, it leaves out what could not end in time.
+        """
+        search, rules, timeline = self.search, self.rules, self.rules.timeline
+        for slots in () if search.is_done else self._ignoring_the_rules():
+            self._known = [slots]  # Each has the same actions.
+            search.offer(slots)
+            if search.is_done:
+                break
+        if not search.is_done:
+            by_prices(search, rules)
+        is_large = timeline.count * timeline.model.width > MOST_WRITTEN_OUT
+        is_wanted = needs_a_plan and search.best is None
+        search.is_late = search.seconds_left <= 0
+        if not search.is_done and (is_wanted or not (search.is_late or is_large)):
+            search.prove(solve(search, self._written_out(), search.deadline))
+
+    def _ignoring_the_rules(self) -> Iterator[Array]:
+        """Yield slots that may happen to keep them, and raise the bound by what counts prove."""
+        search, timeline, model = self.search, self.rules.timeline, self.rules.timeline.model
+        if (optimum := search.optimum) is None:
+            return
+        if timeline.data:
+            yield timeline.best(timeline.costs(optimum.form.prices(optimum.multipliers)))
+            sets = [each.enclosing(timeline.data) for each in model.slot_sets]
+            if model.size == model.width and None not in sets and timeline.count <= MAX_HORIZON:
+                wider = model.offering(list(filter(None, sets)))
+                evaluator = Evaluator(wider, None)
+                self._counted(
+                    find_reference(lifted(wider), evaluator, None, np.inf, tolerance=1e-6)
+                )
+        elif timeline.count <= MAX_HORIZON:
+            slots = self._counted(optimum)
+            yield evenly_ordered(slots, effects_of(optimum.form))
+            pause = search.after(1 / 4)
+            for ordered in in_rounds(slots) if self.rules.switches else ():
+                yield ordered
+                if time.monotonic() > pause:
+                    break
+
+    def _counted(self, optimum: CertifiedOptimum) -> Array:
+        evaluator = Evaluator(optimum.form.model, None)
+        counts = Search.of(optimum, evaluator, self.search.horizon, self.search.after(1 / 5))
+        Counting(counts).improve()
+        assert counts.best is not None
+        if counts.bound < np.inf:
+            self.search.prove(counts.bound)
+        return counts.best.slots
+
+    def _written_out(self) -> Encoding:
+        if self._encoding is None:
+            timeline, model = self.rules.timeline, self.rules.timeline.model
+            known = [*self._known, *([] if self.search.best is None else [self.search.best.slots])]
+            if not known or not all(has_constraints(s.at(timeline.data)) for s in model.slot_sets):
+                sample = model.actions.sample(64, until=self.search.after(1 / 4))
+                known.append(sample[:, : model.width])
+            self._encoding = written_out(self.rules, np.vstack(known))
+        return self._encoding
+
+    def failure(self, seconds: float) -> Error:
+        """Say why there is no plan, and take about so long to name a conflict."""
+        search, encoding = self.search, self._written_out()
+        if search.bound == np.inf:
+            return conflict(search.form, self.rules, encoding, seconds)
+        if not encoding.is_complete:
+            advice = "A set that is only an oracle offers just the members that are known."
+        elif search.is_late:
+            advice = "Raise time_limit."
+        else:
+            advice = (
+                "The solver ended without a schedule that passes the checks. Bound the variables "
+                "of the rules, and use the smallest big-M constants that serve."
+            )
+        return SolverError(
+            f"No plan of {search.horizon:,} slots was found that keeps the rules and the "
+            f"constraints, and no proof that there is none. {advice}"
+        )
