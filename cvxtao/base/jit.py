@@ -111,6 +111,7 @@ def _source_digest() -> str:
         "base/jit.py",
         "base/numba_internals.py",
         "algorithm/step.py",
+        "convex/separable.py",
         "oracles/recipe.py",
         "oracles/wide.py",
         "**/tables.py",

@@ -11,7 +11,7 @@ import cvxtao as tao
 from cvxtao.base import internals, kinds
 from cvxtao.base.kinds import kind_of
 from cvxtao.convex import homogeneity
-from cvxtao.engines.compiled.rules import RULES
+from cvxtao.convex.separable import RULES
 from cvxtao.theory import enclosure
 
 v = cp.Variable(3)
@@ -121,7 +121,7 @@ def test_conic_data_has_equalities_first_and_known_columns(solver):
 @pytest.mark.parametrize(
     "table",
     [RULES, homogeneity._RULES, enclosure._BY_THE_LARGEST, enclosure._BY_THE_TOTAL],
-    ids=["compiled", "scaling", "by the largest", "by the total"],
+    ids=["separable", "scaling", "by the largest", "by the total"],
 )
 def test_every_key_of_a_table_is_an_atom(table):
     for name in table:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.convex.separable import SQUARE
 from cvxtao.engines.compiled.kernel import minimize_once
 from cvxtao.engines.compiled.structure import read_tables
-from cvxtao.engines.compiled.tables import SQUARE, Tables
+from cvxtao.engines.compiled.tables import Tables
 from cvxtao.model.form import Form
 
 

@@ -6,8 +6,9 @@ from typing import Any
 from cvxtao.base.arrays import Array
 from cvxtao.base.jit import called, inlined, kernel
 from cvxtao.base.sparse_kernel import add_product, transposed_product
+from cvxtao.convex.separable import HINGE, SQUARE
 from cvxtao.engines.compiled.scalar_kernel import derivatives, value, where_slope_is
-from cvxtao.engines.compiled.tables import HINGE, SQUARE, Tables
+from cvxtao.engines.compiled.tables import Tables
 
 _MOST_ITERATIONS = 200
 

@@ -3,7 +3,7 @@
 import math
 
 from cvxtao.base.jit import called
-from cvxtao.engines.compiled.tables import EXP, HINGE, HUBER, NEG_ENTROPY, NEG_LOG, POWER, SQUARE
+from cvxtao.convex.separable import EXP, HINGE, HUBER, NEG_ENTROPY, NEG_LOG, POWER, SQUARE
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY, _HUGE = 1e-150, 1e150

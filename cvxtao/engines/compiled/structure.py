@@ -8,7 +8,7 @@ from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.columns import columns_of
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.function import Function
-from cvxtao.engines.compiled.rules import RULES, Part
+from cvxtao.convex.separable import RULES, Part, parts_of
 from cvxtao.engines.compiled.tables import BLOCK, COORDINATE, MEMBER, PIECE, Tables
 from cvxtao.engines.protocol import CannotServeError
 from cvxtao.model.form import Form
@@ -67,8 +67,7 @@ def _require_box(form: Form) -> None:
 def _parts(atom: Function, arguments: Affine, inputs: int) -> tuple[list[Part], Any]:
     if atom.kind not in RULES:
         raise CannotServeError(f"it has no rule for `{atom.name}`")
-    found = RULES[atom.kind](atom) if len(atom.shapes) == 1 else None
-    if found is None:
+    if (found := parts_of(atom)) is None:
         raise CannotServeError(f"`{atom.name}` couples its arguments")
     if arguments.used()[inputs:].any():
         raise CannotServeError(f"`{atom.name}` has another atom in its argument")

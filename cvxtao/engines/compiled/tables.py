@@ -7,10 +7,6 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.base.columns import Columns
 
-#: The convex functions φ(u) of one number. Those with a parameter p are ``|u|**p`` (negated for
-#: 0 < p < 1) and Huber's function of width p. A hinge is ``max(u, 0)``.
-SQUARE, POWER, HINGE, HUBER, NEG_LOG, EXP, NEG_ENTROPY, LOGISTIC = range(8)
-
 #: ``terms[term] += factor * φ(slope * y + offset)``
 PIECE = np.dtype(
     [

@@ -4,9 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from cvxtao.base import internals
 from cvxtao.base.arrays import Array
-from cvxtao.convex.function import Function
+from cvxtao.convex.separable import EXP, NEG_ENTROPY, NEG_LOG, POWER, SQUARE, Part
 
 # Close enough to a pole to count as on it, and far enough that products stay finite.
 _TINY, _HUGE = 1e-100, 1e120
@@ -91,13 +90,8 @@ class _Exponential(Curve):
         return np.log(np.maximum(s, 0.0))
 
 
-def curve_of(atom: Function) -> tuple[Curve, float] | None:
-    """Return φ and a factor, such that each entry of the atom is a sum of ``factor * φ``."""
-    sign = 1.0 if atom.convex else -1.0
-    if atom.kind == "power":
-        return _Power(internals.exponent(atom.item)), sign
-    if atom.kind == "quad_over_lin" and (divisor := atom.constants[1]) is not None:
-        is_plain = np.size(divisor) == 1 and np.all(divisor > 0)
-        return (_Power(2), 1 / float(np.ravel(divisor)[0])) if is_plain else None
-    curve = {"entr": _Entropy(), "exp": _Exponential(), "log": _Power(0)}.get(atom.kind)
-    return None if curve is None else (curve, sign)
+def curve_of(part: Part) -> Curve | None:
+    """Return the φ of a part, if it is one of these."""
+    powers = {SQUARE: _Power(2), POWER: _Power(part.p), NEG_LOG: _Power(0)}
+    curves = {**powers, NEG_ENTROPY: _Entropy(), EXP: _Exponential()}
+    return None if part.kind is None else curves.get(part.kind)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from cvxtao.base.arrays import Array, Indices, Sparse, spans
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.function import Function
+from cvxtao.convex.separable import parts_of
 from cvxtao.model.model import Model
 from cvxtao.reference.decomposition.batch import CurvedTerms
 from cvxtao.reference.decomposition.curves import Curve, curve_of
@@ -88,10 +89,11 @@ def separable_atoms(model: Model, choices: Choices) -> list[SeparableAtom]:
     ).used()
     for index in sorted(range(len(program.atoms)), key=lambda i: -program.atoms[i].width):
         atom, taken, given = program.layout[index]
-        arguments, curve = program.arguments[taken], curve_of(atom)
+        arguments, (parts, _) = program.arguments[taken], parts_of(atom) or ([], 0.0)
+        curve = curve_of(parts[0]) if len(parts) == 1 and np.ndim(parts[0].factor) == 0 else None
         if curve is None or is_inner[given].any() or arguments.used()[model.size :].any():
             continue
-        entries, outputs = atom.pairs()
+        entries, outputs, factor = parts[0].entries, parts[0].outputs, float(parts[0].factor)
         on_x = Affine(arguments.columns(0, model.size), arguments.offset)
         terms = choices.pulled(on_x[entries])
         for is_joint in (True, False):
@@ -102,7 +104,7 @@ def separable_atoms(model: Model, choices: Choices) -> list[SeparableAtom]:
             if owners and not taken_groups & owners.keys():
                 sources = taken.start + entries
                 found.append(
-                    SeparableAtom(index, *curve, terms, outputs, sources, is_joint, owners)
+                    SeparableAtom(index, curve, factor, terms, outputs, sources, is_joint, owners)
                 )
                 break
     return found

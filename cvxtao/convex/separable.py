@@ -1,4 +1,4 @@
-"""The table from atoms to rules. A rule writes an atom as a sum of functions of one number."""
+"""The table of separable atoms. A rule writes an atom as a sum of functions of one number."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,10 @@ import scipy.sparse as sp
 from cvxtao.base import internals
 from cvxtao.base.arrays import Indices, dense
 from cvxtao.convex.function import Function
-from cvxtao.engines.compiled import tables
+
+#: The convex functions φ(u) of one number. Those with a parameter p are ``|u|**p`` (negated for
+#: 0 < p < 1) and Huber's function of width p. A hinge is ``max(u, 0)``.
+SQUARE, POWER, HINGE, HUBER, NEG_LOG, EXP, NEG_ENTROPY, LOGISTIC = range(8)
 
 
 @dataclass(frozen=True)
@@ -40,19 +43,19 @@ def _plain(kind: int | None, factor: float = 1.0, signs: tuple[float, ...] = (1.
 
 def _power(atom: Function) -> tuple[list[Part], Any]:
     p = internals.exponent(atom.item)
-    kind = tables.SQUARE if p == 2 else tables.POWER
+    kind = SQUARE if p == 2 else POWER
     return [Part(kind, *atom.pairs(), 1.0 if atom.convex else -1.0, p=p)], 0.0
 
 
 def _huber(atom: Function) -> tuple[list[Part], Any]:
-    return [Part(tables.HUBER, *atom.pairs(), p=internals.huber_width(atom.item))], 0.0
+    return [Part(HUBER, *atom.pairs(), p=internals.huber_width(atom.item))], 0.0
 
 
 def _sum_squares(atom: Function) -> tuple[list[Part], Any] | None:
     divisor = atom.constants[1]
     if divisor is None or np.size(divisor) != 1 or not np.all(divisor > 0):
         return None
-    return [Part(tables.SQUARE, *atom.pairs(), 1 / np.ravel(divisor)[0])], 0.0
+    return [Part(SQUARE, *atom.pairs(), 1 / np.ravel(divisor)[0])], 0.0
 
 
 def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
@@ -63,7 +66,7 @@ def _quad_form(atom: Function) -> tuple[list[Part], Any] | None:
     )
     if matrix.count_nonzero() > np.count_nonzero(matrix.diagonal()):
         return None
-    return [Part(tables.SQUARE, *atom.pairs(), matrix.diagonal())], 0.0
+    return [Part(SQUARE, *atom.pairs(), matrix.diagonal())], 0.0
 
 
 def _clipped(extreme: np.ufunc, sign: float) -> Rule:
@@ -72,7 +75,7 @@ def _clipped(extreme: np.ufunc, sign: float) -> Rule:
     def rule(atom: Function) -> tuple[list[Part], Any]:
         constants = [dense(value) for value in atom.constants if value is not None]
         level = np.broadcast_to(reduce(extreme, constants), atom.shape).ravel()
-        return [Part(tables.HINGE, *atom.pairs(), sign, sign, level)], level
+        return [Part(HINGE, *atom.pairs(), sign, sign, level)], level
 
     return rule
 
@@ -80,19 +83,24 @@ def _clipped(extreme: np.ufunc, sign: float) -> Rule:
 #: By `kind_of`. `square`, `sqrt` and `inv_pos` are power, `pos` and `neg` are maximum and
 #: minimum, `sum_squares` is quad_over_lin, and the reader writes `log1p` as log.
 RULES: dict[str, Rule] = {
-    "abs": _plain(tables.HINGE, signs=(1.0, -1.0)),
-    "entr": _plain(tables.NEG_ENTROPY, -1.0),
-    "exp": _plain(tables.EXP),
+    "abs": _plain(HINGE, signs=(1.0, -1.0)),
+    "entr": _plain(NEG_ENTROPY, -1.0),
+    "exp": _plain(EXP),
     "huber": _huber,
-    "log": _plain(tables.NEG_LOG, -1.0),
-    "logistic": _plain(tables.LOGISTIC),
+    "log": _plain(NEG_LOG, -1.0),
+    "logistic": _plain(LOGISTIC),
     "max": _plain(None),
     "maximum": _clipped(np.maximum, 1.0),
     "min": _plain(None, -1.0, (-1.0,)),
     "minimum": _clipped(np.minimum, -1.0),
-    "norm1": _plain(tables.HINGE, signs=(1.0, -1.0)),
+    "norm1": _plain(HINGE, signs=(1.0, -1.0)),
     "norm_inf": _plain(None, signs=(1.0, -1.0)),
     "power": _power,
     "quad_over_lin": _sum_squares,
     "quad_form": _quad_form,
 }
+
+
+def parts_of(atom: Function) -> tuple[list[Part], Any] | None:
+    """Return an atom's parts and its constant, or None if no rule separates it."""
+    return RULES[atom.kind](atom) if atom.kind in RULES and len(atom.shapes) == 1 else None
