@@ -14,7 +14,7 @@ class RecordedStep(Step):
     is_plain = False
 
     def __init__(self, step: Step, recording: Timeline) -> None:
-        vars(self).update(vars(step))
+        super().__init__(step.form, step.engine, step.sampler.seed)
         self.recording, self._features = recording, recording.features()
 
     def action(self, prices: Array, drawn: Indices, slot: int) -> Array:

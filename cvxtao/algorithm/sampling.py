@@ -17,7 +17,7 @@ class ScenarioSampler:
     """
 
     def __init__(self, actions: Joint, seed: int) -> None:
-        self._seed = seed
+        self.seed = seed
         self.positions = [i for i, part in enumerate(actions.sets) if isinstance(part, Scenarios)]
         self._edges = [np.cumsum(odds_of(actions.sets[i])) for i in self.positions]
 
@@ -25,7 +25,7 @@ class ScenarioSampler:
         """Return the scenarios of some slots, with a column for each decision under chance."""
         drawn = np.zeros((count, len(self.positions)), dtype=np.int64)
         if self.positions:
-            source = np.random.PCG64(self._seed).advance(start * len(self.positions))
+            source = np.random.PCG64(self.seed).advance(start * len(self.positions))
             uniform = np.random.Generator(source).random(drawn.shape)
             for column, edges in enumerate(self._edges):
                 drawn[:, column] = np.searchsorted(edges / edges[-1], uniform[:, column], "right")

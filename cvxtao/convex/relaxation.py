@@ -12,7 +12,7 @@ from cvxtao.convex.program import Program
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class ElasticProgram:
     """A program that minimises its total slack. The slacks follow the original inputs.
 
     Attributes
@@ -29,7 +29,7 @@ class Relaxation:
     domains: Mask
 
 
-def relax(program: Program, typical: Box, soft: Mask) -> Relaxation:
+def relax(program: Program, typical: Box, soft: Mask) -> ElasticProgram:
     """Add slack to the ``soft`` rows, to every cone, and to every atom's domain.
 
     One unit of slack is about as much as the row or argument varies.
@@ -57,7 +57,7 @@ def relax(program: Program, typical: Box, soft: Mask) -> Relaxation:
         start += block.shape[1]
     total = placed(np.ones((1, count)), program.inputs, wider.width)
     box = np.r_[typical[0], np.zeros(count)], np.r_[typical[1], np.ones(count)]
-    return Relaxation(replace(wider, objective=total, **changes), box, wider.objective, domains)
+    return ElasticProgram(replace(wider, objective=total, **changes), box, wider.objective, domains)
 
 
 def _slack_columns(rows: Affine, ranges: Array, up: Mask, down: Mask) -> sp.csc_array:

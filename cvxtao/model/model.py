@@ -1,20 +1,22 @@
 """The user's problem at one moment: checked, flattened, and with its parameters frozen."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Mask, spans
+from cvxtao.base.arrays import Array, Mask, side_by_side, spans
 from cvxtao.base.checks import constraint_name
 from cvxtao.base.parameters import Values, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.text import printable
-from cvxtao.convex.program import Program
+from cvxtao.convex.affine import Affine
+from cvxtao.convex.program import MAPS, Program
 from cvxtao.convex.reader import read
 from cvxtao.model.decision import extension_of, naming_of
 from cvxtao.model.keyed import Keys, Layout
@@ -194,6 +196,35 @@ class Model:
     @cached_property
     def _row_labels(self) -> RowLabels:
         return RowLabels(self.program, self.namings)
+
+
+class Substituted(Model):
+    """Another model after a change of variables. Its x is chosen from ``sets``.
+
+    ``pulled`` rewrites a map of the other's terms in the new ones. The statement is not read again.
+    """
+
+    def __init__(
+        self, model: Model, sets: Sequence[DecisionSet], pulled: Callable[[Affine], Affine]
+    ) -> None:
+        self.statement, self.values, self.sign = model.statement, model.values, model.sign
+        self.width, self.sets, self.namings = model.width, model.sets, model.namings
+        self.decisions, self.extended = model.decisions, model.extended
+        self.constraints, self.places = model.constraints, model.places
+        self.actions, program = Joint(sets), model.program
+        self.size, (lower, upper) = self.actions.size, self.actions.bounds()
+        maps: dict[str, Any] = {name: pulled(getattr(program, name)) for name in MAPS}
+        maps["lower"] = side_by_side([lower, program.lower[model.size :]])
+        maps["upper"] = side_by_side([upper, program.upper[model.size :]])
+        self.program = replace(program, **maps)
+        self.left, self.right = pulled(model.left), pulled(model.right)
+        layout, shift = model.variables, self.size - model.size
+        places = [slice(span.start + shift, span.stop + shift) for span in layout.spans]
+        self.variables = Layout(layout.keys, places, layout.shapes)
+
+    def extended_box(self) -> tuple[Array, Array]:
+        """Return the sets' own box."""
+        return self.actions.bounds()
 
 
 def _confined(program: Program, sets: Sequence[DecisionSet]) -> tuple[Joint, Program]:

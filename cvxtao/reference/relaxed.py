@@ -11,14 +11,14 @@ from cvxtao.reference.master import Candidate
 from cvxtao.reference.pool import Columns, reaches
 from cvxtao.sets.base import DecisionSet, flat_bounds, program_of
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.relaxation import Relaxation
+from cvxtao.sets.relaxation import LinearRelaxation
 
 
 def relaxation_of(members: DecisionSet) -> DecisionSet | None:
     """Return the linear relaxation of a set that is an integer program."""
     if (program := program_of(members)) is None:
         return None
-    return Relaxation(program, flat_bounds(members), as_shape(members.shape))
+    return LinearRelaxation(program, flat_bounds(members), as_shape(members.shape))
 
 
 def mixtures_near(actions: Joint, point: Array, deadline: float) -> dict[int, Mixed | None]:

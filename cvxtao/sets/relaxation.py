@@ -10,7 +10,7 @@ from cvxtao.sets.formulation import Formulation, Request
 from cvxtao.sets.projection import Projection
 
 
-class Relaxation(BuiltinSet):
+class LinearRelaxation(BuiltinSet):
     """The values of a projection with its integers let go, within the set's own box."""
 
     def __init__(self, values: Projection, box: tuple[Array, Array], shape: Shape) -> None:

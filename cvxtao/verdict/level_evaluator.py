@@ -18,7 +18,7 @@ class LevelEvaluator(Evaluator):
     """
 
     def __init__(self, plain: Evaluator, levels: Levels, tolerances: Array) -> None:
-        vars(self).update(vars(plain))
+        super().__init__(plain.model, plain._solver, of_members=plain._of_members)  # noqa: SLF001
         program, rows = self.model.program, entry_rows(self.model.program)
         shifts, factors = np.zeros(len(program.arguments)), np.ones(len(program.arguments))
         shifts[rows], factors[rows] = levels.values, tolerances.min() / tolerances
