@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from cvxtao.algorithm.loop import Loop, MeasuredWindow
+from cvxtao.algorithm.loop import FrameLoop, MeasuredWindow
 from cvxtao.algorithm.polish import Polish
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import Tuning
@@ -14,7 +14,7 @@ from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Tolerance, Verdict
 
 
-class AdaptiveLoop(Loop):
+class AdaptiveLoop(FrameLoop):
     """Starts from the multipliers ``first``, and adapts each one's V after every frame."""
 
     def __init__(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxtao.algorithm.loop import Loop, MeasuredWindow
+from cvxtao.algorithm.loop import FrameLoop, MeasuredWindow
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.windows import Window
 from cvxtao.base.arrays import Array
@@ -12,7 +12,7 @@ from cvxtao.results.duals import DualPath, DualState
 from cvxtao.results.history import staggered_start
 
 
-class FixedStepLoop(Loop):
+class FixedStepLoop(FrameLoop):
     """One V throughout. The average is from the slot ``start``, or else staggered."""
 
     def __init__(

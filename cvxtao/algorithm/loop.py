@@ -1,8 +1,8 @@
-"""The one loop that drives Algorithm 1, for `run` and `solve` alike."""
+"""The one loop that makes and measures the slots of `run` and `solve`."""
 
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -36,14 +36,91 @@ class MeasuredWindow:
 
 
 class Loop(ABC):
-    """Runs frames that double in length, and measures their averages at log-spaced steps."""
+    """Makes slots and measures them at log-spaced steps, until there is a reason to stop."""
+
+    #: The checkpoints in each doubling of the steps, and the slots that no deadline cuts short.
+    per_octave, fewest = 2, 0
+
+    def __init__(self, context: Context, monitor: Monitor) -> None:
+        self.context, self.monitor, self.history = context, monitor, list[Checkpoint]()
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """The slots so far."""
+
+    @abstractmethod
+    def advance(self, most: int) -> None:
+        """Make at least one slot and at most ``most``, and come back soon."""
+
+    @abstractmethod
+    def review(self) -> tuple[Measurement, Verdict | None]:
+        """Add a checkpoint to the history, and return its measurement and verdict."""
+
+    @abstractmethod
+    def outcome(self, status: str) -> Outcome:
+        """Return what a result would hold now."""
+
+    def can_gain(self, found: Measurement, verdict: Verdict) -> bool:
+        """Say whether to go on from an average that is within tolerance."""
+        return False
+
+    def go(self, steps: int, last_status: str, *, split: int | None = None) -> Result:
+        """Run at most ``steps`` slots. The slot ``split`` is one more checkpoint."""
+        self._began, self._split = time.monotonic(), split
+        bar = Progress(self.monitor.progress, steps if last_status == "completed" else None)
+        try:
+            status = self._loop(steps, bar) or last_status
+        except KeyboardInterrupt:
+            if not self.steps:
+                raise
+            status = "interrupted"
+        except Error as error:
+            if self.steps:
+                error.partial = self._result("interrupted")
+            raise
+        finally:
+            bar.close()
+        return self._result(status)
+
+    def _loop(self, steps: int, bar: Progress) -> str | None:
+        stops = set(checkpoints(steps, self.per_octave))
+        for stop in sorted(stops | ({self._split} if self._split else set())):
+            is_late = False
+            while self.steps < stop and not is_late:
+                self.advance(stop - self.steps)
+                bar.reach(self.steps)
+                is_late = time.monotonic() > self.monitor.deadline and self.steps >= self.fewest
+            (found, verdict), last = self.review(), self.history[-1]
+            bar.show(abs(last.value - last.bound) if last.gap is None else last.gap, last.violation)
+            is_stopped = self.monitor.wants_to_stop(last)
+            if verdict is not None and verdict.error <= 1:
+                is_last = is_stopped or is_late or stop == steps
+                if is_last or not self.can_gain(found, verdict):
+                    return "converged"
+            if is_stopped or is_late:
+                return "interrupted" if is_stopped else "time_limit"
+        return None
+
+    def _result(self, status: str) -> Result:
+        outcome, reference = self.outcome(status), self.context.reference
+        solving = 0.0 if reference is None else reference.seconds
+        seconds = {
+            "set-up": max(self._began - self.monitor.started - solving, 0.0),
+            "reference": solving,
+            "steps": time.monotonic() - self._began,
+        }
+        return as_result(self.context, replace(outcome, history=self.history, seconds=seconds))
+
+
+class FrameLoop(Loop):
+    """Algorithm 1, in frames that double in length. A frame also begins at the slot ``split``."""
 
     def __init__(self, context: Context, step: Step, first: Array, monitor: Monitor) -> None:
-        self.context, self.step, self.monitor = context, step, monitor
-        self.frames: list[Frame] = []
-        self.bound = -np.inf
+        super().__init__(context, monitor)
+        self.step, self.bound, self.frames = step, -np.inf, list[Frame]()
+        self.per_octave = 2 if context.evaluator.is_slow else 8
         self._first, self._make_frame = np.array(first), frame_maker(step)
-        self._history: list[Checkpoint] = []
         self._measured: dict[range, MeasuredWindow] = {}
 
     @property
@@ -81,93 +158,39 @@ class Loop(ABC):
             )
         return self._measured[slots]
 
-    def go(self, steps: int, last_status: str, *, split: int | None = None) -> Result:
-        """Run at most ``steps`` slots. A frame also begins at the slot ``split``."""
-        self._began = time.monotonic()
-        bar = Progress(self.monitor.progress, steps if last_status == "completed" else None)
-        try:
-            status = self._loop(steps, split, bar) or last_status
-        except KeyboardInterrupt:
-            if not self.steps:
-                raise
-            status = "interrupted"
-        except Error as error:
-            if self.steps:
-                error.partial = self._result("interrupted")
-            raise
-        finally:
-            bar.close()
-        return self._result(status)
+    def advance(self, most: int) -> None:
+        """Make some steps, in a new frame if one begins here."""
+        if not (now := self.steps):
+            self.improve_bound(self._first)
+        if now & (now - 1) == 0 or now == self._split:
+            self.frames.append(self._make_frame(now, *self.next_frame()))
+        self.frames[-1].advance(most)
 
-    def _loop(self, steps: int, split: int | None, bar: Progress) -> str | None:
-        stops = set(checkpoints(steps, 2 if self.context.evaluator.is_slow else 8))
-        self.improve_bound(self._first)
-        for stop in sorted(stops | ({split} if split else set())):
-            now = self.steps
-            if now & (now - 1) == 0 or now == split:
-                self.frames.append(self._make_frame(now, *self.next_frame()))
-            is_late = False
-            while self.steps < stop and not is_late:
-                self.frames[-1].advance(stop - self.steps)
-                bar.reach(self.steps)
-                is_late = time.monotonic() > self.monitor.deadline
-            self.improve_bound(self.multipliers)
-            self.improve_bound(self.measure(staggered_start(self.steps)).window.mean_multipliers)
-            chosen = self.chosen()
-            checkpoint = self._checkpoint(chosen)
-            gap = (
-                abs(checkpoint.value - checkpoint.bound)
-                if checkpoint.gap is None
-                else checkpoint.gap
-            )
-            bar.show(gap, checkpoint.violation)
-            is_stopped = self.monitor.wants_to_stop(checkpoint)
-            if chosen.verdict is not None and chosen.verdict.error <= 1:
-                is_last = is_stopped or is_late or stop == steps
-                if is_last or not self.can_gain(chosen.found, chosen.verdict):
-                    return "converged"
-            if is_stopped or is_late:
-                return "interrupted" if is_stopped else "time_limit"
-        return None
-
-    def can_gain(self, found: Measurement, verdict: Verdict) -> bool:
-        """Say whether to go on from an average that is within tolerance."""
-        return False
+    def review(self) -> tuple[Measurement, Verdict | None]:
+        """Improve the bound, and choose a window."""
+        self.improve_bound(self.multipliers)
+        self.improve_bound(self.measure(staggered_start(self.steps)).window.mean_multipliers)
+        self._checkpoint(chosen := self.chosen())
+        return chosen.found, chosen.verdict
 
     def improve_bound(self, multipliers: Array) -> None:
         """Evaluate the dual function, and keep the best value."""
         self.bound = max(self.bound, self.step.dual_value(multipliers))
 
-    def _checkpoint(self, chosen: MeasuredWindow) -> Checkpoint:
+    def _checkpoint(self, chosen: MeasuredWindow) -> None:
         context = self.context
         averages = [
             context.snapshot(measured.window.slots.start, measured.found)
             for measured in (chosen, self.measure(0), self.measure(staggered_start(self.steps)))
         ]
-        checkpoint = context.checkpoint(self.steps, averages, self.bound, self.multipliers)
-        self._history.append(checkpoint)
-        return checkpoint
+        self.history.append(context.checkpoint(self.steps, averages, self.bound, self.multipliers))
 
-    def _result(self, status: str) -> Result:
-        chosen, reference = self.chosen(), self.context.reference
-        if not self._history or self._history[-1].step < self.steps:
+    def outcome(self, status: str) -> Outcome:
+        """Return the chosen window."""
+        chosen = self.chosen()
+        if not self.history or self.history[-1].step < self.steps:
             self._checkpoint(chosen)
-        solving = 0.0 if reference is None else reference.seconds
-        slots = chosen.window.slots
-        outcome = Outcome(
-            status=status,
-            window=slots,
-            slots=chosen.window.actions(),
-            found=chosen.found,
-            duals=self.duals(chosen.window),
-            draws=partial(self.step.sampler.draws, slots.start, len(slots)),
-            bound=self.bound,
-            verdict=chosen.verdict,
-            history=self._history,
-            seconds={
-                "set-up": max(self._began - self.monitor.started - solving, 0.0),
-                "reference": solving,
-                "steps": time.monotonic() - self._began,
-            },
-        )
-        return as_result(self.context, outcome)
+        window, slots = chosen.window, chosen.window.slots
+        parts = window.actions(), chosen.found, self.duals(window), self.bound, chosen.verdict
+        draws = partial(self.step.sampler.draws, slots.start, len(slots))
+        return Outcome(status, slots, *parts, draws=draws)

@@ -5,23 +5,18 @@ optimum: the oracle of their face gets the running sum of x - y as its cost. Whe
 known mixture, its members stand in for the oracle.
 """
 
-import contextlib
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.algorithm.loop import Loop
 from cvxtao.base.arrays import Array, Indices, compact, units_of
 from cvxtao.base.monitor import Monitor
-from cvxtao.base.progress import Progress
 from cvxtao.oracles.mixtures import Mixed
-from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
-from cvxtao.results.history import checkpoints
 from cvxtao.results.outcome import Outcome
-from cvxtao.results.records import Checkpoint
 from cvxtao.results.result import Result
 from cvxtao.sets.base import DecisionSet, FlatOracle, face_of, oracle_of
 from cvxtao.sets.entrywise import Box
@@ -135,59 +130,46 @@ def rounded(actions: Joint, point: Array, mixtures: Mapping[int, Mixed], count: 
     return np.vstack(list(tracker.slots().blocks()))
 
 
+class TrackingLoop(Loop):
+    """Follows the reference's point, until the mean of all the slots is within tolerance."""
+
+    def __init__(self, context: Context, monitor: Monitor, rtol: float, atol: float) -> None:
+        super().__init__(context, monitor)
+        optimum, model = context.reference, context.evaluator.model
+        assert optimum is not None
+        self._optimum, self._tolerance = optimum, Tolerance(context.evaluator, rtol, atol, optimum)
+        mixtures = {index: columns.mixture() for index, columns in optimum.columns.items()}
+        self._tracker = Tracker(model.actions, optimum.at.inputs[: model.size], mixtures)
+        # One slow call of an oracle may have used up the time, but a mixture is quickly played.
+        self.fewest = min(1024, BLOCK // model.size) if mixtures else 0
+        self._reviewed: dict[int, tuple[Measurement, Verdict]] = {}
+
+    @property
+    def steps(self) -> int:
+        """The slots so far."""
+        return self._tracker.steps
+
+    def advance(self, most: int) -> None:
+        """Make at least one slot and at most ``most``."""
+        self._tracker.advance(most)
+
+    def review(self) -> tuple[Measurement, Verdict]:
+        """Measure the mean of all the slots, once for each number of them."""
+        context, optimum, steps = self.context, self._optimum, self.steps
+        if steps not in self._reviewed:
+            found = context.evaluator.measure(self._tracker.mean())
+            averages = [context.snapshot(0, found)] * 3  # There is no transient phase to leave out.
+            last = context.checkpoint(steps, averages, optimum.lower, optimum.multipliers)
+            self._reviewed = {steps: (found, self._tolerance.judge(found, optimum.lower, 0.0))}
+            self.history.append(last)
+        return self._reviewed[steps]
+
+    def outcome(self, status: str) -> Outcome:
+        """Return all the slots."""
+        (found, verdict), slots = self.review(), self._tracker.slots()
+        return Outcome(status, range(self.steps), slots, found, None, self._optimum.lower, verdict)
+
+
 def track(context: Context, monitor: Monitor, rtol: float, atol: float, max_steps: int) -> Result:
     """Make slots until their mean is within tolerance."""
-    optimum, evaluator, began = context.reference, context.evaluator, time.monotonic()
-    assert optimum is not None
-    tolerance = Tolerance(evaluator, rtol, atol, optimum)
-    mixtures = {index: columns.mixture() for index, columns in optimum.columns.items()}
-    tracker = Tracker(evaluator.model.actions, optimum.at.inputs[: evaluator.model.size], mixtures)
-    history: list[Checkpoint] = []
-    # One slow call of an oracle may have used up the time, but a known mixture is quickly played.
-    fewest = min(1024, BLOCK // evaluator.model.size) if mixtures else 0
-
-    def measured() -> tuple[Measurement, Verdict]:
-        found = evaluator.measure(tracker.mean())
-        if not history or history[-1].step < tracker.steps:
-            averages = [context.snapshot(0, found)] * 3  # There is no transient phase to leave out.
-            history.append(
-                context.checkpoint(tracker.steps, averages, optimum.lower, optimum.multipliers)
-            )
-        return found, tolerance.judge(found, optimum.lower, 0.0)
-
-    status = "step_limit"
-    try:
-        with contextlib.closing(Progress(monitor.progress, None)) as bar:
-            for stop in checkpoints(max_steps, 2):
-                is_late = False
-                while tracker.steps < stop and not is_late:
-                    tracker.advance(stop - tracker.steps)
-                    bar.reach(tracker.steps)
-                    is_late = time.monotonic() > monitor.deadline and tracker.steps >= fewest
-                found, verdict = measured()
-                is_stopped = monitor.wants_to_stop(history[-1])
-                if verdict.error <= 1 or is_stopped or is_late:
-                    short = "interrupted" if is_stopped else "time_limit"
-                    status = "converged" if verdict.error <= 1 else short
-                    break
-    except KeyboardInterrupt:
-        if not tracker.steps:
-            raise
-        status, (found, verdict) = "interrupted", measured()
-    seconds = {
-        "set-up": max(began - monitor.started - optimum.seconds, 0.0),
-        "reference": optimum.seconds,
-        "steps": time.monotonic() - began,
-    }
-    outcome = Outcome(
-        status,
-        range(tracker.steps),
-        tracker.slots(),
-        found,
-        None,
-        optimum.lower,
-        verdict,
-        history,
-        seconds,
-    )
-    return as_result(context, outcome)
+    return TrackingLoop(context, monitor, rtol, atol).go(max_steps, "step_limit")
