@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.deferred import Deferred
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.log import LogBlock
-from cvxtao.evaluation.names import numbered
 from cvxtao.model.model import Model
 from cvxtao.results.records import SlotNames, Validity
 from cvxtao.results.regret import least_costs
@@ -20,6 +18,8 @@ from cvxtao.results.validity import EXPLAINED
 from cvxtao.sets.base import fault_of, membership_of
 from cvxtao.sets.membership import OUTSIDE, UNKNOWN, Membership
 from cvxtao.sets.scenarios import Scenarios, alternatives
+from cvxtao.tables.log import LogBlock
+from cvxtao.tables.names import numbered
 from cvxtao.timeline.slots import SlotStore, StoredSlots
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.breaches import Breaches, set_breaches

@@ -14,20 +14,20 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming, texts_of
 from cvxtao.base.signal import recording_of, shared_index
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.alignment import RecordedSlots, first_difference
-from cvxtao.evaluation.csv_table import CsvTable
-from cvxtao.evaluation.frames import MemoryTable, is_pandas, table_of_frame
-from cvxtao.evaluation.headings import Target, recogniser_of, schemes_of
-from cvxtao.evaluation.layouts import blocks_of_table
-from cvxtao.evaluation.log import LogBlock
-from cvxtao.evaluation.names import Names, numbered
-from cvxtao.evaluation.ordering import Setting
-from cvxtao.evaluation.table import Table
 from cvxtao.model.model import Model
 from cvxtao.results.records import SlotNames
 from cvxtao.results.result import Result
 from cvxtao.results.schedule import contents_of
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.tables.alignment import RecordedSlots, first_difference
+from cvxtao.tables.csv_table import CsvTable
+from cvxtao.tables.headings import Target, recogniser_of, schemes_of
+from cvxtao.tables.layouts import blocks_of_table
+from cvxtao.tables.log import LogBlock
+from cvxtao.tables.memory_table import MemoryTable, is_pandas, table_of_frame
+from cvxtao.tables.names import Names, numbered
+from cvxtao.tables.ordering import Setting
+from cvxtao.tables.table import Table
 from cvxtao.timeline.slots import BLOCK
 
 

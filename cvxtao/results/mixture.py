@@ -47,7 +47,7 @@ class Mixture:
         >>> tao.Problem(cp.Minimize(on[0])).plan(1).mixture().to_frame().loc[0, "Bob"].item()
         1.0
         """
-        from cvxtao.report.frames import mixture_frame
+        from cvxtao.tables.frames import mixture_frame
 
         naming = self._namings[self._keys.chosen(decision)]
         return mixture_frame(naming, self.members[naming.name])

@@ -147,8 +147,8 @@ class Result:
 
     def to_csv(self, path: FilePath, layout: str = "wide") -> None:
         """Write the schedule, in constant memory. The layouts are those of `to_frame`."""
-        from cvxtao.report.columns import read_layout
-        from cvxtao.report.spreadsheet import write_schedule
+        from cvxtao.tables.columns import read_layout
+        from cvxtao.tables.spreadsheet import write_schedule
 
         write_schedule(summary_of(self), path, read_layout(layout))
 
@@ -171,8 +171,8 @@ class Result:
            slot axis 0  value
         0     0    Bob    1.0
         """
-        from cvxtao.report.columns import read_layout
-        from cvxtao.report.frames import long_frame, wide_frame
+        from cvxtao.tables.columns import read_layout
+        from cvxtao.tables.frames import long_frame, wide_frame
 
         keys = contents_of(self.schedule)[0].keys
         position, layout = keys.chosen(decision), read_layout(layout)

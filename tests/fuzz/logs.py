@@ -14,7 +14,8 @@ from unittest import mock
 import numpy as np
 
 import cvxtao as tao
-from cvxtao.evaluation import csv_table, decoding, dialect, long, sources
+from cvxtao.evaluation import sources
+from cvxtao.tables import csv_table, decoding, dialect, long
 from tests.fuzz import campaign, kernels, plain_reading
 from tests.fuzz.damage import damaged
 from tests.fuzz.plain_reading import Unreadable, key

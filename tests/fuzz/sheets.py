@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import cvxtao as tao
-from tests.evaluation.tables import PEOPLE, ROLES, problem_of
+from tests.tables.tables import PEOPLE, ROLES, problem_of
 
 #: Each model's decisions, and the labels of their axes.
 MODELS = {

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Indices
-from cvxtao.evaluation.instants import DAY, HOUR, MINUTE, UNITS, WEEK, Instants
-from cvxtao.evaluation.matching import folded
-from cvxtao.evaluation.names import Names
+from cvxtao.tables.instants import DAY, HOUR, MINUTE, UNITS, WEEK, Instants
+from cvxtao.tables.matching import folded
+from cvxtao.tables.names import Names
 
 # One zone for each of the common rules by which clocks change.
 _ZONES = (

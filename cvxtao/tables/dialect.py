@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.decoding import chunks_of, lines_of
-from cvxtao.evaluation.quotes import Quotes
+from cvxtao.tables.decoding import chunks_of, lines_of
+from cvxtao.tables.quotes import Quotes
 
 DELIMITERS = ",;\t|"
 _TITLE_ROWS, _SAMPLE_ROWS, _SAMPLE_CHUNKS = 20, 200, 3

@@ -7,9 +7,9 @@ import numpy as np
 from cvxtao.base.arrays import Array, spans
 from cvxtao.base.labels import Axis, Naming
 from cvxtao.errors import Error
-from cvxtao.report.columns import SLOT, VALUE, axis_headings, wide_headings
-from cvxtao.report.slot_column import slot_column, spare_heading
 from cvxtao.results.records import Summary
+from cvxtao.tables.columns import SLOT, VALUE, axis_headings, wide_headings
+from cvxtao.tables.slot_column import slot_column, spare_heading
 
 
 def _pandas() -> Any:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxtao.base.arrays import Indices
-from cvxtao.evaluation.decoding import is_undecoded, readings
-from cvxtao.evaluation.table import Table, listed, quoted
-from cvxtao.report.columns import as_cell
+from cvxtao.tables.columns import as_cell
+from cvxtao.tables.decoding import is_undecoded, readings
+from cvxtao.tables.table import Table, listed, quoted
 
 MISSING, AMBIGUOUS = -1, -2
 NOT_UTF8 = " The file is not UTF-8, and no Windows code page makes it match. Save it as CSV UTF-8."

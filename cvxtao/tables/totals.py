@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Array
-from cvxtao.evaluation.instants import Instants, is_calendar_word
-from cvxtao.evaluation.matching import folded
-from cvxtao.evaluation.names import Names
+from cvxtao.tables.instants import Instants, is_calendar_word
+from cvxtao.tables.matching import folded
+from cvxtao.tables.names import Names
 
 _TOTAL = (
     r"(?:(?:grand|sub|sous|running)[- ]?)?(?:tota(?:l|ls|le|li|les|ux|al|lt)|sum|sums|summe|summa"

@@ -3,23 +3,23 @@
 from collections.abc import Iterator, Sequence
 
 from cvxtao.errors import warn
-from cvxtao.evaluation.cells import is_number
-from cvxtao.evaluation.headings import Target, names_a_time
-from cvxtao.evaluation.log import LogBlock
-from cvxtao.evaluation.long import LongReader
-from cvxtao.evaluation.long_columns import long_columns
-from cvxtao.evaluation.matching import MISSING, Lookup, folded
-from cvxtao.evaluation.ordering import Setting, ordered
-from cvxtao.evaluation.table import Table, listed
-from cvxtao.evaluation.wide import NOBODY, wide_slots
-from cvxtao.evaluation.wide_columns import (
+from cvxtao.tables.cells import is_number
+from cvxtao.tables.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
+from cvxtao.tables.headings import Target, names_a_time
+from cvxtao.tables.log import LogBlock
+from cvxtao.tables.long import LongReader
+from cvxtao.tables.long_columns import long_columns
+from cvxtao.tables.matching import MISSING, Lookup, folded
+from cvxtao.tables.ordering import Setting, ordered
+from cvxtao.tables.table import Table, listed
+from cvxtao.tables.wide import NOBODY, wide_slots
+from cvxtao.tables.wide_columns import (
     label_column,
     matches_of,
     missing_columns,
     placement_of,
     slot_columns,
 )
-from cvxtao.report.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
 
 
 def blocks_of_table(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.labels import Naming, axis_of, is_counting, texts_of
-from cvxtao.evaluation.cells import NumberReader
-from cvxtao.evaluation.table import BLOCK, Rows, Table
-from cvxtao.report.columns import SLOT, entry_heading
+from cvxtao.tables.cells import NumberReader
+from cvxtao.tables.columns import SLOT, entry_heading
+from cvxtao.tables.table import BLOCK, Rows, Table
 
 
 class MemoryTable(Table):

@@ -13,14 +13,14 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices, spans
 from cvxtao.base.labels import Naming
 from cvxtao.errors import ModelError, warn
-from cvxtao.evaluation.alignment import RecordedSlots
-from cvxtao.evaluation.cells import as_whole, is_whole, may_be_grouped
-from cvxtao.evaluation.instants import readings_of
-from cvxtao.evaluation.matching import Lookup, folded
-from cvxtao.evaluation.names import Names, Texts, encoded, heading_of, numbered
-from cvxtao.evaluation.ordering import ReadSlots
-from cvxtao.evaluation.table import BLOCK, Rows, Table, quoted
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.alignment import RecordedSlots
+from cvxtao.tables.cells import as_whole, is_whole, may_be_grouped
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.instants import readings_of
+from cvxtao.tables.matching import Lookup, folded
+from cvxtao.tables.names import Names, Texts, encoded, heading_of, numbered
+from cvxtao.tables.ordering import ReadSlots
+from cvxtao.tables.table import BLOCK, Rows, Table, quoted
 
 MOST_ROWS, MOST_SLOTS, MOST_CELLS = 5 * 10**7, 10**7, 10**9
 

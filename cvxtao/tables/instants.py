@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxtao.base.arrays import Indices
-from cvxtao.evaluation.matching import folded
-from cvxtao.evaluation.names import Names, Texts
+from cvxtao.tables.matching import folded
+from cvxtao.tables.names import Names, Texts
 
 #: Instants are in microseconds from 1970.
 MINUTE, HOUR, DAY, WEEK = (n * 60 * 10**6 for n in (1, 60, 24 * 60, 7 * 24 * 60))

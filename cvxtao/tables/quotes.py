@@ -2,8 +2,8 @@
 
 import re
 
-from cvxtao.evaluation.cells import is_number
-from cvxtao.evaluation.table import quoted
+from cvxtao.tables.cells import is_number
+from cvxtao.tables.table import quoted
 
 _QUOTATION = r'"([^"]*+(?:""[^"]*+)*+)"'
 

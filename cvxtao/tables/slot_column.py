@@ -5,8 +5,8 @@ import unicodedata
 
 import numpy as np
 
-from cvxtao.report.columns import SLOT, as_cell, long_headings
 from cvxtao.results.records import Summary
+from cvxtao.tables.columns import SLOT, as_cell, long_headings
 
 # Under `slot`, a long table's missing numbers are slots too. Under this heading they are not.
 _TIME = "time"

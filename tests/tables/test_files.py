@@ -9,13 +9,13 @@ import pytest
 
 import cvxtao as tao
 from cvxtao.cli import main
-from cvxtao.evaluation import csv_table, decoding, long
-from cvxtao.evaluation.cells import NumberReader
-from cvxtao.evaluation.names import counts_from
-from cvxtao.evaluation.scanning import Scanner
 from cvxtao.results.result import summary_of
 from cvxtao.sets import Assignment, Binary, Box, Grid, OneHot
-from tests.evaluation.tables import PEOPLE, ROLES, judged, lone, problem_of, saved, slots_of
+from cvxtao.tables import csv_table, decoding, long
+from cvxtao.tables.cells import NumberReader
+from cvxtao.tables.names import counts_from
+from cvxtao.tables.scanning import Scanner
+from tests.tables.tables import PEOPLE, ROLES, judged, lone, problem_of, saved, slots_of
 
 WIDE = "slot,x[Ann],x[Bob],x[Zoë]\n0,1,0,0.5\n1,0,0,0\n2,0,1.25,1\n"
 LONG = "slot,axis 0,value\n0,Ann,1\n0,Zoë,0.5\n2,Bob,1.25\n2,Zoë,1\n"
@@ -54,7 +54,7 @@ def _chunked(request, monkeypatch):
         monkeypatch.setattr(csv_table, "_WORTH_SCANNING", 0)
     if request.param == "many chunks":
         monkeypatch.setattr(decoding, "_CHUNK", 8)
-    monkeypatch.setattr("cvxtao.evaluation.dialect._SAMPLE_CHUNKS", 100)
+    monkeypatch.setattr("cvxtao.tables.dialect._SAMPLE_CHUNKS", 100)
 
 
 @pytest.mark.usefixtures("_chunked")

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxtao.base.arrays import Indices, spans
-from cvxtao.evaluation.headings import Target
-from cvxtao.evaluation.instants import kind_of
-from cvxtao.evaluation.matching import Lookup, folded
-from cvxtao.evaluation.names import counts_from, encoded
-from cvxtao.evaluation.ordering import ReadSlots
-from cvxtao.evaluation.table import BLOCK, Rows, Table, quoted
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.headings import Target
+from cvxtao.tables.instants import kind_of
+from cvxtao.tables.matching import Lookup, folded
+from cvxtao.tables.names import counts_from, encoded
+from cvxtao.tables.ordering import ReadSlots
+from cvxtao.tables.table import BLOCK, Rows, Table, quoted
 
 NOBODY = "-"
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cvxtao.base.labels import Naming
-from cvxtao.evaluation.dialect import Recogniser
-from cvxtao.evaluation.instants import UNITS
-from cvxtao.evaluation.matching import MISSING, Lookup, folded
-from cvxtao.report.columns import (
+from cvxtao.sets.assignment import Assignment
+from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.scenarios import alternatives
+from cvxtao.sets.selection import OneHot
+from cvxtao.tables.columns import (
     DECISION,
     SLOT,
     VALUE,
@@ -16,10 +17,9 @@ from cvxtao.report.columns import (
     entry_heading,
     wide_headings,
 )
-from cvxtao.sets.assignment import Assignment
-from cvxtao.sets.base import DecisionSet
-from cvxtao.sets.scenarios import alternatives
-from cvxtao.sets.selection import OneHot
+from cvxtao.tables.dialect import Recogniser
+from cvxtao.tables.instants import UNITS
+from cvxtao.tables.matching import MISSING, Lookup, folded
 
 _TIMES = {SLOT, "t", "step", "round", *UNITS}
 

@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxtao.evaluation.decoding import is_undecoded, readings
-from cvxtao.evaluation.table import quoted
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.decoding import is_undecoded, readings
+from cvxtao.tables.table import quoted
 
 #: Names in UTF-8.
 Texts: TypeAlias = NDArray[np.bytes_]

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 
 from cvxtao import sets
-from cvxtao.evaluation.cells import is_number
-from cvxtao.evaluation.headings import Target, names_a_time
-from cvxtao.evaluation.long import LongColumns
-from cvxtao.evaluation.matching import MISSING, Lookup
-from cvxtao.evaluation.table import Table, listed, quoted
-from cvxtao.evaluation.wide_columns import time_columns
-from cvxtao.report.columns import DECISION, SLOT, VALUE, axis_headings
 from cvxtao.sets.base import DecisionSet, is_binary
 from cvxtao.sets.entrywise import Binary
 from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import alternatives
 from cvxtao.sets.unimodular import ZeroOneSet
+from cvxtao.tables.cells import is_number
+from cvxtao.tables.columns import DECISION, SLOT, VALUE, axis_headings
+from cvxtao.tables.headings import Target, names_a_time
+from cvxtao.tables.long import LongColumns
+from cvxtao.tables.matching import MISSING, Lookup
+from cvxtao.tables.table import Table, listed, quoted
+from cvxtao.tables.wide_columns import time_columns
 
 
 def column_of(table: Table, heading: str) -> int | None:

@@ -10,14 +10,14 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.errors import warn
-from cvxtao.evaluation.alignment import RecordedSlots
-from cvxtao.evaluation.chronology import chronology_of
-from cvxtao.evaluation.instants import UNITS, readings_of
-from cvxtao.evaluation.log import LogBlock
-from cvxtao.evaluation.matching import folded
-from cvxtao.evaluation.names import Names, Texts, heading_of, numbered
-from cvxtao.evaluation.table import Table
-from cvxtao.evaluation.totals import totals_row
+from cvxtao.tables.alignment import RecordedSlots
+from cvxtao.tables.chronology import chronology_of
+from cvxtao.tables.instants import UNITS, readings_of
+from cvxtao.tables.log import LogBlock
+from cvxtao.tables.matching import folded
+from cvxtao.tables.names import Names, Texts, heading_of, numbered
+from cvxtao.tables.table import Table
+from cvxtao.tables.totals import totals_row
 
 # Slots are sorted in batches of at least so many numbers, and in at most so many batches.
 _BATCH, _BATCHES = 1 << 21, 16

@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxtao as tao
-from cvxtao.evaluation import decoding, instants, ordering
-from cvxtao.evaluation.names import Names, encoded
 from cvxtao.sets import Binary, Box
-from tests.evaluation.tables import judged, lone, problem_of, saved, slots_of
+from cvxtao.tables import decoding, instants, ordering
+from cvxtao.tables.names import Names, encoded
+from tests.tables.tables import judged, lone, problem_of, saved, slots_of
 
 LAYOUTS = pytest.mark.parametrize("layout", ["wide", "long"])
 PROBLEM = lone(Box(0, [1e4, 1e4]), ["a", "b"])

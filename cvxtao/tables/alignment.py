@@ -11,11 +11,11 @@ import numpy as np
 from cvxtao.base.arrays import Indices
 from cvxtao.base.labels import texts_of
 from cvxtao.errors import ModelError, warn
-from cvxtao.evaluation.chronology import time_order
-from cvxtao.evaluation.instants import UNITS, Instants, readings_of
-from cvxtao.evaluation.matching import folded
-from cvxtao.evaluation.names import Names, Texts, encoded, numbered
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.chronology import time_order
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.instants import UNITS, Instants, readings_of
+from cvxtao.tables.matching import folded
+from cvxtao.tables.names import Names, Texts, encoded, numbered
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvxtao.base.arrays import Array
-from cvxtao.evaluation.table import Table, quoted
+from cvxtao.tables.table import Table, quoted
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxtao.evaluation.cells import NumberReader
-from cvxtao.evaluation.table import Rows
+from cvxtao.tables.cells import NumberReader
+from cvxtao.tables.table import Rows
 
 
 class Scanner:
@@ -23,7 +23,7 @@ class Scanner:
 
     def rows(self, text: str, done: int, reader: NumberReader) -> Rows | None:
         """Read the chunk after line ``done``, or return None if it needs a closer look."""
-        from cvxtao.evaluation.scan_kernel import scan
+        from cvxtao.tables.scan_kernel import scan
 
         text = text if "\n" in text else text.replace("\r", "\n")
         raw = (text if text.endswith("\n") else text + "\n").encode(errors="surrogateescape")

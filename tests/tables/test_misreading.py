@@ -5,11 +5,11 @@ import unicodedata
 import pytest
 
 import cvxtao as tao
-from cvxtao.evaluation import csv_table, decoding
-from cvxtao.evaluation.matching import folded
 from cvxtao.sets import Box, OneHot
-from tests.evaluation.tables import PEOPLE, lone, saved, slots_of
+from cvxtao.tables import csv_table, decoding
+from cvxtao.tables.matching import folded
 from tests.fuzz import kernels
+from tests.tables.tables import PEOPLE, lone, saved, slots_of
 
 ANN, BOB, NOBODY = [1, 0, 0], [0, 1, 0], [0, 0, 0]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, spans
 from cvxtao.base.files import FilePath, replacing
-from cvxtao.report.columns import as_cell, axis_headings, long_headings, wide_headings
-from cvxtao.report.slot_column import slot_column
 from cvxtao.results.records import Summary
+from cvxtao.tables.columns import as_cell, axis_headings, long_headings, wide_headings
+from cvxtao.tables.slot_column import slot_column
 
 
 def write_schedule(summary: Summary, path: FilePath, layout: str) -> None:

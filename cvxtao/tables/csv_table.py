@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cvxtao.evaluation.cells import NumberReader
-from cvxtao.evaluation.decoding import chunks_of, lines_of
-from cvxtao.evaluation.dialect import DELIMITERS, Recogniser, dialect_of, reader_of, trimmed
-from cvxtao.evaluation.quotes import Quotes
-from cvxtao.evaluation.scanning import Scanner
-from cvxtao.evaluation.table import Rows, Table
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.cells import NumberReader
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.decoding import chunks_of, lines_of
+from cvxtao.tables.dialect import DELIMITERS, Recogniser, dialect_of, reader_of, trimmed
+from cvxtao.tables.quotes import Quotes
+from cvxtao.tables.scanning import Scanner
+from cvxtao.tables.table import Rows, Table
 
 # A smaller file is read sooner than Numba is loaded.
 _WORTH_SCANNING = 4 * 10**6

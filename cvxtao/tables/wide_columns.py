@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from cvxtao.errors import ModelError
-from cvxtao.evaluation.cells import is_number
-from cvxtao.evaluation.decoding import is_undecoded
-from cvxtao.evaluation.headings import Scheme, Target, names_a_time, schemes_of
-from cvxtao.evaluation.instants import kind_of
-from cvxtao.evaluation.matching import AMBIGUOUS, MISSING, NOT_UTF8, Lookup, folded
-from cvxtao.evaluation.table import Table, listed, quoted
-from cvxtao.evaluation.totals import is_total
-from cvxtao.evaluation.wide import Placement
-from cvxtao.report.columns import SLOT
+from cvxtao.tables.cells import is_number
+from cvxtao.tables.columns import SLOT
+from cvxtao.tables.decoding import is_undecoded
+from cvxtao.tables.headings import Scheme, Target, names_a_time, schemes_of
+from cvxtao.tables.instants import kind_of
+from cvxtao.tables.matching import AMBIGUOUS, MISSING, NOT_UTF8, Lookup, folded
+from cvxtao.tables.table import Table, listed, quoted
+from cvxtao.tables.totals import is_total
+from cvxtao.tables.wide import Placement
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pytest
 import cvxtao as tao
 from cvxtao.results.result import summary_of
 from cvxtao.sets import Assignment, Binary, Box, Grid, OneHot
-from tests.evaluation.tables import PEOPLE, ROLES, judged, lone, problem_of, slots_of
+from tests.tables.tables import PEOPLE, ROLES, judged, lone, problem_of, slots_of
 
 AXES = [pd.Index(PEOPLE, name="person"), pd.Index(ROLES, name="role")]
 DECISIONS = {
