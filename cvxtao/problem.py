@@ -51,7 +51,7 @@ _CONTROLLER_RTOL = 1e-2
 
 
 class Problem:
-    """A convex objective and constraints on the averages of some decisions, and rules for each slot.
+    """A convex objective and constraints on some decisions' averages, and rules for each slot.
 
     Parameters
     ----------

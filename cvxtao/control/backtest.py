@@ -39,7 +39,7 @@ def recording_to_test(instance: Instance) -> Timeline:
 
 
 def backtest(state: State, instance: Instance, limit: float) -> Result:
-    """Step a new controller through all the recorded slots. The search under rules has a ``limit``."""
+    """Step a new controller through the recording. The search under rules has a ``limit``."""
     recording, began = recording_to_test(instance), time.monotonic()
     marks = list(checkpoints(recording.count, 4))
     slots, path = _stepped(state, recording, set(marks))

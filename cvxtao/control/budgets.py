@@ -83,7 +83,7 @@ class Budgets:
         self._horizon, self._has_floors = horizon, bool(is_floor.any())
 
     def _floors(self, is_fixed: Mask, rules: SlotRules | None) -> Floors | None:
-        """Return the rows that no signal moves, if what one of them can make up depends on others."""
+        """Return the rows that no signal moves, if what one can make up depends on more."""
         model, numbers = self._model, np.flatnonzero(is_fixed)
         matrix, sets = self.matrix[numbers], list(model.sets)
         if any(isinstance(members, Scenarios) for members in sets):
@@ -164,7 +164,7 @@ class Budgets:
     def with_floors(
         self, slot: SlotRows, spent: Array, left: int, allowed: Restriction, action: Array
     ) -> Array:
-        """Return the action just added up, or another if only that lets later slots meet all floors."""
+        """Return the action just added up, unless later slots could then not meet all floors."""
         floors, room = self.floors, self.limits - spent
         if floors is None or not left:
             return action

@@ -154,7 +154,8 @@ class Chooser:
                 names = ", ".join(f"`{switches.names[s]}`" for s in np.flatnonzero(held)[:8])
                 raise InfeasibleError(
                     f"In slot {steps:,}, no action on offer keeps the Runs of {names}: the nearest "
-                    f"breaks that of `{switches.names[np.flatnonzero(broken)[-1]]}`. Nothing has changed."
+                    f"breaks that of `{switches.names[np.flatnonzero(broken)[-1]]}`. Nothing has "
+                    "changed."
                 )
         if (broken.any() or excess.any()) and (rule := self._broken_rule(action, pace, excess)):
             self._warn_once(

@@ -105,4 +105,4 @@ class Floors:
     def _keep(self, region: Region, point: Array, first: int, left: int) -> None:
         slots = np.hstack([region.members(point, first + n, left) for n in range(len(self._sets))])
         uses, counts = np.unique(slots @ self._matrix.T, axis=0, return_counts=True)
-        self._uses, self._counts = uses, 1.0 * counts
+        self._uses, self._counts = uses, counts.astype(float)

@@ -91,7 +91,7 @@ def _require_feasible(
             form = lifted(Unrolled(recording))
             for ray in (np.maximum(ray, stepper.form.floor) for ray in rays[::-1]):
                 folded = folded_multipliers(stepper.form, ray, form)
-                size = np.abs(folded) @ form.ranges.rows or 1.0
+                size = float(np.abs(folded) @ form.ranges.rows) or 1.0
                 error = _standard_error(recording, stepper.form.prices(ray) - stepper.form.cost)
                 margin = min(1.5 / np.sqrt(len(slots)), _ERRORS * error / size)
                 require_no_ray(form, folded, stepper.options.solver, margin)

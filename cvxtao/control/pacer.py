@@ -72,7 +72,7 @@ class Pacer:
         )
 
     def step(self, pace: Pace, offer: Offer, steps: int) -> tuple[Array, Pace, Pace]:
-        """Return the action of the slot that `slot` has priced, and what is known before and after."""
+        """Return the action of the slot that `slot` has priced, and the pace before and after."""
         if is_due := scales.is_due(pace.slots):
             if pace.slots:
                 self._prepare(pace.seen)

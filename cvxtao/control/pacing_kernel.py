@@ -26,7 +26,7 @@ STATISTICS = _record(
     *("low", "high", "width", "probes"),
     # The ends of Y.
     *("lower", "upper"),
-    # The sign of a drift that was found and has not turned, and the persistence that others suggest.
+    # The sign of a drift that has not turned, and the persistence that others suggest.
     *("direction", "cycle"),
 )
 #: What is fixed of that row. ``cap`` limits its residual.

@@ -145,7 +145,7 @@ class Restriction:
         """Say which switches an action puts where they may not be."""
         if (switches := self.offered.switches) is None or self._barred is None:
             return np.zeros(len(switches or ()), bool)
-        return np.where(switches.of(action) > 0.5, self._barred[1], self._barred[0])
+        return np.asarray(np.where(switches.of(action) > 0.5, self._barred[1], self._barred[0]))
 
     def excess(self, actions: Array) -> Array:
         """Return by how much some actions break each row of the rules."""

@@ -126,7 +126,7 @@ def under_rules(
 
 
 def _switches_from(state: State, window: range) -> Switches | None:
-    """Return the rules as they stood before a window. Slots that are not kept are an unknown past."""
+    """Return the rules as they stood before a window. Slots not kept are an unknown past."""
     switches, log, now = state.stepper.switches, state.log, state.pace.switches
     if switches is None or now is None or not window.start:
         return switches

@@ -95,8 +95,9 @@ def restored(
 ) -> State:
     """Return the state that some arrays describe. ``source`` names them in an error."""
     different = ModelError(
-        f"{source} was saved from a different model: its decisions, sets, objective, constraints or "
-        "rules are not these. Build the same problem, with anything that changes as a cp.Parameter."
+        f"{source} was saved from a different model: its decisions, sets, objective, constraints "
+        "or rules are not these. Build the same problem, with anything that changes as a "
+        "cp.Parameter."
     )
     values, switches = saved_values(statement, saved), switches_of(saved)
     own = sum(switch.size for switch in statement.rules.items[len(statement.rules.constraints) :])

@@ -34,8 +34,8 @@ def read_runs(statement: Statement, given: Any) -> Switches | None:
         for variable in ordinary_in([rule]):
             raise ModelError(
                 f"A controller cannot keep {name_of(rule)}: the ordinary variable "
-                f"`{variable.name()}` has one value for all slots, which only hindsight can choose. "
-                "Make it a cp.Parameter, or use plan()."
+                f"`{variable.name()}` has one value for all slots, which only hindsight can "
+                "choose. Make it a cp.Parameter, or use plan()."
             )
     runs = [rule for rule in added.runs if all(rule is not other for other in own.runs)]
     return Switches.read(statement, runs) if runs else None

@@ -89,7 +89,12 @@ def statuses(switches: Switches, on: Mask, cyclic: bool) -> Status:
     began = np.maximum.accumulate(np.where(moves, slots, -first.length), axis=0)
     began = np.vstack([-first.length, began[:-1]])
     is_open = first.is_open & (np.cumsum(moves, axis=0) == moves)
-    return Status(earlier, slots - began, is_open, np.cumsum(moves & on, axis=0) - (moves & on))
+    return Status(
+        earlier,
+        np.subtract(slots, began, dtype=float),
+        is_open,
+        np.cumsum(moves & on, axis=0) - (moves & on),
+    )
 
 
 def _status_at_the_join(switches: Switches, on: Mask) -> Status:

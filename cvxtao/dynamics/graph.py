@@ -85,7 +85,7 @@ def graph_of(switch: Switches, count: int, cyclic: bool) -> Graph:
         return np.ravel(np.ravel_multi_index((status.is_open.astype(int), on, length), shape))
 
     is_open, was_on, length, on = np.indices((*shape, 2)).reshape(4, -1, 1)
-    status = Status(was_on > 0, 1.0 * length, is_open > 0, np.zeros(length.shape))
+    status = Status(was_on > 0, length.astype(float), is_open > 0, np.zeros(length.shape))
     is_real = (length <= caps[was_on]) & ((length > 0) | status.is_open)
     is_allowed = np.ravel(is_real & (automaton.excess(switch, status, on > 0).total == 0))
     moves = np.c_[number(status), number(automaton.after(switch, status, on > 0)), on]

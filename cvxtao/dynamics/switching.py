@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.dynamics import automaton
 from cvxtao.dynamics.switches import Switches, off_by
 from cvxtao.verdict.breaches import Breaches
@@ -59,7 +59,7 @@ def _extremes(following: automaton.Status, cyclic: bool) -> tuple[Array, Array]:
 
 
 def _breaches(
-    switches: Switches, switch: int, excess: automaton.Excess, distances: Array, was_on: Array
+    switches: Switches, switch: int, excess: automaton.Excess, distances: Array, was_on: Mask
 ) -> list[Breaches]:
     kinds = [("", "is neither 0 nor 1", distances)]
     for state, word in enumerate(("off", "on")):

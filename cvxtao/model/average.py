@@ -72,8 +72,8 @@ def require_averaged(name: str, item: Any) -> None:
             raise ModelError(
                 f"The signal `{part.name()}` in {name} (`{quoted(item)}`) has a new value in each "
                 f"slot, so it must stand inside an average: write tao.average({quoted(whole)}). "
-                "If this must hold in every slot, it is a rule: list it in Problem(rules=[...]), or "
-                "put the signal in the decision set."
+                "If this must hold in every slot, it is a rule: list it in Problem(rules=[...]), "
+                "or put the signal in the decision set."
             )
         if id(part) not in seen and not isinstance(part, Average):
             seen.add(id(part))

@@ -41,7 +41,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         duals, certified = DualState.of(form, reference.multipliers), reference.model_multipliers
         multipliers = Deferred(lambda: certified)
     else:
-        duals = duals or DualState.of_a_bound(form, ruled and ruled.multipliers)
+        duals = duals or DualState.of_a_bound(form, ruled.multipliers if ruled else None)
         multipliers = Deferred(partial(all_multipliers, form, duals.multipliers, context.solver))
     size = 0.0 if reference is None or reference.is_zero else abs(reference.value)
     if ruled is not None:
@@ -82,7 +82,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
             outcome.validity, assessment.breaches if assessment else (), outcome.window.start
         ),
         slot_names=outcome.slot_names,
-        switching=assessment and assessment.switching,
+        switching=assessment.switching if assessment else None,
         is_exact=model.statement.is_exact,
         levels=_levels(context, found, verdict),
         best_known=None if ruled is None or ruled.best is None else model.sign * ruled.upper + 0.0,

@@ -47,7 +47,8 @@ class Reference:
     multipliers, prices : mapping
         The paper's w by constraint, and z by decision.
     method : str
-        ``"exact hull"``, ``"column generation"``, ``"decomposition"`` or, under rules, ``"search"``.
+        ``"exact hull"``, ``"column generation"``, ``"decomposition"`` or, under rules,
+        ``"search"``.
     solver : str
     """
 

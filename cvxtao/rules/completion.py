@@ -100,7 +100,7 @@ class Completion:
         return point[: self._whole.size]
 
     def _require_bounded(self, program: Program, deadline: float) -> None:
-        """Raise if a program that has no best point has feasible ones that get better and better."""
+        """Raise if a program without a best point has feasible ones that get ever better."""
         level = replace(program, objective=Affine.zero(1, program.width))
         if (feasible := self._solved(level, deadline)) is None:
             return

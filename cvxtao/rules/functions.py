@@ -108,7 +108,7 @@ def _through_atoms(program: Program, terms: Array, errors: Array) -> Array:
             )
             ends = [atom.evaluate(arguments + sign * moves) - terms[given] for sign in (1, -1)]
             every[given] = np.nan_to_num(np.abs(ends).max(axis=0), posinf=0.0)
-    return every
+    return np.asarray(every)
 
 
 def located(

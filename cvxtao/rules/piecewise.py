@@ -20,7 +20,7 @@ class Ranked(NamedTuple):
     Attributes
     ----------
     sign : int
-        To a solver it is only beyond its pieces: above them if 1, and below if -1. If 0, it is free.
+        To a solver it is only beyond its pieces: above them if 1, and below if -1. 0 frees it.
     """
 
     variable: cp.Variable

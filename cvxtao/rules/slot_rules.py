@@ -1,4 +1,4 @@
-"""Rules that are CVXPY constraints on one slot, as linear rows whose coefficients follow the data."""
+"""Rules that are constraints on one slot, as linear rows whose coefficients follow the data."""
 
 from collections.abc import Iterator
 from functools import cached_property

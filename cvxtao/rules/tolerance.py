@@ -31,6 +31,6 @@ class Ranges:
     def around(self, actions: Array) -> Array:
         """Return them for some slots. A bound far beyond what these hold excuses little."""
         if not self._reach.any():
-            return self._reach
+            return np.asarray(self._reach)
         used = np.maximum.reduceat(np.abs(actions).max(axis=0), self._firsts)
         return np.asarray(np.clip(1e3 * used.repeat(self._sizes), 1e-4 * self._reach, self._reach))

@@ -63,7 +63,7 @@ def _slot_by_slot(members: DecisionSet, total: cp.Expression, horizon: int) -> F
 
 
 class Counting:
-    """Starts from slots that track the optimum, and improves their counts by integer programming."""
+    """Starts from slots that track the optimum, and improves their counts with HiGHS."""
 
     def __init__(self, search: Search) -> None:
         assert search.optimum is not None

@@ -4,6 +4,7 @@ import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -72,7 +73,7 @@ def long_run(instance: Instance, solver: str | None) -> LongRun:
     point = own.variables.keyed(found.at.inputs)
     noise = (found.upper - found.lower) * (found.accuracy <= REFERENCE_RTOL)
     bracket = RuledOptimum(found.lower, None, noise, _carried(found, lifted(model)))
-    weights = (
+    weights: Any = (
         own.actions.mixture(found.at.inputs[: own.size])[1] if own.size <= _MOST_RESTRICTED else []
     )
     return LongRun(bracket, join([weights, *(point[each] for each in starts)]))
@@ -197,15 +198,12 @@ class CycleSearch:
             ruled.search.prove(lower)
             ruled.improve(needs_a_plan=False)
             bracket = self.bracket
-            if ruled.search.value < bracket.upper - bracket.noise:
-                self.best, bracket = (
-                    ruled,
-                    replace(bracket, best=ruled.search.best and ruled.search.best.found),
-                )
+            if ruled.search.best and ruled.search.value < bracket.upper - bracket.noise:
+                self.best, bracket = ruled, replace(bracket, best=ruled.search.best.found)
             if bracket.upper - lower <= max(atol, rtol * abs(lower), self.bracket.noise) < np.inf:
                 return
         if self.best is None and refusal is not None:
             raise ModelError(
-                f"A rule's function fits none of the lengths of a cycle that were tried ({refusal}). "
+                f"A rule's function fits none of the lengths of a cycle tried ({refusal}). "
                 "Take the length from slots[x].shape[0], or use plan(horizon)."
             ) from refusal

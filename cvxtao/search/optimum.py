@@ -65,7 +65,7 @@ def optimum_under_rules(
     judged: tuple[Slots, Assessment] | None = None,
     instance: Instance | None = None,
 ) -> RuledOptimum:
-    """Search for so long, from the schedule that is being ``judged`` if it is of allowed actions."""
+    """Search for so long, from the schedule that is being ``judged`` if its actions are allowed."""
     timeline = rules.timeline
     is_large = timeline.count * timeline.model.width > MAX_ENTRIES
     if is_large or any(isinstance(members, Scenarios) for members in timeline.model.sets):

@@ -111,7 +111,7 @@ class Listing:
         return found
 
     def picked(self, numbers: Indices, others: Array) -> Array:
-        """Return the action with these members of the parts, and ``others`` where none is listed."""
+        """Return the action with these members of the parts, and elsewhere ``others``."""
         if not self.counts.size:
             return others
         listed = self.members[numbers[..., self.parts], np.arange(self.parts.size)]

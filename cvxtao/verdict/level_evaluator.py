@@ -27,12 +27,12 @@ class LevelEvaluator(Evaluator):
         self._plain, self._relative = plain, plain.of_another(shifted)
         self._levels, self._tolerances = levels, tolerances
 
-    def measure(self, average: Array) -> Measurement:
+    def measure(self, average: Array, cost: float = 0.0) -> Measurement:
         """Measure an average. The least entry comes first, if the levels are out of reach."""
-        near = self.at(self._relative.measure(average).inputs)
+        near = self.at(self._relative.measure(average).inputs, cost=cost)
         if self._levels.error(near.entries, self._tolerances) <= 1:
             return near
-        plain = self._plain.measure(average)
+        plain = self._plain.measure(average, cost)
         return plain if plain.value < near.value - self._tolerances.min() else near
 
 
