@@ -24,10 +24,11 @@ def build() -> tuple[tao.Problem, tao.Decision]:
 
 
 if __name__ == "__main__":
-    problem, power = build()
+    unruled, power = build()
     is_on = power[:, 0] / LEAST
     runs = tao.Runs(is_on, min_on=[8, 2, 6], min_off=[6, 2, 4], start_cost=[900, 100, 400])
-    plan = problem.plan(24, rules=[runs], time_limit=60)  # It ends sooner, on a proof.
+    problem = tao.Problem(unruled.objective, unruled.constraints, rules=[runs])
+    plan = problem.plan(24, time_limit=60)  # It ends sooner, on a proof.
     print(plan)
     print("\nMegawatts in each hour of a day that repeats:")
     for name, hours in zip(NAMES, plan.schedule[power].sum(axis=2).T, strict=True):

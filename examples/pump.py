@@ -11,18 +11,18 @@ import cvxtao as tao
 DAYS, SHARE = 14, 0.4
 
 
-def build(recording: np.ndarray) -> tuple[tao.Problem, tao.Decision, list[tao.Runs]]:
+def build(recording: np.ndarray) -> tuple[tao.Problem, tao.Decision]:
     price = tao.Signal(recording, name="price")
     pump = tao.Decision(tao.sets.Binary(), name="pump")
-    problem = tao.Problem(cp.Minimize(tao.average(price * pump)), [pump >= SHARE])
-    return problem, pump, [tao.Runs(pump, min_on=4, min_off=3, start_cost=60)]
+    runs = tao.Runs(pump, min_on=4, min_off=3, start_cost=60)
+    return tao.Problem(cp.Minimize(tao.average(price * pump)), [pump >= SHARE], rules=[runs]), pump
 
 
 if __name__ == "__main__":
     daily = 80 + 35 * np.sin(np.arange(24 * DAYS) * 2 * np.pi / 24)
     prices = np.random.default_rng(0).normal(daily, 12)  # Euros for an hour's running.
-    problem, pump, rules = build(prices)
-    results = {"plan": problem.plan(rules=rules), "backtest": problem.backtest(rules=rules)}
+    problem, pump = build(prices)
+    results = {"plan": problem.plan(), "backtest": problem.backtest()}
     print(results["plan"], end="\n\n")
     print(f"{'':8}  euros an hour  hours on  the last two days")
     for name, result in results.items():

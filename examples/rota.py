@@ -13,7 +13,7 @@ ROLES, LOADS, WEEKS = ["primary", "secondary", "backup"], [3, 2, 1], 26
 HOURS = np.array([1] * 9 + [0.8, 0.6, 0.5])  # As a share of full time.
 
 
-def build() -> tuple[tao.Problem, tao.Decision, list[tao.Runs]]:
+def build() -> tuple[tao.Problem, tao.Decision]:
     allowed = np.ones((WEEKS, len(PEOPLE), len(ROLES)), bool)
     allowed[:, 10:, 0] = False  # Kim and Lee are never primary.
     for person in range(len(PEOPLE)):
@@ -22,14 +22,14 @@ def build() -> tuple[tao.Problem, tao.Decision, list[tao.Runs]]:
     teams = tao.sets.Assignment(allowed.shape[1:], exact="columns", allowed=tao.Signal(allowed))
     duty = tao.Decision(teams, name="duty", labels=[PEOPLE, ROLES])
     share = sum(LOADS) * HOURS / HOURS.sum()
-    problem = tao.Problem(cp.Minimize(cp.max(duty @ LOADS / share).set_label("load over share")))
+    heaviest = cp.max(duty @ LOADS / share).set_label("load over share")
     rest = tao.Runs(cp.sum(duty, axis=1), max_on=1)  # Nobody serves two weeks running.
-    return problem, duty, [rest]
+    return tao.Problem(cp.Minimize(heaviest), rules=[rest]), duty
 
 
 if __name__ == "__main__":
-    problem, duty, rules = build()
-    plan = problem.plan(rules=rules)
+    problem, duty = build()
+    plan = problem.plan()
     print(plan, end="\n\n")
     print("week", *(f"{role:>10}" for role in ROLES))
     for week, team in enumerate(plan.schedule[duty], 1):
