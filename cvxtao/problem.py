@@ -34,6 +34,7 @@ from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
+from cvxtao.report.wording import counted
 from cvxtao.results.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
 from cvxtao.results.result import Result, duals_of, is_cyclic
@@ -100,7 +101,7 @@ class Problem:
 
     def __repr__(self) -> str:
         names = ", ".join(decision.name() for decision in self._statement.decisions)
-        rules = f" and {len(self.rules)} rules" * bool(self.rules)
+        rules = f" and {counted(len(self.rules), 'rule')}" * bool(self.rules)
         return f"<Problem on {names} with {len(self._statement.constraints)} constraints{rules}>"
 
     def _instance(self) -> Instance:

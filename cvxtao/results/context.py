@@ -106,4 +106,4 @@ class Context:
             bound = self.ruled.lower
         elif self.reference is not None:
             bound = min(bound, self.reference.at.value)
-        return self.form.model.sign * bound + 0.0
+        return float(self.form.model.sign * bound) + 0.0

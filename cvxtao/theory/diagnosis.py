@@ -98,7 +98,7 @@ def diagnose(reference: CertifiedOptimum) -> Diagnosis:
         none = Figure(
             None,
             NOT_APPLICABLE,
-            f"The paper's problem has no {names}, so its constants do not apply.",
+            f"The paper's problem has no {names}.",
         )
         return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
     figures = vars(constants_of(form)) | vars(DualProbe(form, dual.multipliers, optimum).shape())

@@ -142,3 +142,22 @@ def test_an_atom_is_still_known_when_its_class_is_renamed(request):
     x = tao.Decision(tao.sets.Binary())
     result = tao.Problem(cp.Minimize(cp.huber(x + 1)), [x >= 0.5]).solve(engine="compiled")
     assert result.optimum == pytest.approx(2)
+
+
+def test_an_identity_keeps_its_class_and_its_meaning():
+    class Marked(internals.Identity):
+        pass
+
+    marked = Marked(2 * v)
+    assert type(marked.copy([v])) is Marked
+    assert cp.Problem(cp.Minimize(cp.sum(marked)), [v >= 1]).solve() == pytest.approx(6)
+
+
+def test_a_sum_of_the_largest_tells_how_many():
+    assert internals.count_summed(cp.sum_largest(v, 2)) == 2
+
+
+def test_reserved_ids_are_not_given_out():
+    far = cp.Variable(var_id=cp.Variable().id + 1000)
+    internals.reserve_ids([far])
+    assert cp.Variable().id > far.id

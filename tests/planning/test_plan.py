@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxtao as tao
-from cvxtao.planning import outer, search
-from cvxtao.planning.ordering import evenly_ordered
+from cvxtao.integer import outer
+from cvxtao.search import search
+from cvxtao.search.ordering import evenly_ordered
 from examples import generators, paper
 from examples.benchmarks.baselines import greedy_rule
 from examples.benchmarks.workloads import gpu, gpu_speeds

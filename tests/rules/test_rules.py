@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao.planning.linked import LinkedSearch
-from cvxtao.problem import _read_linking
+from cvxtao.model.rules import rules_of_a_call
+from cvxtao.rules.rules import Rules
+from cvxtao.search.optimum import relaxed_optimum
+from cvxtao.search.strategy import RuledSearch
 from tests.checks import binary_arrays
 from tests.rules.by_hand import random_options, switching_cost
 
@@ -44,8 +46,8 @@ def small_case(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_a_plan_is_the_best_of_all_schedules(seed, is_priced, monkeypatch):
     if is_priced:
-        monkeypatch.setattr("cvxtao.planning.relaxation._FEWEST", 0)
-        monkeypatch.setattr("cvxtao.planning.linked._FIRST_FREE", 1)
+        monkeypatch.setattr("cvxtao.search.prices._FEWEST", 0)
+        monkeypatch.setattr("cvxtao.search.prices._FIRST_FREE", 1)
     (problem, on, count, value_of), cyclic = small_case(seed), bool(seed % 2)
     options = random_options(np.random.default_rng([seed, is_priced]), cyclic)
 
@@ -268,8 +270,9 @@ def test_limits_on_the_longest_runs_alone_match_enumeration(seed):
 def test_a_wide_bracket_around_the_optimum_proves_no_plan_the_best():
     problem, on = pump(np.array([1.0, 9, 1, 9, 2, 2]), share=1 / 3)
     instance = problem._instance()
-    search = LinkedSearch(instance, _read_linking(instance, [tao.Runs(on, min_on=2)], False), 6)
+    rules = Rules(instance.timeline(6), rules_of_a_call(tao.Runs(on, min_on=2)))
+    search = RuledSearch(rules, relaxed_optimum(instance, rules), np.inf).search
     search.optimum = replace(search.optimum, upper=search.optimum.lower + 5, accuracy=15.0)
-    search._offer(np.array([[1.0], [1], [0], [0], [0], [0]]))
+    search.offer(np.array([[1.0], [1], [0], [0], [0], [0]]))
     assert search.best.found.value == pytest.approx(10 / 6)
     assert not search.is_proved

@@ -114,7 +114,7 @@ def test_a_long_recording_sells_in_its_best_slots_with_no_set_for_each(kind, mon
 
 
 def test_a_plan_keeps_its_budget_without_the_integer_search(monkeypatch):
-    monkeypatch.setattr("cvxtao.planning.search.Search.improve", lambda _: None)
+    monkeypatch.setattr("cvxtao.search.counts.Counting.improve", lambda _: None)
     for seed in range(3):
         model = priced(masked_one_hot, seed, 100)
         assert model.recomputed(model.problem.plan())[1] <= model.limit + 1e-6

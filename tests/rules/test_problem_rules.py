@@ -1,0 +1,225 @@
+"""Rules in the problem: every call keeps them, and the optimum is the optimum under them."""
+
+import itertools
+import json
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+import cvxtao as tao
+from cvxtao.cli import main
+from tests.rules.by_hand import switching_cost
+
+PRICES = np.array([3.0, 9, 1, 8, 2, 7, 7, 1, 6, 2])
+RUNS = {"min_on": 2, "min_off": 2, "start_cost": 1.5}
+
+
+def pump(**runs):
+    on = tao.Decision(tao.sets.Binary(), name="on")
+    cost = tao.average(tao.Signal(PRICES, name="price") * on)
+    return tao.Problem(cp.Minimize(cost), [on >= 0.4], rules=tao.Runs(on, **RUNS | runs)), on
+
+
+def pump_values(**runs):
+    """Return the value of each schedule that keeps everything."""
+    every = (s for s in itertools.product((0, 1), repeat=10) if sum(s) >= 4)
+    costs = {s: switching_cost(s, False, **RUNS | runs) for s in every}
+    return {s: (PRICES @ s + cost) / 10 for s, cost in costs.items() if cost is not None}
+
+
+def test_every_call_has_the_optimum_under_the_rules():
+    best = min(pump_values().values())
+    assert best > np.sort(PRICES)[:4].sum() / 10
+    for call in ("plan", "solve", "backtest"):
+        result = getattr(pump()[0], call)()
+        assert (result.optimum, result.bound) == pytest.approx((best, best))
+        assert result.gap == pytest.approx(result.value - best, abs=1e-9)
+        assert (result.breaches, result.regret) == ((), None)
+        assert result.history[-1].value == pytest.approx(result.value)
+    problem, on = pump()
+    reference = problem.reference()
+    assert (reference.value, reference.bound) == pytest.approx((best, best))
+    assert reference.point[on] >= 0.4
+    with pytest.raises(tao.ModelError, match="rules"):
+        reference.mixture()
+
+
+def test_evaluate_passes_the_best_and_fails_the_worst():
+    values, (problem, _) = pump_values(), pump()
+    best, worst = (problem.evaluate(pick(values, key=values.get)) for pick in (min, max))
+    assert (best.status, best.gap) == ("passed", pytest.approx(0, abs=1e-9))
+    assert worst.status == "failed"
+    assert worst.gap == pytest.approx(max(values.values()) - min(values.values()))
+    table = str(tao.compare({"best": best, "worst": worst}))
+    assert table.index("best") < table.index("worst")
+
+
+def test_rules_of_a_call_are_added_and_the_optimum_ignores_them():
+    problem, on = pump()
+    plan = problem.plan(rules=[tao.Runs(on, max_starts=1)])
+    assert plan.optimum == pytest.approx(min(pump_values().values()))
+    assert plan.value == pytest.approx(min(pump_values(max_starts=1).values()))
+    assert plan.gap > 0
+
+
+def test_an_unknown_past_frees_the_first_run_and_its_start():
+    problem, _ = pump(before="unknown")
+    log = [1, 0, 0, 1, 1, 0, 0, 1, 1, 1]
+    result = problem.evaluate(log, reference=False)
+    assert result.breaches == ()
+    assert result.value == pytest.approx((PRICES @ log + 2 * 1.5) / 10)
+    assert [b.slot for b in pump()[0].evaluate(log, reference=False).breaches] == [1]
+
+
+@pytest.mark.parametrize(("most", "rest"), [(2, 3), (1, 1), (3, 4)])
+def test_solve_proves_the_best_cycle(most, rest):
+    on = tao.Decision(tao.sets.Binary(), name="on")
+    problem = tao.Problem(cp.Maximize(on), rules=tao.Runs(on, max_on=most, min_off=rest))
+    result, share = problem.solve(), most / (most + rest)
+    assert result.status == "converged"
+    assert (result.value, result.optimum, result.bound) == pytest.approx((share,) * 3)
+    assert switching_cost(result.schedule[on], True, max_on=most, min_off=rest) == 0
+    assert problem.reference().bound == pytest.approx(share)
+    assert problem.evaluate(result).status == "passed"
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1, 1e7])
+def test_a_peak_is_one_variable_for_all_slots(unit):
+    load = np.array([3.0, 1, 4, 1, 5, 2])
+    on, peak = tao.Decision(tao.sets.Binary(), name="on"), cp.Variable(name="peak")
+    rule = tao.Signal(load * unit) + 2.5 * unit * on <= peak
+    problem = tao.Problem(cp.Minimize(peak), [on >= 4 / 6], rules=rule)
+    plan = problem.plan()
+    assert (plan.value, plan.optimum, peak.value) == pytest.approx((5.5 * unit,) * 3)
+    assert problem.evaluate([1, 1, 0, 1, 1, 0]).gap == pytest.approx(2 * unit)
+    with pytest.raises(tao.ModelError, match="`peak`"):
+        problem.controller()
+
+
+def rota():
+    days = pd.Index(["Mon", "Tue", "Wed"])
+    need = tao.Signal(pd.DataFrame([[1, 1], [2, 0], [1, 2]], days, ["early", "late"]), name="need")
+    shifts = tao.sets.Assignment((3, 2), column_capacity=3)
+    duty = tao.Decision(shifts, name="duty", labels=[["Ann", "Bob", "Cy"], ["early", "late"]])
+    cover = (cp.sum(duty, axis=0) == need).set_label("cover")
+    return tao.Problem(cp.Minimize(cp.sum(duty, axis=1) @ [1, 2, 4]), rules=[cover]), duty
+
+
+def test_a_constraint_holds_in_every_slot_and_breaches_are_a_table():
+    problem, duty = rota()
+    for result in (problem.plan(), problem.backtest()):
+        assert result.schedule[duty].sum(axis=1).tolist() == [[1, 1], [2, 0], [1, 2]]
+        assert (result.value, result.optimum) == pytest.approx((13 / 3, 13 / 3))
+    log = np.array(result.schedule[duty])
+    log[2] = [[1, 0], [0, 0], [0, 0]]
+    judged = problem.evaluate(log)
+    assert judged.status == "failed"
+    assert pd.DataFrame(judged.breaches).to_dict("records") == [
+        {"slot": "Wed", "rule": "cover", "entry": "late", "amount": 2.0}
+    ]
+    assert pickle.loads(pickle.dumps(judged)).breaches == judged.breaches
+
+
+def test_a_slot_that_leaves_its_set_is_a_breach():
+    x = tao.Decision(tao.sets.Grid([0, 2, 5], shape=2), name="x")
+    (breach,) = tao.Problem(cp.Minimize(cp.sum(x))).evaluate([[0, 2], [5, 2.5]]).breaches
+    assert (breach.slot, breach.entry, breach.amount) == (1, 1, 0.5)
+
+
+def test_a_function_is_a_rule_of_the_problem():
+    x = tao.Decision(tao.sets.Grid([0, 1, 2, 3]), name="x")
+    cost = tao.average(tao.Signal(PRICES[:6]) * x)
+
+    def ramp(slots):
+        return [cp.abs(cp.diff(slots[x])) <= 1]
+
+    problem = tao.Problem(cp.Minimize(cost), [x >= 1.5], rules=[ramp])
+    every = np.array(list(itertools.product(range(4), repeat=6)))
+    kept = every[(np.abs(np.diff(every)).max(axis=1) <= 1) & (every.sum(axis=1) >= 9)]
+    assert problem.reference().value == pytest.approx((kept @ PRICES[:6]).min() / 6)
+    assert problem.rules == (ramp,)
+    with pytest.raises(tao.ModelError, match="`ramp`"):
+        problem.backtest()
+
+
+def test_what_cannot_keep_a_rule_refuses_it_by_name():
+    problem, on = pump()
+    for call in (lambda: problem.run(10, 10), problem.subproblem):
+        with pytest.raises(tao.ModelError, match=r"Runs\(on"):
+            call()
+    with pytest.raises(tao.ModelError, match="engine='cvxpy'"):
+        problem.solve(engine="cvxpy")
+    with pytest.raises(tao.ModelError, match="single slot"):
+        tao.Problem(cp.Minimize(on), rules=on <= 2 * tao.average(on))
+    with pytest.raises(tao.ModelError, match="rules="):
+        tao.Problem(cp.Minimize(on), [on >= tao.Signal(PRICES)])
+    with pytest.raises(TypeError, match="A rule is"):
+        tao.Problem(cp.Minimize(on), rules=on)
+    ruled = tao.Problem(cp.Minimize(on), rules=tao.Runs(on, min_on=2))
+    assert "does not apply. The paper's problem has no rules" in str(ruled.diagnose())
+
+
+def test_rules_that_nothing_keeps_are_infeasible():
+    on = tao.Decision(tao.sets.Binary(), name="on")
+    problem = tao.Problem(cp.Minimize(on), [on >= 0.5], rules=tao.Runs(on, max_on=2, min_off=3))
+    for call in (problem.reference, problem.solve, lambda: problem.plan(10)):
+        with pytest.raises(tao.InfeasibleError, match="Runs"):
+            call()
+
+
+@pytest.mark.parametrize("is_a_function", [False, True])
+def test_a_sweep_keeps_the_rules(is_a_function):
+    x, cap = tao.Decision(tao.sets.Grid([0, 1, 2, 3]), name="x"), cp.Parameter(name="cap", value=0)
+    rule = (lambda slots: [slots[x] <= cap]) if is_a_function else x <= cap
+    problem = tao.Problem(cp.Maximize(tao.average(tao.Signal(PRICES) * x)), rules=rule)
+    with ThreadPoolExecutor(2) as pool:
+        study = tao.sweep(problem, cap, [1.5, 2.5], executor=pool)
+    assert [row["value"] for row in study.rows] == pytest.approx([4.6, 9.2])
+    assert cap.value == 0
+
+
+def test_the_command_keeps_the_rules(tmp_path):
+    model, log, report = (str(tmp_path / name) for name in ("model.py", "log.csv", "report.json"))
+    (tmp_path / "model.py").write_text(
+        "import cvxpy as cp, cvxtao as tao\n"
+        "on = tao.Decision(tao.sets.Binary(), name='on')\n"
+        "problem = tao.Problem(cp.Maximize(on), rules=tao.Runs(on, max_on=2, min_off=3))\n"
+    )
+    assert main(["solve", model, "-o", report]) == 0
+    assert json.loads((tmp_path / "report.json").read_text())["optimum"] == pytest.approx(0.4)
+    (tmp_path / "log.csv").write_text("on\n1\n1\n1\n0\n0\n")
+    assert main(["evaluate", model, log, "--time-limit", "2", "-o", report]) == 1
+
+
+def test_the_gap_never_understates_when_the_search_has_no_time():
+    values = pump_values()
+    log = sorted(values, key=values.get)[3]
+    result = pump()[0].evaluate(log, time_limit=1e-9)
+    assert result.bound <= min(values.values()) + 1e-9
+    assert result.gap >= values[log] - min(values.values()) - 1e-9
+    assert (result.optimum, result.status) == (None, "completed")
+    assert "at most" in str(result)
+
+
+@pytest.mark.parametrize("call", ["plan", "backtest", "evaluate", "controller"])
+def test_the_history_and_the_plot_end_at_the_headline(call):
+    problem, on = pump()
+    if call == "controller":
+        controller = problem.controller()
+        for price in PRICES:
+            controller.step({"price": price})
+        result = controller.result("full")
+    else:
+        result = (
+            problem.evaluate(problem.plan()) if call == "evaluate" else getattr(problem, call)()
+        )
+    slots = result.schedule[on]
+    for entry in result.history:
+        first = slots[: entry.step]
+        paid = 1.5 * np.count_nonzero(np.diff(first, prepend=0) > 0)
+        assert entry.full.value == pytest.approx((PRICES[: entry.step] @ first + paid) / entry.step)
+    assert result.history[-1].value == pytest.approx(result.value)
