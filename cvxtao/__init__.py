@@ -2,10 +2,11 @@
 
 A system takes one action from a set in each slot, and is judged on averages. Make a `Decision`
 over one of the `sets`, write a CVXPY objective and constraints on its time average, and put them
-in a `Problem`. Then call the method for the job:
+in a `Problem`. Its ``rules=`` hold in every slot: each is a constraint, a `Runs`, or a function of
+the slots. Then call the method for the job:
 
 solve        A schedule within a tolerance of the optimum, with nothing to tune
-plan         The best schedule of a given length, perhaps under rules such as `Runs`
+plan         The best schedule of a given length
 controller   One action at a time, for a live system
 backtest     That controller on recorded data
 evaluate     How good any scheduler's log is; `compare` ranks several results
@@ -13,7 +14,7 @@ reference    The optimum alone, which no schedule can beat
 run          The dual subgradient algorithm with a fixed step; `sweep` repeats it
 diagnose     Which of the assumptions behind that algorithm's bounds hold
 
-Data that changes in every slot is a `Signal`, and goes inside `average` or into a set.
+Data that changes in every slot is a `Signal`, and goes inside `average`, a rule or a set.
 ``help(cvxtao.Problem)`` gives each call's options, and ``help(cvxtao.sets)`` lists the sets.
 
 Examples
