@@ -197,5 +197,5 @@ class PlainAverage(internals.Identity):
         self.args[0].value = value
 
     def name(self) -> str:
-        """Return that of its expression."""
+        """Return that of its expression, which means the same among averages."""
         return str(self.args[0].name())

@@ -65,11 +65,16 @@ def _parser() -> argparse.ArgumentParser:
             add(f"--{option.replace('_', '-')}", type=_OPTIONS[option][0], help=_OPTIONS[option][1])
         alone = "do without the one-shot problem"
         add("--no-reference", dest="reference", action="store_false", default=None, help=alone)
+        if name != "demo":
+            joined = "whether the first slot follows the last, for a plan or a log under rules"
+            add("--cyclic", action=argparse.BooleanOptionalAction, help=joined)
         if name != "evaluate":
             add("--horizon", type=float, metavar="SLOTS", help="plan exactly this many slots")
             bar = "show a bar (default: on a terminal)"
             add("--progress", action=argparse.BooleanOptionalAction, help=bar)
-    parser.set_defaults(**dict.fromkeys(("model", "log", "horizon", "progress", *_OPTIONS)))
+    parser.set_defaults(
+        **dict.fromkeys(("model", "log", "horizon", "progress", "cyclic", *_OPTIONS))
+    )
     return parser
 
 
@@ -99,9 +104,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(given: argparse.Namespace, stack: contextlib.ExitStack) -> int:
-    options = {name: getattr(given, name) for name in (*_OPTIONS, "reference", "progress")}
+    options = {
+        name: getattr(given, name) for name in (*_OPTIONS, "reference", "progress", "cyclic")
+    }
     options = {name: value for name, value in options.items() if value is not None}
-    if given.horizon is not None and (unused := set(options) - {"time_limit", "progress"}):
+    if given.command == "solve" and given.horizon is None and given.cyclic is not None:
+        raise ValueError("--cyclic and --no-cyclic are for a plan or a log. Give --horizon too.")
+    if given.horizon is not None and (
+        unused := set(options) - {"time_limit", "progress", "cyclic"}
+    ):
         raise ValueError(f"A plan has no use for {', '.join(sorted(unused))}. Leave that out.")
     try:
         read_solver(given.solver)

@@ -24,7 +24,8 @@ from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import Scenarios
 
 # The price of an exceeded budget starts at this share of the action's cost, and rises by 4 a round.
-_FIRST, _ROUNDS = 1 / 16, 16
+# The share is no round number, so that a price never just cancels a cost and leaves it to rounding.
+_FIRST, _ROUNDS = 0.0617, 16
 
 
 def read_hard(statement: Statement, hard: Any, horizon: int | None) -> tuple[int, ...]:
@@ -79,6 +80,9 @@ class Budgets:
                     "the horizon alone makes the controller aim at it."
                 )
             self.relief = np.where(is_floor, -model.actions.extent(self.matrix)[0], 0.0)
+            for row in np.flatnonzero(is_floor & (np.diff(self.matrix.indptr) > 1)):
+                own = self.matrix[[row]].toarray()[0]  # The extent of a sum is only a bound.
+                self.relief[row] = -own @ model.actions.argmin(own)
             self.floors = self._floors(abs(self.matrix) @ moves == 0, rules)
         self._horizon, self._has_floors = horizon, bool(is_floor.any())
 

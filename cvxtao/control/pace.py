@@ -107,7 +107,6 @@ def fits(saved: Saved) -> bool:
         saved.multipliers.shape == saved.previous.shape == (count,)
         and saved.seen.shape == saved.seen_before.shape
         and saved.seen.shape == ((0, 0) if saved.paced < 0 else (_FIELDS, count + 1))
-        and saved.spent_before.size in (0, saved.spent.size)
         and saved.paid.size == 2
     )
 
@@ -116,6 +115,7 @@ def possible(saved: Saved) -> Mapping[str, Any]:
     """Say for each of them which values a controller can have saved."""
     return {
         "paced": -1 <= saved.paced <= saved.steps,
+        "spent": saved.spent_before.size in (0, saved.spent.size),
         "seen": _can_be_seen(_from_table(saved.seen)),
         "seen_before": _can_be_seen(_from_table(saved.seen_before)),
     }

@@ -139,14 +139,18 @@ def _scaled_back(
 
 
 def largest_curved(program: Program, terms: Array) -> float:
-    """Return the largest value of a curved atom, in scaled units.
+    """Return the largest value of a curved atom, in scaled units, or a tenth if it has no pole.
 
     A solver's tolerances are relative to its largest variable. So where an atom that costs little
     is large, as near a pole or at a high power, its value is too high by much more than they say.
     """
     used = program.objective.used() | program.rows.used() | program.arguments.used()
-    curved = [g for atom, _, g in program.layout if used[g].any() and not atom.item.is_pwl()]
-    return min(max((float(np.abs(terms[given]).max()) for given in curved), default=0.0), 1e6)
+    sizes = [
+        float(np.abs(terms[given]).max()) / (1 if atom.has_domain else 10)
+        for atom, _, given in program.layout
+        if used[given].any() and not atom.item.is_pwl()
+    ]
+    return min(max(sizes, default=0.0), 1e6)
 
 
 def _times(dual: Any, factor: float) -> Any:

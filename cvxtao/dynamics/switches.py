@@ -177,12 +177,12 @@ class Switches:
         is_member = np.min([membership_of(s, middles[:, span]) for s, span in pairs], 0) > UNKNOWN
         self.require_zero_or_one(self.of(np.vstack([*ends, middles[is_member]])), "for some action")
 
-    def require_no_past(self) -> None:
+    def require_no_past(self, way: str = "Pass cyclic=False") -> None:
         """Refuse ``before`` in a cyclic schedule."""
         for switch in np.flatnonzero(np.nan_to_num(self.before))[:1]:
             raise ModelError(
                 f"The switch `{self.names[switch]}` has `before`, but in a cyclic schedule the "
-                "last slot comes before the first. Pass cyclic=False."
+                f"last slot comes before the first. {way}."
             )
 
 

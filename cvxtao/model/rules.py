@@ -61,7 +61,7 @@ def rules_of_a_problem(given: Any) -> RuleList:
     """Read one rule, or any nesting of lists of them."""
     rules = RuleList() + RuleList(tuple(_flattened(given)))
     for rule in rules.constraints:
-        require_usable(name_of(rule), rule)
+        require_usable(name_of(rule) if rule.label else "a rule", rule)
         if kind_of(rule) not in _ROWS:
             raise ModelError(
                 f"A rule on one slot is written with <=, >= or ==, and {name_of(rule)} is a "
@@ -114,12 +114,12 @@ def require_usable(name: str, constraint: cp.Constraint) -> None:
     for average in leaves([constraint], Average | PlainAverage):
         shown = average.name() if isinstance(average, Average) else f"average({quoted(average)})"
         raise ModelError(
-            f"In {name}, {shown} has no value in a single slot. Give it an ordinary variable, as "
-            "in the constraint `mean == tao.average(x)`, and use that variable in the rule."
+            f"A rule holds {shown}, which has no value in a single slot. Give it an ordinary "
+            "variable, as in the constraint `mean == tao.average(x)`, and use that in the rule."
         )
     require_real(name, constraint)
     if not constraint.is_dcp():
         raise ModelError(
-            f"{name} (`{quoted(constraint)}`) is not convex by CVXPY's DCP rules. Write it with "
+            f"In {name}, `{quoted(constraint)}` is not convex by CVXPY's DCP rules. Write it with "
             "integer variables in a function of the slots, or put it in the decision set."
         )

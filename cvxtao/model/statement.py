@@ -86,7 +86,9 @@ class Statement:
             raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
 
         if self.rules:
-            self.refuse_leximin("A problem with rules", "Give the rules to evaluate()")
+            self.refuse_leximin(
+                "A problem with rules", "Put a rule on one slot in the decision set"
+            )
 
     def tracer(self) -> Tracer:
         """Return what knows the labels that each signal's entries meet."""

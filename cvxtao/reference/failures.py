@@ -170,6 +170,7 @@ def _heaviest(model: Model, weights: Array) -> list[str]:
 
 def _named(model: Model, culprits: list[str], *, uses_domains: bool) -> str:
     """List the constraints in conflict."""
+    culprits = list(dict.fromkeys(culprits))
     shown = culprits[:3] + [f"{len(culprits) - 3:,} more"] * (len(culprits) > 3)
     if uses_domains:
         kinds = sorted({atom.name for atom in model.program.atoms if atom.has_domain})

@@ -65,6 +65,10 @@ def sentences(summary: Summary) -> list[str]:
     lead = f"This plan of {counted(summary.steps, 'slot')}"
     if summary.details.call != "plan":
         lead = f"{_STOPS[summary.status]} after {counted(summary.steps, 'step')}: the schedule"
+    if summary.details.call == "solve" and summary.details.has_rules:
+        stop = "Not converged" if summary.status == "step_limit" else _STOPS[summary.status]
+        kind = "cycle" if summary.details.cyclic else "schedule"
+        lead = f"{stop}: the {kind} of {counted(summary.steps, 'slot')}"
     first = f"{lead} {_quality(summary)}{_keeping(summary)}."
     is_best = summary.details.engine_reason == PROVED_UNDER_RULES and summary.gap != 0
     proof = ["No plan of this length that keeps the rules is better."] * is_best
@@ -144,7 +148,7 @@ def _of_a_log(summary: Summary) -> list[str]:
     quality = _quality(summary)
     if summary.gap and np.isfinite(summary.gap + details.gap_tolerance):
         allowed = number(details.gap_tolerance, 2)
-        if details.relative_gap is not None:
+        if details.relative_gap is not None and not is_bounded(summary):
             allowed = percent(abs(details.gap_tolerance * details.relative_gap / summary.gap))
         side = (
             "within"

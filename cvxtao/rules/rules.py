@@ -142,8 +142,9 @@ class Rules:
         found += [
             (name_of(r), own + atoms) for r, own in zip(listed.constraints, each, strict=True)
         ]
-        for owner, title in enumerate(self.switches.titles if self.switches else ()):
+        for owner in np.unique(self.switches.owners).tolist() if self.switches else ():
             assert self.switches is not None
+            title = self.switches.titles[owner]
             own = self.switches[np.flatnonzero(self.switches.owners == owner)]
             levels = cp.vec(own.levels.matrix @ self._table.T, order="C")
             levels = levels + np.repeat(own.levels.offset, self.timeline.count)

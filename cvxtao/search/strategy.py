@@ -16,6 +16,8 @@ from cvxtao.search.prices import by_prices
 from cvxtao.search.program import Encoding, solve
 from cvxtao.search.search import MAX_HORIZON, Search
 from cvxtao.search.written_out import conflict, has_constraints, written_out
+from cvxtao.sets.base import listing_of
+from cvxtao.sets.listing import Listing
 from cvxtao.verdict.evaluator import Evaluator
 
 #: With more entries, HiGHS overruns any time limit before it starts to search.
@@ -55,6 +57,21 @@ class RuledSearch:
         search.is_late = search.seconds_left <= 0
         if not search.is_done and (is_wanted or not (search.is_late or is_large)):
             search.prove(solve(search, self._written_out(), search.deadline))
+        if is_wanted and search.best is None and search.bound < np.inf:
+            search.deadline = max(search.deadline, time.monotonic() + 0.5)
+            for slots in self._steady():
+                search.offer(slots)
+
+    def _steady(self) -> Iterator[Array]:
+        """Yield the last resorts: all as low as can be, all as high, and all as near to zero."""
+        timeline, model = self.rules.timeline, self.rules.timeline.model
+        for sign in (1.0, -1.0):
+            yield timeline.best(np.full((timeline.count, model.width + 1), sign))
+        if not any(sets.signals for sets in model.slot_sets):
+            listing = Listing.joined(list(map(listing_of, model.sets)))
+            sizes = listing.by_part(np.abs(listing.members), listing.parts)
+            least = model.actions.argmin(np.ones(model.size))[: model.width]
+            yield np.tile(listing.picked(sizes.argmin(axis=0), least), (timeline.count, 1))
 
     def _ignoring_the_rules(self) -> Iterator[Array]:
         """Yield slots that may happen to keep them, and raise the bound by what counts prove."""

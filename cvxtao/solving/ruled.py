@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxtao.base.monitor import Monitor
+from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import AccuracyWarning, ConvergenceWarning, ModelError, SolverError, warn
 from cvxtao.model.form import lifted
 from cvxtao.reference.instance import Instance
@@ -114,6 +115,11 @@ def ruled_solve(call: Call, rtol: float, atol: float, most: int) -> Result:
             "Under rules, solve() fixes each slot's action in advance, but with Scenarios chance "
             "decides which actions a slot offers. Use controller()."
         )
+    statement = instance.model.statement
+    if instance.recording is None and (runs := statement.rules.runs):
+        Switches.read(statement, runs, instance.model.values).require_no_past(
+            "Use plan(horizon, cyclic=False), or leave out `before`"
+        )
     found, began = _Searched(instance, solver, monitor, _SECONDS_TO_SOLVE), time.monotonic()
     found.improve(most, rtol, atol, needs_a_plan=True)
     advice = "Raise time_limit, or loosen rtol or atol." if found.is_late else ""
@@ -133,8 +139,9 @@ def ruled_solve(call: Call, rtol: float, atol: float, most: int) -> Result:
     status = "converged" if judged.error <= 1 else "interrupted" if found.is_interrupted else short
     result = as_result(context, replace(outcome, status=status, verdict=judged))
     if status == short:
-        advice = (
-            advice or "No schedule was found within tolerance of the bound, which may be loose."
-        )
+        loose = "may be loose"
+        if statement.rules.functions and instance.recording is None:
+            loose = "ignores the rules' functions. plan(horizon) has a bound that does not"
+        advice = advice or f"No schedule was found within tolerance of the bound, which {loose}."
         warn(ConvergenceWarning, f"{verdict(summary_of(result))} {advice}")
     return result

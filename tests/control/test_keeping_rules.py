@@ -141,6 +141,13 @@ def test_floors_that_can_be_met_together_are_met(members, rule, floors):
     assert not result.breaches
 
 
+def test_a_lone_floor_on_a_sum_is_met():
+    x = tao.Decision(tao.sets.Cardinality(2, at_most=1))
+    floor = cp.sum(x) >= 1
+    controller = tao.Problem(cp.Minimize(x @ [1, 2]), [floor]).controller(horizon=5, hard=[floor])
+    assert sum(controller.step()[x].sum() for _ in range(5)) == 5
+
+
 def test_what_was_spent_stays_spent(tmp_path):
     price, x = cp.Parameter(value=10.0), tao.Decision(tao.sets.Binary())
     budget, spent = price * x <= 2, 0.0

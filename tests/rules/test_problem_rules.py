@@ -64,6 +64,8 @@ def test_rules_of_a_call_are_added_and_the_optimum_ignores_them():
     assert plan.optimum == pytest.approx(min(pump_values().values()))
     assert plan.value == pytest.approx(min(pump_values(max_starts=1).values()))
     assert plan.gap > 0
+    live = problem.backtest(rules=[tao.Runs(on, max_starts=1)])
+    assert live.optimum == pytest.approx(plan.optimum)
 
 
 def test_an_unknown_past_frees_the_first_run_and_its_start():
@@ -157,6 +159,8 @@ def test_what_cannot_keep_a_rule_refuses_it_by_name():
         tao.Problem(cp.Minimize(on), rules=on <= 2 * tao.average(on))
     with pytest.raises(tao.ModelError, match="rules="):
         tao.Problem(cp.Minimize(on), [on >= tao.Signal(PRICES)])
+    with pytest.raises(tao.ModelError, match="`before`"):
+        tao.Problem(cp.Minimize(on), rules=tao.Runs(on, min_on=3, before=1)).solve()
     with pytest.raises(TypeError, match="A rule is"):
         tao.Problem(cp.Minimize(on), rules=on)
     ruled = tao.Problem(cp.Minimize(on), rules=tao.Runs(on, min_on=2))
@@ -193,6 +197,8 @@ def test_the_command_keeps_the_rules(tmp_path):
     assert json.loads((tmp_path / "report.json").read_text())["optimum"] == pytest.approx(0.4)
     (tmp_path / "log.csv").write_text("on\n1\n1\n1\n0\n0\n")
     assert main(["evaluate", model, log, "--time-limit", "2", "-o", report]) == 1
+    assert main(["solve", model, "--horizon", "7", "--schedule", log]) == 0
+    assert main(["evaluate", model, log, "--cyclic"]) == 0
 
 
 def test_the_gap_never_understates_when_the_search_has_no_time():
@@ -223,3 +229,11 @@ def test_the_history_and_the_plot_end_at_the_headline(call):
         paid = 1.5 * np.count_nonzero(np.diff(first, prepend=0) > 0)
         assert entry.full.value == pytest.approx((PRICES[: entry.step] @ first + paid) / entry.step)
     assert result.history[-1].value == pytest.approx(result.value)
+
+
+def test_doing_nothing_is_a_plan_where_the_solver_finds_none(monkeypatch):
+    monkeypatch.setattr("cvxtao.search.strategy.solve", lambda *_: -np.inf)
+    x = tao.Decision(tao.sets.Grid([-1, 0, 1]))
+    cost = tao.average(tao.Signal(PRICES) * x)
+    plan = tao.Problem(cp.Minimize(cost), rules=lambda s: [cp.abs(cp.cumsum(s[x])) <= 1]).plan()
+    assert (plan.value, plan.optimum, plan.breaches) == (0, None, ())
