@@ -166,16 +166,17 @@ class Switches:
             row, switch = np.argwhere(distances)[0]
             raise ModelError(
                 f"The switch `{self.names[switch]}` is {levels[row, switch]:g} {where}. A switch "
-                "must be 0 or 1 for every action."
+                "must be 0 or 1 for every action. See to that in the set, or by a rule of the "
+                "problem."
             )
 
-    def require_switches(self, sets: Sequence[DecisionSet]) -> None:
-        """Look for a member at which a switch is neither 0 nor 1: at extremes, and between them."""
+    def telling_members(self, sets: Sequence[DecisionSet]) -> Array:
+        """Return members at which a switch may be neither 0 nor 1: extremes, and between them."""
         actions, rows = Joint(sets), self.levels.matrix[:: 1 + len(self) // 32].toarray()
         ends = np.array([[actions.argmin(sign * row) for row in rows] for sign in (1, -1)])
         middles, pairs = ends.mean(axis=0), zip(sets, actions.spans, strict=True)
         is_member = np.min([membership_of(s, middles[:, span]) for s, span in pairs], 0) > UNKNOWN
-        self.require_zero_or_one(self.of(np.vstack([*ends, middles[is_member]])), "for some action")
+        return np.vstack([*ends, middles[is_member]])
 
     def require_no_past(self, way: str = "Pass cyclic=False") -> None:
         """Refuse ``before`` in a cyclic schedule."""

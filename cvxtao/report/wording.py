@@ -106,8 +106,11 @@ def of_rules(summary: Summary) -> list[str]:
             notes.append("No schedule of these slots keeps the rules and the constraints exactly.")
         elif details.best_known is None:
             notes.append("No plan is known that keeps the rules and the constraints.")
-        else:
+        elif details.best_known != summary.value:
             notes.append(f"The best plan that is known has the value {number(details.best_known)}.")
+            beaten = (summary.value - details.best_known) * (-1 if details.maximizes else 1)
+            if beaten > 0 and summary.status == "failed":
+                notes.append(f"It beats this schedule by {number(beaten, 3)}.")
     if details.has_added_rules and (summary.gap or 0) > 0:
         notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
     return notes

@@ -71,7 +71,7 @@ class Context:
 
     def snapshot(self, start: int, found: Measurement) -> Snapshot:
         """Describe the average from a slot on."""
-        gap = None if (target := self.target) is None else found.value - target
+        gap = None if (target := self.target) is None else float(found.value - target)
         return Snapshot(
             start * self.form.model.slots_an_action,
             self.form.model.sign * found.value + 0.0,

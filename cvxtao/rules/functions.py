@@ -21,7 +21,7 @@ from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model
 from cvxtao.model.rules import Function, name_of, require_usable
-from cvxtao.rules.tolerance import possible_errors
+from cvxtao.rules.tolerance import coefficient_errors, possible_errors
 from cvxtao.verdict.breaches import Breaches
 from cvxtao.verdict.cones import cone_sides
 
@@ -78,7 +78,11 @@ def excess_of(
     terms = program.terms(inputs, errors)
     errors = _through_atoms(program, terms, errors)
     with np.errstate(invalid="ignore"):
+        rounding = program.rows.matrix.copy()
+        rounding.data = coefficient_errors(rounding.data)
         rows, allowed = program.rows(terms), program.rows.sizes(errors)
+        allowed += rounding @ np.nan_to_num(np.abs(terms), posinf=0.0)
+        allowed += coefficient_errors(program.rows.offset)
     found, arguments = [], program.cone_arguments(terms)
     for constraint, place in zip(constraints, reading.places, strict=True):
         if isinstance(place, int):

@@ -101,6 +101,18 @@ class Rules:
     def __bool__(self) -> bool:
         return bool(self.listed or self.switches)
 
+    def require_switches(self) -> None:
+        """Refuse a switch that is neither 0 nor 1 at an action which the first slot allows."""
+        if (switches := self.switches) is None:
+            return
+        first, rules = self.timeline[:1], self.in_a_slot
+        actions = switches.telling_members([s.at(first.data) for s in first.model.slot_sets])
+        if rules is not None:
+            ordinary = np.zeros(rules.shared.stop - rules.width)
+            excess = rules.excess(next(rules.in_blocks(first))[1], actions, ordinary)
+            actions = actions[~excess[:, rules.plain].any(axis=1)]
+        switches.require_zero_or_one(switches.of(actions), "for some action")
+
     @cached_property
     def slots(self) -> list[cp.Variable]:
         """What stands for each decision's slots, one a row, in the rules' constraints."""
@@ -149,6 +161,8 @@ class Rules:
             levels = cp.vec(own.levels.matrix @ self._table.T, order="C")
             levels = levels + np.repeat(own.levels.offset, self.timeline.count)
             constraints, cost = run_constraints(own, levels, self.timeline.cyclic)
+            if self.in_a_slot:  # It may be these rules that make a switch 0 or 1.
+                constraints += [levels >= 0, levels <= 1]
             found, total = [*found, (f"Runs({title})", constraints)], total + cost
         return found, total
 

@@ -19,7 +19,7 @@ from cvxtao.model.model import Model
 from cvxtao.model.rules import name_of, ordinary_in
 from cvxtao.model.slot_map import SlotMap
 from cvxtao.rules.piecewise import Linearizer
-from cvxtao.rules.tolerance import Ranges, possible_errors
+from cvxtao.rules.tolerance import Ranges, coefficient_errors, possible_errors
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.breaches import Breaches, breaches_in
 
@@ -80,15 +80,17 @@ class SlotRules:
         own = np.zeros(self.map.width + 1)
         own[: self.width] = self._ranges.around(actions)
         own[self.shared] = 0.0 if ranges is None else ranges
-        errors[:] = possible_errors(values, own)
+        errors[:], rounding = possible_errors(values, own), coefficient_errors(coefficients)
 
         def outputs() -> tuple[Array, Array]:
-            terms = coefficients * values[:, self._columns]
-            return terms @ self._sums, np.abs(coefficients) * errors[:, self._columns] @ self._sums
+            used = values[:, self._columns]
+            doubts = np.abs(coefficients) * errors[:, self._columns] + rounding * np.abs(used)
+            return coefficients * used @ self._sums, doubts @ self._sums
 
         for ranked, atom, place in zip(self._ranked, self._atoms, self._pieces, strict=True):
             pieces, doubts = (a[:, place].reshape(-1, *ranked.pieces.shape) for a in outputs())
-            values[:, atom], errors[:, atom] = np.sort(pieces)[..., ranked.rank], doubts.max(axis=2)
+            low, mid, high = (np.sort(pieces + s * doubts)[..., ranked.rank] for s in (-1, 0, 1))
+            values[:, atom], errors[:, atom] = mid, np.maximum(high - mid, mid - low)
         rows, allowed = (each[:, : self.equal.size] for each in outputs())
         excess = np.where(self.equal, np.abs(rows), rows)
         return np.asarray(excess * (excess > allowed))
@@ -156,6 +158,11 @@ class SlotRules:
             )
             found = found + found[:, atom] @ lines @ used[place]
         return sp.csr_array(found[:, : self.shared.stop])
+
+    @cached_property
+    def plain(self) -> Indices:
+        """The rules' own rows without an ordinary variable, which would link all the slots."""
+        return np.flatnonzero(np.diff(self.pattern[:, self.width :].indptr) == 0)
 
     def constraints(
         self, coefficients: Array, slots: cp.Expression, ordinary: list[cp.Variable]

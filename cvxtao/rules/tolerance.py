@@ -8,8 +8,10 @@ from cvxtao.sets.base import listing_of
 
 # HiGHS is given 1e-9 of each entry's range, in every row and bound that the entry passes through.
 _OF_THE_RANGE = 1e-8
-# A log may hold six digits. A whole number is exact, but its coefficient may be rounded.
-_OF_A_DECIMAL, _OF_A_WHOLE = 1e-6, 2e-9
+# A log may hold six digits, and a whole number is exact.
+_OF_A_DECIMAL, _OF_A_WHOLE = 1e-6, 1e-14
+# A coefficient with a fraction may be rounded, but a big-M with a fraction must excuse no unit.
+_OF_A_COEFFICIENT, _MOST_OF_A_COEFFICIENT = 2e-9, 1e-3
 
 
 def possible_errors(values: Array, ranges: Array) -> Array:
@@ -17,6 +19,12 @@ def possible_errors(values: Array, ranges: Array) -> Array:
     sizes = np.abs(values)
     decimal = _OF_A_DECIMAL * sizes + _OF_THE_RANGE * ranges
     return np.asarray(np.where(values == np.rint(values), _OF_A_WHOLE * sizes, decimal))
+
+
+def coefficient_errors(coefficients: Array) -> Array:
+    """Return how far each of a rule's own numbers may be off."""
+    errors = np.minimum(_OF_A_COEFFICIENT * np.abs(coefficients), _MOST_OF_A_COEFFICIENT)
+    return np.asarray(errors * (coefficients != np.rint(coefficients)))
 
 
 class Ranges:

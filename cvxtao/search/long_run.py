@@ -39,6 +39,8 @@ from cvxtao.verdict.evaluator import Evaluator
 _SHORT = 12
 # An action of more entries keeps its rules only on average in the bound.
 _MOST_RESTRICTED = 2000
+# A cycle is repeated over about so many slots for the rules' functions to see.
+_REPEATED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,8 @@ def long_run(instance: Instance, solver: str | None) -> LongRun:
     """Solve the problem with each rule averaged over a cycle. A function has no such form."""
     model, statement = instance.model, instance.model.statement
     cost, rows, starts = _averaged_runs(model)
-    rows += [
-        _labelled(rule, name_of(rule))
-        for rule in statement.rules.constraints
-        if not any(v.attributes["integer"] or v.attributes["boolean"] for v in rule.variables())
-    ]
+    convex = [rule for rule in statement.rules.constraints if not _has_integers(rule)]
+    rows += [_labelled(rule, name_of(rule)) for rule in convex]
     objective = type(statement.objective)(statement.objective.expr + model.sign * cost)
     constraints = [*statement.constraints, *rows]
     own = Model(Statement(objective, constraints, rules=statement.rules.given), model.values)
@@ -67,7 +66,7 @@ def long_run(instance: Instance, solver: str | None) -> LongRun:
         hulls = Hulls(own.actions)
         found = find_reference(lifted(own), Evaluator(own, solver), solver, REFERENCE_RTOL, hulls)
     except UnboundedError:
-        if not statement.rules.functions:
+        if not statement.rules.functions and len(convex) == len(statement.rules.constraints):
             raise
         return LongRun(RuledOptimum(-np.inf), np.zeros(0))
     point = own.variables.keyed(found.at.inputs)
@@ -77,6 +76,10 @@ def long_run(instance: Instance, solver: str | None) -> LongRun:
         own.actions.mixture(found.at.inputs[: own.size])[1] if own.size <= _MOST_RESTRICTED else []
     )
     return LongRun(bracket, join([weights, *(point[each] for each in starts)]))
+
+
+def _has_integers(rule: cp.Constraint) -> bool:
+    return any(v.attributes["integer"] or v.attributes["boolean"] for v in rule.variables())
 
 
 def _labelled(constraint: cp.Constraint, name: str) -> cp.Constraint:
@@ -148,6 +151,20 @@ def cycle_lengths(shares: Array, most: int) -> Iterator[int]:
     yield from dict.fromkeys(length for length in every if length <= most)
 
 
+def _can_repeat(ruled: RuledSearch, slots: Array) -> bool:
+    """Say whether the functions hold across the join too, which a short cycle hides from them."""
+    listed, model = ruled.rules.listed, ruled.rules.timeline.model
+    if not listed.functions:
+        return True
+    repeated = np.tile(slots, (max(2, _REPEATED // len(slots)), 1))
+    try:
+        rules = Rules(Timeline(model, {}, len(repeated), cyclic=True), listed, is_long_run=True)
+    except (IndexError, ValueError):  # It is written for this one length.
+        return True
+    found = rules.trial(repeated, ruled.search.evaluator, None, time.monotonic() + 1)
+    return found is not None and ruled.search.is_as_good(found.found)
+
+
 class CycleSearch:
     """Searches cycles of one length after another.
 
@@ -198,7 +215,8 @@ class CycleSearch:
             ruled.search.prove(lower)
             ruled.improve(needs_a_plan=False)
             bracket = self.bracket
-            if ruled.search.best and ruled.search.value < bracket.upper - bracket.noise:
+            is_better = ruled.search.value < bracket.upper - bracket.noise
+            if is_better and ruled.search.best and _can_repeat(ruled, ruled.search.best.slots):
                 self.best, bracket = ruled, replace(bracket, best=ruled.search.best.found)
             if bracket.upper - lower <= max(atol, rtol * abs(lower), self.bracket.noise) < np.inf:
                 return

@@ -70,8 +70,7 @@ def _units(rules: Rules) -> Units | None:
     timeline, own, width = rules.timeline, rules.in_a_slot, rules.timeline.model.width
     if own is None:
         return units_of(timeline, rules.switches, sp.csr_array((0, width)), np.asarray)
-    # A row with an ordinary variable links all the slots.
-    plain = np.flatnonzero(np.diff(own.pattern[:, width:].indptr) == 0)
+    plain = own.plain
     coefficients, unknown = [each for _, each in own.in_blocks(timeline)], own.shared.stop - width
 
     def excess(action: Array) -> Array:

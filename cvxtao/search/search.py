@@ -152,6 +152,11 @@ class Search:
         """Return when a share of the time that is left will be over."""
         return time.monotonic() + share * self.seconds_left
 
+    def is_as_good(self, found: Measurement) -> bool:
+        """Say whether a measurement keeps the constraints, at no worse a value than the best."""
+        most = self.value + PROVED * max(abs(self.value), self.size) + self.noise
+        return found.value <= most and bool((found.violations <= self.tolerance.rows(found)).all())
+
     def offer(self, slots: Array, witness: Witness | None = None) -> Attempt | None:
         """Check and measure some slots, and keep the best. Return None if they break a rule."""
         if self.rules is None:

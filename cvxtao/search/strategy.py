@@ -32,8 +32,7 @@ class RuledSearch:
 
     def __init__(self, rules: Rules, relaxed: CertifiedOptimum | None, deadline: float) -> None:
         timeline, model = rules.timeline, rules.timeline.model
-        if rules.switches:
-            rules.switches.require_switches([sets.at(timeline.data) for sets in model.slot_sets])
+        rules.require_switches()
         form = lifted(model) if relaxed is None else relaxed.form
         self.search = Search(form, Evaluator(model, None), relaxed, timeline.count, deadline, rules)
         self.rules, self._known = rules, list[Array]()

@@ -237,3 +237,44 @@ def test_doing_nothing_is_a_plan_where_the_solver_finds_none(monkeypatch):
     cost = tao.average(tao.Signal(PRICES) * x)
     plan = tao.Problem(cp.Minimize(cost), rules=lambda s: [cp.abs(cp.cumsum(s[x])) <= 1]).plan()
     assert (plan.value, plan.optimum, plan.breaches) == (0, None, ())
+
+
+@pytest.mark.parametrize("big", [1e6, 1e9 + 0.5, 1e12])
+def test_a_large_number_in_a_rule_excuses_no_breach(big):
+    q, on = (
+        tao.Decision(tao.sets.Grid(range(9)), name="q"),
+        tao.Decision(tao.sets.Binary(), name="on"),
+    )
+    for rule in (
+        q <= 5 + big * (1 - on),
+        q <= cp.minimum(5 * on, big),
+        lambda slots: [slots[q] <= 5 + big * (1 - slots[on])],
+    ):
+        problem = tao.Problem(cp.Maximize(q + 10 * on), rules=rule)
+        (breach,) = problem.evaluate({q: [5, 6], on: [1, 1]}, reference=False).breaches
+        assert (breach.slot, breach.amount) == (1, 1)
+
+
+def test_a_rule_with_an_integer_variable_can_bound_the_long_run():
+    x, level, more = tao.Decision(tao.sets.Binary()), cp.Variable(), cp.Variable(boolean=True)
+    with pytest.warns(tao.AccuracyWarning):
+        found = tao.Problem(cp.Maximize(level), rules=level <= x + more).reference(time_limit=0.5)
+    assert found.bound >= 2
+
+
+def test_a_cycle_keeps_a_function_when_it_is_repeated():
+    x = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Maximize(x), rules=lambda s: [s[x][1:] + s[x][:-1] <= 1])
+    with pytest.warns(tao.ConvergenceWarning, match="ignores the rules' functions"):
+        assert problem.solve(max_steps=5).value == 0.5
+
+
+@pytest.mark.parametrize("call", ["plan", "backtest"])
+def test_a_rule_can_make_a_switch_zero_or_one(call):
+    duty = tao.Decision(tao.sets.Binary(2))
+    worth, works = tao.average(tao.Signal(np.tile([1.0, 2], (6, 1))) @ duty), cp.sum(duty)
+    problem = tao.Problem(cp.Maximize(worth), rules=[works <= 1, tao.Runs(works, max_on=2)])
+    result = getattr(problem, call)()
+    assert (result.value, result.optimum) == pytest.approx((8 / 6, 8 / 6))
+    with pytest.raises(tao.ModelError, match="is 2 for some action"):
+        tao.Problem(cp.Maximize(worth), rules=[works >= 0, tao.Runs(works, max_on=2)]).plan()
