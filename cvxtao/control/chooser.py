@@ -31,6 +31,8 @@ class Chooser:
     ----------
     slot : SlotRows
         The caller prices it, and finds the action added up in it.
+    excess : array or None
+        By how much the last action broke each row of the rules on one slot, if there are any.
     warned : set of str
         The kinds of warning that were given.
     """
@@ -43,6 +45,7 @@ class Chooser:
         self._room = np.full(self.slot.budgets.stop, np.inf)
         self._own_room = self._room[self.slot.budgets]
         self._can_commit = bool(self._switches and commitments.can_commit(self._switches).any())
+        self.excess: Array | None = None
         self._offers: dict[tuple[int, ...], Offered] = {}
         sets = list(self._model.sets)
         if self._rules and not any(is_varying(s) or isinstance(s, Scenarios) for s in sets):
@@ -70,9 +73,10 @@ class Chooser:
         """Add up an action that was not chosen here."""
         excess = np.zeros(0)
         if self._rules is not None:
-            excess = self._rules.excess(self._coefficients(data, steps), action[None], np.zeros(0))[
-                0
-            ]
+            excess = self._rules.excess(
+                self._coefficients(data, steps), action[None], np.zeros(0), is_log=True
+            )[0]
+            self.excess = excess
         if rule := self._broken_rule(action, pace, excess):
             self._warn_once(
                 "taken",
@@ -147,6 +151,7 @@ class Chooser:
     def _check(self, action: Array, pace: Pace, allowed: Restriction, steps: int) -> None:
         """Hold the action to every rule by arithmetic."""
         broken, excess = allowed.broken(action), allowed.excess(action[None])[0]
+        self.excess = excess if self._rules else None
         if (switches := self._switches) is not None:
             switches.require_zero_or_one(switches.of(action[None]), f"in slot {steps:,}")
             if pace.switches is not None and broken[self._own :].any():

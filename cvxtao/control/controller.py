@@ -92,7 +92,9 @@ class Controller:
         if is_brought:
             for position, span in enumerate(stepper.model.decisions.spans):
                 self._offers.require_within(action[span], position, "The set offered for")
-        log = log.added(extended, offer.numbers, reading, following)
+        log = log.added(
+            extended, offer.numbers, reading, pacer.chooser.excess if pacer else None, following
+        )
         return State(stepper, V, following, pace, log, pacer), stepper.model.decisions.keyed(action)
 
     def _require_usable(self, reading: Array, stepper: Stepper) -> None:
@@ -119,7 +121,8 @@ class Controller:
                 "all the same, so the optimum may be no fair comparison. This is said only once.",
             )
             self._has_warned = True
-        following, last = state._replace(pace=state.previous), log.last.copy()
+        following, row = state._replace(pace=state.previous), log.last_row
+        before = log.actions[row].copy(), log.excess[row].copy()
         if (pacer := state.pacer) is not None:
             pace, action = (
                 pacer.take(state.previous, data, action, log.steps - 1),
@@ -133,9 +136,11 @@ class Controller:
         amended = log.amended(action, pace)._replace(has_strayed=log.has_strayed or bool(fault))
         try:
             self._state = following._replace(pace=pace, previous=following.pace, log=amended)
-            log.last[:] = action
+            log.actions[row] = action
+            if pacer is not None and pacer.chooser.excess is not None:
+                log.excess[row] = pacer.chooser.excess
         except BaseException:
-            self._state, log.last[:] = state, last
+            self._state, (log.actions[row], log.excess[row]) = state, before
             raise
 
     def _is_within_reach(self, action: Array) -> bool:

@@ -34,6 +34,8 @@ class Log(NamedTuple):
     actions, offers, readings : array
         Slot t is in row ``t % len(actions)``. An offer is a scenario's number, or below zero for
         a set that the caller brought. An action is the extended one.
+    excess : array
+        Likewise, by how much it broke each row of the rules on one slot, as they then were.
     since : int
         The first slot under the present values of the parameters.
     has_strayed : bool
@@ -43,6 +45,7 @@ class Log(NamedTuple):
     actions: Array
     offers: Indices
     readings: Array
+    excess: Array
     total: Array
     steps: int
     since: int
@@ -50,27 +53,33 @@ class Log(NamedTuple):
     has_strayed: bool = False
 
     @staticmethod
-    def empty(size: int, decisions: int, signals: int) -> "Log":
+    def empty(size: int, decisions: int, signals: int, rules: int) -> "Log":
         """Return the log before the first slot."""
-        rows = 1 + min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals), 64))
+        rows = 1 + min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals + rules), 64))
         ring = (
             np.zeros((rows, size)),
             np.zeros((rows, decisions), np.int64),
             np.zeros((rows, signals)),
         )
-        return Log(*ring, np.zeros(size), 0, 0, {})
+        return Log(*ring, np.zeros((rows, rules)), np.zeros(size), 0, 0, {})
 
-    def added(self, action: Array, offers: list[int], reading: Array, pace: Pace) -> "Log":
+    def added(
+        self, action: Array, offers: list[int], reading: Array, excess: Array | None, pace: Pace
+    ) -> "Log":
         """Return the log with one more slot."""
-        actions, numbers, readings, total, steps, since, marks, has_strayed = self
+        actions, numbers, readings, broken, total, steps, since, marks, has_strayed = self
         row = steps % len(actions)
         actions[row], numbers[row], readings[row], steps = action, offers, reading, steps + 1
-        log = Log(actions, numbers, readings, total + action, steps, since, marks, has_strayed)
+        if excess is not None:
+            broken[row] = excess
+        log = Log(
+            actions, numbers, readings, broken, total + action, steps, since, marks, has_strayed
+        )
         # The steps with at most three leading binary digits: 1, ..., 8, 10, 12, 14, 16, 20, ...
         return log.marked(pace) if steps < 8 * (steps & -steps) else log
 
     def amended(self, action: Array, pace: Pace) -> "Log":
-        """Return the log with another last action. The caller must then put that in `last`."""
+        """Return the log with another last action. The caller must then put that in the ring."""
         log = self._replace(total=self.total + (action - self.last))
         return log.marked(pace) if self.steps in self.marks else log
 
@@ -115,6 +124,7 @@ class Log(NamedTuple):
             "actions": self.actions[rows],
             "offers": self.offers[rows],
             "readings": self.readings[rows],
+            "excess": self.excess[rows],
             "total": self.total,
             "mark_steps": np.array(steps, np.int64),
             "mark_totals": np.reshape([mark.total for mark in marks], (-1, self.total.size)),
@@ -144,6 +154,8 @@ class Log(NamedTuple):
         first = len(saved.actions) - rows.size
         log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
         log.readings[rows] = saved.readings[first:]
+        if saved.excess.size:
+            log.excess[rows] = saved.excess[first:]
         return log
 
 
@@ -153,6 +165,7 @@ def fits(saved: Saved) -> bool:
     return bool(
         saved.actions.shape == (len(saved.offers), size)
         and len(saved.readings) == len(saved.actions)
+        and (not saved.excess.size or len(saved.excess) == len(saved.actions))
         and saved.mark_totals.shape == (marks, size)
         and len(saved.mark_multipliers) == marks
         and saved.mark_multipliers.shape[1] > 0

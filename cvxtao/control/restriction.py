@@ -120,6 +120,8 @@ class _Table:
 class Restriction:
     """The actions of one slot.
 
+    The rules are in tiers: the call's `Runs`, the rules on one slot, and the problem's `Runs`.
+
     Parameters
     ----------
     free : callable
@@ -176,17 +178,16 @@ class Restriction:
         return listing.picked(costs.argmin(axis=0), cost if table.has_all else self._free(cost))
 
     def _harms(self, table: _Table) -> list[Array]:
-        """Return how much each member of each part breaks the call's rules, and the problem's."""
-        harms, own, offered = [], None, self.offered
+        """Return how much each member of each part breaks each tier of the rules."""
+        added, in_a_slot, own, offered = [], [], [], self.offered
         if self._barred is not None and table.on is not None:
             broken = 1.0 * np.where(table.on, self._barred[1], self._barred[0])
-            harms += [broken @ table.of_added] if offered.own < broken.shape[1] else []
-            own = broken @ table.of_own if offered.own else None
+            added = [broken @ table.of_added] if offered.own < broken.shape[1] else []
+            own = [broken @ table.of_own] if offered.own else []
         if self._rules is not None:
             excess = self.excess(table.listing.members)
-            harm = excess * self._harm_of(excess.max(axis=0)) @ table.of_rules
-            own = harm if own is None else own + harm
-        return harms if own is None else [*harms, own]
+            in_a_slot = [excess * self._harm_of(excess.max(axis=0)) @ table.of_rules]
+        return added + in_a_slot + own
 
     def _harm_of(self, sizes: Array) -> Array:
         """Measure the rows of each rule by the largest of their sizes."""
@@ -215,26 +216,23 @@ class Restriction:
         return self.offered.least(cost, tiers + budgets, atoms, near)
 
     def tiers(self) -> tuple[list[Rows], Affine | None]:
-        """Return the call's rules and then the problem's, as rows, and the rows of their atoms."""
-        offered, width, atoms = self.offered, self.offered.widths.size, None
-        parts: list[list[Rows]] = [[], []]
+        """Return the tiers of the rules as rows, and the rows of their atoms."""
+        offered, width, atoms, tiers = self.offered, self.offered.widths.size, None, []
         if self._rules is not None and self._coefficients is not None:
             every, count = self._rules.rows(self._coefficients), self._rules.equal.size
             rows, atoms, width = every[:count], every[count:], every.matrix.shape[1]
             reach = np.pad(offered.widths, (0, width - offered.widths.size))
             sizes = abs(rows.matrix) @ reach
             sizes = np.where(sizes > 0, sizes, (abs(atoms.matrix) @ reach).max(initial=0.0))
-            parts[1].append(Rows(rows, self._rules.equal, self._harm_of(sizes)))
+            tiers.append(Rows(rows, self._rules.equal, self._harm_of(sizes)))
         if (switches := offered.switches) is not None and self._barred is not None:
             states, held = np.nonzero(self._barred)
-            levels, signs = switches.levels[held], 2.0 * states - 1
-            matrix = placed(levels.matrix, 0, width).matrix
-            rows = Affine(matrix, levels.offset - 1 + states).times(signs)
-            for part, chosen in zip(parts, (held >= offered.own, held < offered.own), strict=True):
-                count = int(chosen.sum())
-                part.append(
-                    Rows(rows[np.flatnonzero(chosen)], np.zeros(count, bool), np.ones(count))
-                )
-        return [Rows.joined(part) for part in parts if part], atoms if atoms is not None and len(
-            atoms
-        ) else None
+            levels = switches.levels[held]
+            rows = Affine(placed(levels.matrix, 0, width).matrix, levels.offset - 1 + states)
+            every_held = rows.times(2.0 * states - 1)
+            added, own = (
+                Rows(every_held[chosen], np.zeros(chosen.size, bool), np.ones(chosen.size))
+                for chosen in map(np.flatnonzero, (held >= offered.own, held < offered.own))
+            )
+            tiers = [added, *tiers, own]
+        return [tier for tier in tiers if len(tier.rows)], atoms or None

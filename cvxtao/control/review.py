@@ -19,6 +19,7 @@ from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
+from cvxtao.model.rules import RuleList
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
@@ -72,10 +73,12 @@ def review(
     timeline = recording or Timeline(stepper.model, {}, len(window))
     judged = DenseSlots(slots[:, : stepper.model.width]), slots.mean(axis=0)
     strays = _strays(state, window, offers, readings) if log.has_strayed else []
-    limit = seconds if seen.min() >= 0 else None
-    context, assessment = under_rules(
-        context, stepper, timeline, _switches_from(state, window), judged, strays, limit
-    )
+    limit, switches = seconds if seen.min() >= 0 else None, _switches_from(state, window)
+    context, assessment = under_rules(context, stepper, timeline, switches, judged, strays, limit)
+    if stepper.rules is not None:  # A parameter of theirs may have changed since.
+        then = stepper.rules.breaches(log.excess[log.rows(window)], 0)
+        of_runs = Rules(timeline, RuleList(), switches).assess(*judged, context.evaluator)
+        assessment = replace(assessment, breaches=strays + of_runs.breaches + then)
     found, history = assessment.found, _history(context, log.marked(state.pace), state.pace, bound)
     own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
@@ -114,12 +117,11 @@ def under_rules(
     assessment = rules.assess(*judged, context.evaluator)
     context = replace(context, has_added_rules=has_added)
     if listed:
-        own, ruled = assessment, only_relaxed(context.reference)
+        ruled = only_relaxed(context.reference)
         if has_added and switches is not None:
             rules = Rules(timeline, listed, switches[: len(stepper.own_switches or ())])
-            own = rules.assess(*judged, context.evaluator)
         if seconds is not None and context.reference is not None:
-            start = None if strays else (judged[0], own)
+            start = None if strays else judged[0]
             ruled = optimum_under_rules(rules, context.reference, seconds, start, instance)
         context = replace(context, ruled=ruled)
     return context, replace(assessment, breaches=strays + assessment.breaches)

@@ -14,7 +14,7 @@ DIMENSIONS = {
     **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since", "horizon", "paced"), 0),
     **dict.fromkeys(("format_version", "has_strayed"), 0),
     **dict.fromkeys(("actions", "offers", "mark_totals", "mark_multipliers"), 2),
-    **dict.fromkeys(("readings", "seen", "seen_before"), 2),
+    **dict.fromkeys(("readings", "excess", "seen", "seen_before"), 2),
     **dict.fromkeys(("status", "status_before", "switch_rows", "switch_numbers"), 2),
 }
 
@@ -61,4 +61,5 @@ class Saved:
     spent_before: Array = field(default_factory=lambda: np.zeros(0))
     paid: Array = field(default_factory=lambda: np.zeros(2))
     mark_costs: Array = field(default_factory=lambda: np.zeros(0))
+    excess: Array = field(default_factory=lambda: np.zeros((0, 0)))
     has_strayed: Indices = field(default_factory=lambda: np.array(0))

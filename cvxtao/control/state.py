@@ -62,7 +62,8 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
 def _empty_log(stepper: Stepper) -> Log:
     model = stepper.model
     signals = sum(signal.size for signal in model.statement.signals)
-    return Log.empty(model.size, len(model.sets), signals)
+    rows = stepper.rules.equal.size if stepper.rules else 0
+    return Log.empty(model.size, len(model.sets), signals, rows)
 
 
 def rebuilt(
@@ -135,6 +136,7 @@ def _misfit(saved: Saved, stepper: Stepper, log: Log) -> str | None:
     tests = {
         "actions": len(saved.actions) >= min(int(saved.steps), len(log.actions) - 1),
         "offers": saved.offers.shape[1] == len(scenarios) and (saved.offers < scenarios).all(),
+        "excess": saved.excess.shape[1] == log.excess.shape[1],
         "multipliers": (saved.multipliers >= floor).all(),
         "previous": (saved.previous >= floor).all(),
         "switch_rows": not len(saved.switch_rows) or saved.switch_rows.shape[1] == model.width + 1,

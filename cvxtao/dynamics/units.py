@@ -130,7 +130,8 @@ def _automaton(
         return None
     codes = (switches.of(listing.members) > 0.5) @ (1 << np.arange(len(switches))[::-1])
     used, modes = np.unique(codes, return_inverse=True)
-    if (key := switches.numbers.tobytes() + used.tobytes()) not in known:
+    is_free = np.broadcast_to(switches.is_free, len(switches))
+    if (key := switches.numbers.tobytes() + is_free.tobytes() + used.tobytes()) not in known:
         each = (
             graph_of(switches[at : at + 1], count, timeline.cyclic) for at in range(len(switches))
         )

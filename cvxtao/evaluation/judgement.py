@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import UnboundedError
 from cvxtao.evaluation.audit import Audit
 from cvxtao.evaluation.sources import blocks_of, with_own_names
@@ -54,7 +55,9 @@ class Judgement:
                 "Each slot of the log meets that slot of the signals, so cut them to one length."
             )
         own, timeline = model.statement.rules, instance.timeline(count, first, self.cyclic)
-        rules, plain = Rules(timeline, own + self.added), Evaluator(model, None, of_members=False)
+        ours, every = self._switches(first)
+        rules = Rules(timeline, own + self.added, every)
+        plain = Evaluator(model, None, of_members=False)
         relaxed, remark = self._reference(rules)
         evaluator = plain
         if relaxed is not None:
@@ -63,13 +66,10 @@ class Judgement:
         totals = running_totals(ExtendedSlots(audit.slots, timeline), list(checkpoints(count, 1)))
         assessment, ruled = rules.assess(audit.slots, totals[count] / count, evaluator), None
         if own and self._has_reference:
-            began, alone, judged = time.monotonic(), rules, assessment
-            if self.added:
-                alone = Rules(timeline, own)
-                judged = alone.assess(audit.slots, totals[count] / count, plain)
+            began, alone = time.monotonic(), Rules(timeline, own, ours) if self.added else rules
             is_allowed = not (audit.validity.invalid.size or audit.validity.unchecked)
-            start = (audit.slots, judged) if is_allowed else None
-            ruled = optimum_under_rules(alone, relaxed, self.seconds, start, instance)
+            start, known = audit.slots if is_allowed else None, None if first else instance
+            ruled = optimum_under_rules(alone, relaxed, self.seconds, start, known)
             seconds["search"] = time.monotonic() - began
         context = Context(
             "evaluate",
@@ -106,6 +106,16 @@ class Judgement:
             cyclic=self.cyclic,
         )
         return as_result(context, outcome)
+
+    def _switches(self, first: int) -> tuple[Switches | None, Switches | None]:
+        """Return the problem's and all, for a late window, whose past is unknown."""
+        model = self.instance.model
+        if not (first and (own := model.statement.rules.runs)):
+            return None, None
+        ours = Switches.read(model.statement, own, model.values)
+        ours = ours.after(np.full(len(ours), np.nan), np.zeros(len(ours)))
+        added = (model.statement.rules + self.added).runs[len(own) :]
+        return ours, ours + Switches.read(model.statement, added, model.values) if added else ours
 
     @property
     def _has_odds(self) -> bool:

@@ -22,7 +22,7 @@ from cvxtao.oracles.linear import EXACT, Polyhedron
 #: The search is over when its bound is this near its best value.
 GAP = 1e-7
 
-_MANY_WHOLE = 200
+_MANY_WHOLE, _TO_DIVE = 200, 1500
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 _AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
 _STOPPED = _AT_TARGET, highspy.HighsModelStatus.kTimeLimit
@@ -66,8 +66,13 @@ class OuterApproximation:
         self._value = np.inf
         self.is_settled = self.is_late = False
 
-    def search(self, deadline: float, *, near_first: bool = True) -> Iterator[Array]:
-        """Yield better and better solutions until the time is up or the best is proved."""
+    def search(
+        self, deadline: float, *, near_first: bool = True, dives: bool = False
+    ) -> Iterator[Array]:
+        """Yield better and better solutions until the time is up or the best is proved.
+
+        If it ``dives``, it first rounds a vertex, which gives a large problem its first solution.
+        """
         relaxed = self._continuous(None) if near_first or self._cones else None
         free = np.full(self._width, np.inf)
         floor = np.where(np.arange(self._width) < self._whole.size, -np.inf, 0.0)
@@ -81,9 +86,30 @@ class OuterApproximation:
             )
             yield from self._within(*near, (time.monotonic() + deadline) / 2)
             self.bound = -np.inf
+        if dives and not self._cones and self._whole.sum() > _TO_DIVE:
+            yield from self._dive(floor, free, deadline)
         self.is_settled = False
-        yield from self._within(floor, free, deadline)
+        if self._best is None or self._value > self.enough:
+            yield from self._within(floor, free, deadline)
         self.is_late = not self.is_settled and time.monotonic() >= deadline
+
+    def _dive(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
+        """Hold the columns that are whole at the linear optimum, or else just the nonzero ones."""
+        highs = self._loaded(lower, upper, (deadline - time.monotonic()) / 2, is_linear=True)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return
+        bound, point = (
+            highs.getInfo().objective_function_value,
+            np.array(highs.getSolution().col_value),
+        )
+        is_whole = self._whole & (np.abs(point - point.round()) < 1e-6)
+        for held in (is_whole, is_whole & (point.round() != 0)):
+            if self._best is None:
+                box = np.where(held, point.round(), lower), np.where(held, point.round(), upper)
+                self.bound = -np.inf
+                yield from self._within(*box, (time.monotonic() + deadline) / 2)
+        self.bound = bound
 
     def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
         seen = set()
@@ -105,8 +131,8 @@ class OuterApproximation:
             if self.is_settled or not is_new or self._value <= self.enough:
                 return
 
-    def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
-        """Return the best point found under the cuts, and a bound on the best that there is."""
+    def _loaded(self, lower: Array, upper: Array, seconds: float, *, is_linear: bool) -> Any:
+        """Return HiGHS with the linear rows, the cuts and the cost."""
         data, size = self._data, self._whole.size
         limits = np.concatenate([data.limits[: self._linear], *(cut[1] for cut in self._cuts)])
         highs = Polyhedron(
@@ -115,14 +141,19 @@ class OuterApproximation:
             limits,
             lower,
             upper,
-            np.r_[self._whole, np.zeros(self._width - size, bool)],
-        ).load(**EXACT | {"time_limit": seconds, "mip_abs_gap": 1e-8})
+            None if is_linear else np.r_[self._whole, np.zeros(self._width - size, bool)],
+        ).load(**EXACT | {"time_limit": max(seconds, 0.0), "mip_abs_gap": 1e-8})
+        highs.changeColsCost(size, np.arange(size), data.cost)
+        return highs
+
+    def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
+        """Return the best point found under the cuts, and a bound on the best that there is."""
+        highs, size = self._loaded(lower, upper, seconds, is_linear=False), self._whole.size
         # Its fixed cost is repaid where a first plan is hard to find.
         is_wanted = self._best is None and self._whole.sum() > _MANY_WHOLE
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", bool(is_wanted))
         if np.isfinite(self.enough) and not self._cones:
             highs.setOptionValue("objective_target", self.enough)
-        highs.changeColsCost(size, np.arange(size), data.cost)
         if self._best is not None:
             own = np.flatnonzero(self._whole)
             highs.setSolution(own.size, own.astype(np.int32), self._best[own])

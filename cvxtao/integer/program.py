@@ -60,17 +60,23 @@ class IntegerProgram:
         self.precision = GAP * scaled.objective
 
     def search(
-        self, deadline: float, *, enough: float = -np.inf, near_first: bool = False
+        self,
+        deadline: float,
+        *,
+        enough: float = -np.inf,
+        near_first: bool = False,
+        dives: bool = False,
     ) -> Iterator[Incumbent]:
         """Yield better and better points, until one is the best or as good as ``enough``.
 
-        With ``near_first``, it begins close to the continuous optimum.
+        With ``near_first``, it begins close to the continuous optimum. If it ``dives``, it begins
+        by rounding that.
         """
         if (scaled := self._scaled) is None:
             return
         data, constant = self._data, scaled.constant + self._data.offset * scaled.objective
         search = OuterApproximation(data, self._whole, (enough - constant) / scaled.objective)
-        for solution in search.search(deadline, near_first=near_first):
+        for solution in search.search(deadline, near_first=near_first, dives=dives):
             value = float(data.cost @ solution) * scaled.objective + constant
             yield Incumbent(scaled.point(solution[self._columns]), value)
         self.bound = search.bound * scaled.objective + constant

@@ -141,11 +141,9 @@ def make_ruled_plan(
         raise ruled.failure(max(seconds / 2, 1.0))
     optimum = bracket_of(ruled.search) if own else None
     if own and added:
-        alone, slots = Rules(timeline, own), DenseSlots(best.slots)
-        mean = timeline.extended(best.slots).mean(axis=0)
-        judged = slots, alone.assess(slots, mean, ruled.search.evaluator)
         left = (deadline - time.monotonic()) * (status == "completed")
-        optimum = optimum_under_rules(alone, relaxed, left, judged, instance)
+        alone, slots = Rules(timeline, own), DenseSlots(best.slots)
+        optimum = optimum_under_rules(alone, relaxed, left, slots, instance)
     context, outcome = planned(
         "plan", ruled, optimum, status, began, monitor, has_added=bool(added)
     )

@@ -199,7 +199,10 @@ def require_bounded(model: Model, hulls: Hulls, solver: str | None, feasible: Ar
     first, second = values[0] - values[1], values[1] - values[2]
     if first > 1e-3 * abs(values[0]) and second >= 0.9 * first and found is not None:
         far = np.r_[np.zeros(size), np.abs(found.inputs[size:]) / unit]
-        if not _is_borne_out(program, found.inputs):
+        # The point itself must be far out, and worth what the solver says.
+        real = program.objective(program.terms(found.inputs))[0]
+        is_real = far.max() > 1e10 and real < values[2] + second / 2
+        if not (is_real and _is_borne_out(program, found.inputs)):
             return
         far = far[: model.variables.spans[-1].stop]
         position = np.searchsorted([s.stop for s in model.variables.spans], far.argmax(), "right")

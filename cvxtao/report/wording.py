@@ -143,7 +143,9 @@ def _keeping(summary: Summary) -> str:
     if summary.violation > 0:
         within = " (within tolerance)" if summary.details.is_within else ""
         return f" and misses a constraint by {number(summary.violation, 2)}{within}"
-    return " and keeps every constraint" if summary.has_constraints else ""
+    kept = ["rule"] * (summary.details.has_rules and not invalid_count(summary))
+    kept += ["constraint"] * summary.has_constraints
+    return f" and keeps every {' and '.join(kept)}" if kept else ""
 
 
 def _of_a_log(summary: Summary) -> list[str]:

@@ -41,7 +41,8 @@ def constraints_of(
             raise
         raise ModelError(
             f"{name} asks for a decision of another problem, or for one that stands in no "
-            f"objective, constraint or other rule. {error.args[0]}"
+            f"objective, constraint or other rule. {error.args[0]} Build any expression from "
+            "slots[decision]."
         ) from None
     if found is None:
         raise TypeError(f"{name} returned None, and not its constraints.")
@@ -71,10 +72,10 @@ def as_checked(constraint: cp.Constraint) -> cp.Constraint:
 
 
 def excess_of(
-    reading: Reading, constraints: list[cp.Constraint], inputs: Array, ranges: Array
+    reading: Reading, constraints: list[cp.Constraint], inputs: Array, ranges: Array, is_log: bool
 ) -> list[Array]:
     """Return by how much each entry of each constraint is broken, and 0 where that is rounding."""
-    program, errors = reading.program, possible_errors(inputs, ranges)
+    program, errors = reading.program, possible_errors(inputs, ranges, is_log=is_log)
     terms = program.terms(inputs, errors)
     errors = _through_atoms(program, terms, errors)
     with np.errstate(invalid="ignore"):

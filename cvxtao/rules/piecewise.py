@@ -45,7 +45,8 @@ class Linearizer:
     def _rewritten(self, atom: cp.Expression) -> cp.Expression:
         if atom.is_affine():
             return atom
-        kind, arguments = kind_of(atom), list(map(self.affine, atom.args))
+        kind = kind_of(atom)
+        arguments = [] if kind == "indicator" else list(map(self.affine, atom.args))
         axis = internals.reduced_axis(atom)
         if internals.is_linear_operator(atom):
             return internals.with_arguments(atom, arguments)
@@ -65,8 +66,9 @@ class Linearizer:
         else:
             raise ModelError(
                 f"`{quoted(atom)}` cannot stand in a rule on one slot, which takes abs, pos, neg, "
-                f"max, min, norm1, norm_inf and sum_largest, but not {atom_name(atom)}. Write the "
-                "rule as a function of the slots, which takes any convex atom."
+                f"max, min, norm1, norm_inf and sum_largest of all entries, but not this "
+                f"{atom_name(atom)}. Write the rule as a function of the slots, which takes any "
+                "convex atom."
             )
         return cp.reshape(found, atom.shape, order="C")
 

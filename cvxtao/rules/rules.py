@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, join
+from cvxtao.base.arrays import Array, join, spans
 from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.convex.reader import Reading, read
 from cvxtao.dynamics.linear_form import run_constraints
@@ -21,7 +21,7 @@ from cvxtao.model.rules import RuleList, name_of
 from cvxtao.rules import functions
 from cvxtao.rules.completion import Completion
 from cvxtao.rules.slot_rules import SlotRules
-from cvxtao.rules.tolerance import Ranges
+from cvxtao.rules.tolerance import Ranges, narrowed
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.breaches import Breaches
@@ -200,12 +200,14 @@ class Rules:
 
         A solver only proposes values for the rules' variables.
         """
-        return self._assessed(slots, mean, evaluator, self._followed(slots), None, np.inf)
+        return self._assessed(
+            slots, mean, evaluator, self._followed(slots), None, np.inf, is_log=True
+        )
 
     def trial(
         self, slots: Array, evaluator: Evaluator, witness: Witness | None, deadline: float
     ) -> Assessment | None:
-        """Do the same for a search, to which slots that break a rule are of no use.
+        """Do the same for a search, whose slots are not rounded, and no use if they break a rule.
 
         ``witness`` has the values that it found for the variables. The whole ones are kept.
         """
@@ -213,7 +215,9 @@ class Rules:
             return None
         mean = self.timeline.extended(slots).mean(axis=0)
         try:
-            found = self._assessed(stored, mean, evaluator, followed, witness, deadline)
+            found = self._assessed(
+                stored, mean, evaluator, followed, witness, deadline, is_log=False
+            )
         except SolverError:
             return None
         return None if found.breaches else found
@@ -232,20 +236,24 @@ class Rules:
         followed: Followed,
         witness: Witness | None,
         deadline: float,
+        *,
+        is_log: bool,
     ) -> Assessment:
         (switching, costs, breaches), reading = followed, self._with_variables
         inputs = ranges = np.zeros(0)
         if self._functions or reading:
             inputs, ranges = self._completed(slots, mean, witness, deadline)
-            breaches = breaches + self._function_breaches(inputs, ranges)
+            breaches = breaches + self._function_breaches(inputs, ranges, is_log)
         layout = Layout.of(reading.variables if reading else [])
 
         def part(flat: Array, chosen: list[cp.Variable]) -> Array:
             return join(layout.part(flat, layout.keys.find(variable)) for variable in chosen)
 
         if self.in_a_slot:
-            shared = (part(flat, self._slot_variables) for flat in (inputs, ranges))
-            breaches = breaches + self._slot_breaches(self.in_a_slot, slots, *shared)
+            ordinary, reach = (part(flat, self._slot_variables) for flat in (inputs, ranges))
+            breaches = breaches + self._slot_breaches(
+                self.in_a_slot, slots, ordinary, reach, is_log
+            )
         if self.shares_variables:
             evaluator = evaluator.holding(part(inputs, self.ordinary))
         originals, own = self._freezer.originals, {variable.id for variable in self.ordinary}
@@ -279,14 +287,16 @@ class Rules:
             inputs = completion.best(timeline.model, mean, deadline)
         else:
             inputs = completion.kept(deadline)
-        return inputs, np.r_[ranges, completion.ranges[flat.size :]]
+        places = spans(variable.size for variable in reading.variables)
+        used = join(np.full(p.stop - p.start, np.abs(inputs[p]).max(initial=0.0)) for p in places)
+        return inputs, np.r_[ranges, narrowed(completion.ranges, used)[flat.size :]]
 
-    def _function_breaches(self, inputs: Array, ranges: Array) -> list[Breaches]:
+    def _function_breaches(self, inputs: Array, ranges: Array, is_log: bool) -> list[Breaches]:
         pairs = [(rule, constraint) for rule, own in self._functions for constraint in own]
         if not pairs:
             return []
         reading, model, found = self._checked, self.timeline.model, []
-        every = functions.excess_of(reading, [c for _, c in pairs], inputs, ranges)
+        every = functions.excess_of(reading, [c for _, c in pairs], inputs, ranges, is_log)
         for (rule, constraint), place, excess in zip(pairs, reading.places, every, strict=True):
             if not (rows := np.flatnonzero(excess)).size:
                 continue
@@ -306,13 +316,13 @@ class Rules:
         return found
 
     def _slot_breaches(
-        self, rules: SlotRules, slots: Slots, ordinary: Array, ranges: Array
+        self, rules: SlotRules, slots: Slots, ordinary: Array, ranges: Array, is_log: bool
     ) -> list[Breaches]:
         found, first = [], 0
         for block in slots.blocks():
             own = self.timeline[first : first + len(block)]
             for rows, coefficients in rules.in_blocks(own):
-                excess = rules.excess(coefficients, block[rows], ordinary, ranges)
+                excess = rules.excess(coefficients, block[rows], ordinary, ranges, is_log=is_log)
                 found += rules.breaches(excess, first + rows.start)
             first += len(block)
         return found

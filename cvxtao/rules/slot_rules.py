@@ -68,7 +68,13 @@ class SlotRules:
         return self.map.coefficients(features, self._terms)
 
     def excess(
-        self, coefficients: Array, actions: Array, ordinary: Array, ranges: Array | None = None
+        self,
+        coefficients: Array,
+        actions: Array,
+        ordinary: Array,
+        ranges: Array | None = None,
+        *,
+        is_log: bool = False,
     ) -> Array:
         """Return by how much each action breaks each row, and 0 where that is only rounding.
 
@@ -80,7 +86,10 @@ class SlotRules:
         own = np.zeros(self.map.width + 1)
         own[: self.width] = self._ranges.around(actions)
         own[self.shared] = 0.0 if ranges is None else ranges
-        errors[:], rounding = possible_errors(values, own), coefficient_errors(coefficients)
+        errors[:], rounding = (
+            possible_errors(values, own, is_log=is_log),
+            coefficient_errors(coefficients),
+        )
 
         def outputs() -> tuple[Array, Array]:
             used = values[:, self._columns]

@@ -8,16 +8,16 @@ from cvxtao.sets.base import listing_of
 
 # HiGHS is given 1e-9 of each entry's range, in every row and bound that the entry passes through.
 _OF_THE_RANGE = 1e-8
-# A log may hold six digits, and a whole number is exact.
-_OF_A_DECIMAL, _OF_A_WHOLE = 1e-6, 1e-14
+# A log may hold six digits, a solver's answer holds more, and a whole number is exact.
+_OF_A_LOG, _OF_A_DECIMAL, _OF_A_WHOLE = 1e-6, 2e-9, 1e-14
 # A coefficient with a fraction may be rounded, but a big-M with a fraction must excuse no unit.
 _OF_A_COEFFICIENT, _MOST_OF_A_COEFFICIENT = 2e-9, 1e-3
 
 
-def possible_errors(values: Array, ranges: Array) -> Array:
+def possible_errors(values: Array, ranges: Array, *, is_log: bool) -> Array:
     """Return how far each value may be off, given the range over which a solver chose it."""
     sizes = np.abs(values)
-    decimal = _OF_A_DECIMAL * sizes + _OF_THE_RANGE * ranges
+    decimal = (_OF_A_LOG if is_log else _OF_A_DECIMAL) * sizes + _OF_THE_RANGE * ranges
     return np.asarray(np.where(values == np.rint(values), _OF_A_WHOLE * sizes, decimal))
 
 
@@ -25,6 +25,11 @@ def coefficient_errors(coefficients: Array) -> Array:
     """Return how far each of a rule's own numbers may be off."""
     errors = np.minimum(_OF_A_COEFFICIENT * np.abs(coefficients), _MOST_OF_A_COEFFICIENT)
     return np.asarray(errors * (coefficients != np.rint(coefficients)))
+
+
+def narrowed(ranges: Array, used: Array) -> Array:
+    """Return the ranges that count. A bound far beyond the sizes in use excuses little."""
+    return np.asarray(np.clip(1e3 * used, 1e-4 * ranges, ranges))
 
 
 class Ranges:
@@ -37,8 +42,8 @@ class Ranges:
         self._sizes = np.diff([*self._firsts, model.width])
 
     def around(self, actions: Array) -> Array:
-        """Return them for some slots. A bound far beyond what these hold excuses little."""
+        """Return them for some slots."""
         if not self._reach.any():
             return np.asarray(self._reach)
         used = np.maximum.reduceat(np.abs(actions).max(axis=0), self._firsts)
-        return np.asarray(np.clip(1e3 * used.repeat(self._sizes), 1e-4 * self._reach, self._reach))
+        return narrowed(self._reach, used.repeat(self._sizes))

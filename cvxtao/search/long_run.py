@@ -56,11 +56,13 @@ def long_run(instance: Instance, solver: str | None) -> LongRun:
     model, statement = instance.model, instance.model.statement
     cost, rows, starts = _averaged_runs(model)
     convex = [rule for rule in statement.rules.constraints if not _has_integers(rule)]
-    rows += [_labelled(rule, name_of(rule)) for rule in convex]
+    # A rule that the members keep would be a row with no room in it, which solvers dislike.
+    members = _keeping_the_rules(model)
+    rows += [_labelled(r, name_of(r)) for r in convex if members is None or ordinary_in([r])]
     objective = type(statement.objective)(statement.objective.expr + model.sign * cost)
     constraints = [*statement.constraints, *rows]
     own = Model(Statement(objective, constraints, rules=statement.rules.given), model.values)
-    if (members := _keeping_the_rules(model)) is not None:
+    if members is not None:
         own = own.offering([members])
     try:
         hulls = Hulls(own.actions)
@@ -93,7 +95,7 @@ def _averaged_runs(model: Model) -> tuple[cp.Expression, list[cp.Constraint], li
     flat = cp.hstack([cp.vec(decision, order="C") for decision in statement.decisions])
     for runs in statement.rules.runs:
         switches = Switches.read(statement, [runs], model.values)
-        every.append(starts := cp.Variable(len(switches), nonneg=True))
+        every.append(starts := cp.Variable(len(switches), bounds=[0, 1]))
         shares = switches.levels.matrix @ flat + switches.levels.offset
         rows += [
             _labelled(c, name_of(runs)) for c in long_run_constraints(switches, shares, starts)
@@ -210,7 +212,7 @@ class CycleSearch:
                 refusal = refusal or error
                 continue
             relaxed = relaxed_optimum(self._instance, rules, self._solver)
-            ruled = RuledSearch(rules, relaxed, deadline - 0.75 * left)
+            ruled = RuledSearch(rules, relaxed, deadline - min(0.75 * left, max(left - 0.5, 0.0)))
             ruled.search.rtol, ruled.search.atol = rtol, atol
             ruled.search.prove(lower)
             ruled.improve(needs_a_plan=False)

@@ -4,14 +4,13 @@ import time
 
 import numpy as np
 
-from cvxtao.base.arrays import Array
 from cvxtao.errors import UnboundedError
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.ruled import RuledOptimum
-from cvxtao.rules.rules import Assessment, Rules
+from cvxtao.rules.rules import Rules
 from cvxtao.search.search import MAX_ENTRIES, Search
 from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.scenarios import Scenarios
@@ -62,7 +61,7 @@ def optimum_under_rules(
     rules: Rules,
     relaxed: CertifiedOptimum | None,
     seconds: float,
-    judged: tuple[Slots, Assessment] | None = None,
+    judged: Slots | None = None,
     instance: Instance | None = None,
 ) -> RuledOptimum:
     """Search for so long, from the schedule that is being ``judged`` if its actions are allowed."""
@@ -71,9 +70,8 @@ def optimum_under_rules(
     if is_large or any(isinstance(members, Scenarios) for members in timeline.model.sets):
         return only_relaxed(relaxed)
     ruled = RuledSearch(rules, relaxed, time.monotonic() + seconds)
-    if judged is not None and not judged[1].breaches:
-        slots: Array = np.vstack(list(judged[0].blocks()))
-        ruled.search.consider(slots, judged[1])
+    if judged is not None:
+        ruled.search.offer(np.vstack(list(judged.blocks())))
     run(ruled, instance, needs_a_plan=False)
     return bracket_of(ruled.search)
 

@@ -129,7 +129,8 @@ def solve(search: Search, encoding: Encoding, deadline: float, *, softly: bool =
     enough = -np.inf if softly else search.enough
     integer, last, attempt = program.integer, None, None
     try:
-        for last in integer.search(deadline, enough=enough, near_first=is_counted):
+        dives = search.best is None and not is_counted
+        for last in integer.search(deadline, enough=enough, near_first=is_counted, dives=dives):
             if not is_counted:  # Splitting counts into slots takes long, and is done only once.
                 attempt = search.offer(*program.schedule(last.point))
     finally:

@@ -25,12 +25,6 @@ class Rows(NamedTuple):
     equal: Mask
     harm: Array
 
-    @staticmethod
-    def joined(parts: Sequence["Rows"]) -> "Rows":
-        """Put some below each other."""
-        rows, equal, harm = zip(*parts, strict=True)
-        return Rows(Affine.stack(rows), np.concatenate(equal), join(harm))
-
 
 class Term(NamedTuple):
     """The sum of so many members. A set without constraints offers just its ``known`` ones."""

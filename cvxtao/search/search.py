@@ -14,6 +14,8 @@ from cvxtao.verdict.tolerance import Tolerance
 
 # A constraint is kept if it is off by no more than this share of its size.
 _KEPT = 1e-7
+# Checking a schedule gets so many seconds even after the deadline, so that none is thrown away.
+_TO_CHECK = 0.5
 
 #: A plan is the best if no other can be better by this share of its value.
 PROVED = 1e-6
@@ -162,7 +164,8 @@ class Search:
         if self.rules is None:
             found = self.evaluator.measure(slots.mean(axis=0))
             return self.consider(slots, Assessment(found, self.evaluator))
-        assessment = self.rules.trial(slots, self.evaluator, witness, self.deadline)
+        deadline = max(self.deadline, time.monotonic() + _TO_CHECK)
+        assessment = self.rules.trial(slots, self.evaluator, witness, deadline)
         return None if assessment is None else self.consider(slots, assessment)
 
     def consider(self, slots: Array, assessment: Assessment) -> Attempt:

@@ -57,7 +57,6 @@ class RuledSearch:
         if not search.is_done and (is_wanted or not (search.is_late or is_large)):
             search.prove(solve(search, self._written_out(), search.deadline))
         if is_wanted and search.best is None and search.bound < np.inf:
-            search.deadline = max(search.deadline, time.monotonic() + 0.5)
             for slots in self._steady():
                 search.offer(slots)
 

@@ -88,4 +88,5 @@ def conflict(form: Form, rules: Rules, encoding: Encoding, seconds: float) -> In
         cause = f"{culprits} together with the constraints: {limits}"
     else:
         cause = f"{culprits} with the allowed actions"
-    return InfeasibleError(f"{lead} {cause}. Loosen one, or try another horizon.")
+    other = "" if rules.timeline.data else ", or try another horizon"
+    return InfeasibleError(f"{lead} {cause}. Loosen one{other}.")

@@ -267,3 +267,38 @@ def test_saving_syncs_the_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
     tao.Problem(cp.Minimize(tao.Decision(tao.sets.Binary()))).controller().save(tmp_path / "a.npz")
     assert synced == [(tmp_path / "a.npz").stat().st_ino, tmp_path.stat().st_ino]
+
+
+@pytest.mark.parametrize("size", [2, 20])
+def test_a_rule_on_one_slot_comes_before_the_problem_s_runs(size):
+    on, fuse = tao.Decision(tao.sets.Binary(size)), tao.Signal(shape=())
+    rules = [cp.sum(on) <= fuse, tao.Runs(on, min_on=3)]
+    controller = tao.Problem(cp.Maximize(cp.sum(on)), rules=rules).controller()
+    controller.step({fuse: size})
+    with pytest.warns(tao.AccuracyWarning, match="Runs"):
+        assert controller.step({fuse: size - 0.01})[on].sum() == size - 1
+
+
+def test_a_slot_is_judged_by_the_rule_of_its_time(tmp_path):
+    x, cap = tao.Decision(tao.sets.Grid([1, 2, 3])), cp.Parameter(value=3.0)
+    problem = tao.Problem(cp.Maximize(x), rules=(x <= cap).set_label("cap"))
+    controller = problem.controller()
+    controller.step()
+    cap.value = 0.5
+    with pytest.warns(tao.AccuracyWarning):
+        controller.step()
+    cap.value = 2.0
+    controller.step()
+    controller.save(tmp_path / "saved.npz")
+    result = problem.controller(resume=tmp_path / "saved.npz").result("full")
+    assert result.breaches == ((1, "cap", None, 0.5),)
+
+
+def test_switches_that_differ_only_in_their_past_have_their_own_optimum():
+    worth, x, y = tao.Signal(shape=()), *(tao.Decision(tao.sets.Binary(40)) for _ in range(2))
+    rules = [tao.Runs(x, min_on=60), tao.Runs(y, min_on=60, before="unknown")]
+    problem = tao.Problem(cp.Maximize(tao.average(worth * cp.sum(x + y))), rules=rules)
+    controller = problem.controller()
+    for slot in range(40):
+        controller.step({worth: 100.0 if slot < 24 else -1.0})
+    assert controller.result().optimum == pytest.approx(40 * (800 - 16 + 800) / 24)

@@ -66,3 +66,10 @@ def test_without_a_reference_a_schedule_refutes_a_false_bound(monkeypatch):
     result = tao.Problem(cp.Minimize(cp.square(x - 0.3) + 1)).solve(reference=False)
     assert result.status == "converged"
     assert result.bound <= 1
+
+
+def test_noise_in_a_vast_box_is_not_taken_for_a_ray():
+    x, starts = tao.Decision(tao.sets.Points([[0, 0], [0, 1]])), cp.Variable(2, nonneg=True)
+    cost = np.array([-1.3, 2.6]) @ x + cp.sum_squares(x) + 0.3 * cp.sum(starts)
+    rows = [starts <= 1, 2 * starts <= 1 - x, starts <= x, x[0] <= 0]
+    assert tao.Problem(cp.Minimize(cost), rows).reference().value == pytest.approx(0, abs=1e-7)

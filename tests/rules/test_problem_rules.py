@@ -278,3 +278,52 @@ def test_a_rule_can_make_a_switch_zero_or_one(call):
     assert (result.value, result.optimum) == pytest.approx((8 / 6, 8 / 6))
     with pytest.raises(tao.ModelError, match="is 2 for some action"):
         tao.Problem(cp.Maximize(worth), rules=[works >= 0, tao.Runs(works, max_on=2)]).plan()
+
+
+def test_a_plan_gets_no_allowance_for_rounding():
+    x, y = tao.Decision(tao.sets.Grid([0, 0.5, 1])), tao.Decision(tao.sets.Grid([0, 1e6 + 0.5]))
+    problem = tao.Problem(cp.Maximize(x + y / 5e5), rules=x + y <= 1e6 + 1)
+    assert problem.plan(2).schedule[x].tolist() == [0.5, 0.5]
+    assert problem.evaluate({x: [1], y: [1e6 + 0.5]}).optimum == pytest.approx(2.5)
+
+
+def test_a_loose_bound_on_a_variable_excuses_no_breach():
+    x, cap = tao.Decision(tao.sets.Grid([0, 1.5, 5.5])), cp.Variable(bounds=[-1e9, 1e9])
+    problem = tao.Problem(cp.Maximize(x), rules=[x <= cap, cap <= 3.3, cap >= -1e9 * x])
+    assert problem.evaluate([5.5, 5.5], reference=False).breaches
+    assert not problem.evaluate([1.5, 1.5], reference=False).breaches
+
+
+def test_a_controller_s_late_window_has_an_unknown_past():
+    on = tao.Decision(tao.sets.Binary())
+    runs = tao.Runs(on, min_on=5, min_off=3, before=1)
+    problem = tao.Problem(cp.Minimize(on), [on >= 0.5], rules=runs)
+    controller = problem.controller()
+    for _ in range(10):
+        controller.step()
+    assert controller.result().window.start == 4
+    assert problem.evaluate(controller.result()).breaches == ()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_dive_proves_no_more_than_the_whole_search(seed, monkeypatch):
+    monkeypatch.setattr("cvxtao.integer.outer._TO_DIVE", 0)
+    need = np.random.default_rng(seed).uniform(0, 4, 6)
+    on, sizes = tao.Decision(tao.sets.Binary(2)), np.array([1.5, 2.6])
+    rules = [sizes @ on >= tao.Signal(need), tao.Runs(on, min_on=2, start_cost=0.7)]
+    every = np.array(list(itertools.product((0, 1), repeat=12))).reshape(-1, 6, 2)
+    values = [
+        (slots @ sizes).sum() + sum(costs)
+        for slots in every[(every @ sizes >= need).all(axis=1)]
+        if None
+        not in (costs := [switching_cost(s, False, min_on=2, start_cost=0.7) for s in slots.T])
+    ]
+    plan = tao.Problem(cp.Minimize(sizes @ on), rules=rules).plan()
+    assert (plan.value, plan.bound) == pytest.approx((min(values) / 6,) * 2)
+
+
+def test_a_rule_that_pins_a_switch_leaves_the_long_run_bounded():
+    x = tao.Decision(tao.sets.Binary(2))
+    objective = cp.Minimize(np.array([-1.3, 2.6]) @ x + cp.sum_squares(x))
+    rules = [tao.Runs(x, min_off=2, start_cost=0.3), x[0] <= 0]
+    assert tao.Problem(objective, rules=rules).reference().value == pytest.approx(0, abs=1e-9)
