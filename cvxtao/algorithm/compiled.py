@@ -24,7 +24,7 @@ _OPERATIONS_A_CALL = 30_000_000
 def frame_maker(step: Step) -> Callable[[int, Array, Array], Frame]:
     """Return what makes a frame from its first slot, its multipliers and its V."""
     if isinstance(step.engine, CompiledEngine) and step.is_plain:
-        recipe = step.form.model.actions.recipe(is_wide=defeats_tolerances(step.form.cost))
+        recipe = step.form.model.actions.recipe(is_ill_scaled=defeats_tolerances(step.form.cost))
         if recipe is not None:
             return partial(ReplayedFrame, step, CompiledLoop(step, step.engine, recipe))
     return partial(StoredFrame, step)

@@ -281,8 +281,8 @@ class ConicData:
             np.full(size, endless) if data.get(key) is None else np.array(data[key], dtype=float)
             for key, endless in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
         )
-        binary, self.whole = list(data.get("bool_vars_idx", [])), np.zeros(size, bool)
-        self.whole[binary + list(data.get("int_vars_idx", []))] = True
+        binary, self.is_integer = list(data.get("bool_vars_idx", [])), np.zeros(size, bool)
+        self.is_integer[binary + list(data.get("int_vars_idx", []))] = True
         self.lower[binary], self.upper[binary] = (
             self.lower[binary].clip(0),
             self.upper[binary].clip(max=1),

@@ -76,8 +76,8 @@ class Controller:
         if log.steps >= self._alarm.due:
             self._alarm.inspect(state, self._offers, self._readings)
         is_brought, has_changed = min(offer.numbers) < 0, not state.stepper.is_current()
-        if has_changed or (is_brought and not state.stepper.options.is_wide):
-            state = rebuilt(state, is_wide=is_brought, is_paced=is_brought)
+        if has_changed or (is_brought and not state.stepper.options.spans_Y):
+            state = rebuilt(state, spans_Y=is_brought, is_paced=is_brought)
             log = log._replace(since=log.steps) if has_changed else log
         stepper, V, pace, _, _, pacer = state
         if pacer is None:
@@ -129,8 +129,8 @@ class Controller:
                 pacer.slot.extended,
             )
         else:
-            if not state.stepper.options.is_wide and not self._is_within_reach(action):
-                following = rebuilt(following, is_wide=True, values=state.stepper.model.values)
+            if not state.stepper.options.spans_Y and not self._is_within_reach(action):
+                following = rebuilt(following, spans_Y=True, values=state.stepper.model.values)
             multipliers = following.pace.multipliers
             pace = Pace(following.stepper.step.after(action, multipliers, following.V)[1])
         amended = log.amended(action, pace)._replace(has_strayed=log.has_strayed or bool(fault))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cvxtao.algorithm.pacing_kernel import MEMORY, STATISTICS
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.control.pacing_kernel import MEMORY, STATISTICS
 from cvxtao.control.saved import Saved
 from cvxtao.control.switching import SwitchState, as_table, from_table
 from cvxtao.dynamics.switches import Switches

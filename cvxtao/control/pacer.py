@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cvxtao.algorithm.pacing_kernel import CEILING, MEMORY, ROW, SETTINGS, STATISTICS, update
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.control import scales
 from cvxtao.control.chooser import Chooser
 from cvxtao.control.offers import Offer
 from cvxtao.control.pace import Pace, Seen
-from cvxtao.control.pacing_kernel import CEILING, MEMORY, ROW, SETTINGS, STATISTICS, update
 from cvxtao.control.stepper import Stepper, warm_up
 from cvxtao.convex.batched import SlotData
 from cvxtao.engines.choice import build_engine

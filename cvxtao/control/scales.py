@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxtao.algorithm.pacing_kernel import FIRST_SLOTS, OUTLIER, STATISTICS
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.control.pace import Seen
-from cvxtao.control.pacing_kernel import FIRST_SLOTS, OUTLIER, STATISTICS
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.convex.magnitudes import term_ranges
 from cvxtao.model.form import Form

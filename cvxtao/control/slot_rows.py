@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.algorithm.pacing_kernel import add_up, price
 from cvxtao.base.arrays import Array, Sparse
 from cvxtao.base.signal import Signal
-from cvxtao.control.pacing_kernel import add_up, price
 from cvxtao.convex.batched import SlotData
 from cvxtao.model.form import Form
 from cvxtao.sets.base import FlatOracle

@@ -67,15 +67,15 @@ def _empty_log(stepper: Stepper) -> Log:
 
 
 def rebuilt(
-    state: State, *, is_wide: bool, is_paced: bool = False, values: Values | None = None
+    state: State, *, spans_Y: bool, is_paced: bool = False, values: Values | None = None
 ) -> State:
     """Return the state for new values of the parameters, or for actions from anywhere in Y.
 
     ``is_paced`` asks for a pacer, unless the caller gave a V or the actions were that free before.
     """
     old, options = state.stepper, state.stepper.options
-    is_paced = options.is_paced or (is_paced and options.V is None and not options.is_wide)
-    options = replace(options, is_wide=options.is_wide or is_wide, is_paced=is_paced)
+    is_paced = options.is_paced or (is_paced and options.V is None and not options.spans_Y)
+    options = replace(options, spans_Y=options.spans_Y or spans_Y, is_paced=is_paced)
     stepper = Stepper(old.model.statement, options, values)
     if not is_paced:
         multipliers, V = stepper.carried(old.form.keys, state.pace.multipliers, state.V)

@@ -41,7 +41,7 @@ class Options:
 
     Attributes
     ----------
-    is_wide : bool
+    spans_Y : bool
         Whether actions may be anywhere in Y's box.
     is_paced : bool
         Whether a `Pacer` makes the steps.
@@ -55,7 +55,7 @@ class Options:
     rtol: float
     engine: str
     solver: str | None
-    is_wide: bool = False
+    spans_Y: bool = False
     is_paced: bool = False
     horizon: int | None = None
     hard: tuple[int, ...] = ()
@@ -71,7 +71,7 @@ class Options:
             rtol=float(saved.rtol),
             engine=engine,
             solver=solver,
-            is_wide=bool(saved.is_wide),
+            spans_Y=bool(saved.is_wide),
             is_paced=bool(saved.paced >= 0),
             horizon=int(saved.horizon) or None,
             hard=tuple(saved.hard.tolist()),
@@ -99,7 +99,7 @@ class Stepper:
         )
         self.switches = own + added if own and added else own or added
         self.rules = SlotRules(model, rules.constraints) if rules.constraints else None
-        if options.is_wide and not statement.signals:
+        if options.spans_Y and not statement.signals:
             lower, upper = model.reach()
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
         self.form: Form = lifted(model) if options.V is None else as_printed(model)
@@ -137,7 +137,7 @@ class Stepper:
         return {
             "fixed_V": np.array(options.V or 0.0),
             "rtol": np.array(options.rtol),
-            "is_wide": np.array(int(options.is_wide)),
+            "is_wide": np.array(int(options.spans_Y)),
             "horizon": np.array(options.horizon or 0),
             "hard": np.array(options.hard, np.int64),
             "parameters": join(self.parameters),

@@ -42,7 +42,7 @@ class Reading:
     places: list[slice | int]
 
     @property
-    def whole(self) -> Mask:
+    def is_integer(self) -> Mask:
         """Which inputs must be whole numbers."""
         return join(_marked(v, "integer") | _marked(v, "boolean") for v in self.variables) > 0
 

@@ -44,17 +44,20 @@ class Scaled:
 
 
 def rescale(
-    program: Program, typical: Box, objective_size: float | None = None, whole: Mask | None = None
+    program: Program,
+    typical: Box,
+    objective_size: float | None = None,
+    is_integer: Mask | None = None,
 ) -> Scaled | None:
     """Scale for inputs in the box ``typical``. Return None if the bounds leave no finite point.
 
     ``objective_size`` asks for a finer unit of the objective than its largest coefficient. Inputs
-    that are ``whole`` keep their unit and their origin, or they would be whole no longer.
+    that are ``is_integer`` keep their unit and their origin, or they would be whole no longer.
     """
     least, greatest = program.domain_box()
-    if whole is not None:
-        least = np.where(whole, np.ceil(least - 1e-9), least)
-        greatest = np.where(whole, np.floor(greatest + 1e-9), greatest)
+    if is_integer is not None:
+        least = np.where(is_integer, np.ceil(least - 1e-9), least)
+        greatest = np.where(is_integer, np.floor(greatest + 1e-9), greatest)
     if (least > greatest).any():
         return None
     box = completed_box(program, typical)
@@ -73,8 +76,8 @@ def rescale(
     lower, upper = box[0][free], box[1][free]
     shift = np.clip(0.0, lower, upper)
     unit = np.where(upper > lower, upper - lower, np.minimum(greatest - least, 1.0)[free])
-    if whole is not None:
-        shift[whole[free]], unit[whole[free]] = 0.0, 1.0
+    if is_integer is not None:
+        shift[is_integer[free]], unit[is_integer[free]] = 0.0, 1.0
     origin = least.copy()
     origin[free] = shift
     scaled, terms = _in_units(reduced, (lower, upper), shift, unit)

@@ -47,13 +47,13 @@ class OuterApproximation:
         The search stops at a solution that is as good as this.
     """
 
-    def __init__(self, data: ConicData, whole: Mask, enough: float = -np.inf) -> None:
-        self._data, self._whole, self.bound, self.enough = data, whole, -np.inf, enough
+    def __init__(self, data: ConicData, is_integer: Mask, enough: float = -np.inf) -> None:
+        self._data, self._is_integer, self.bound, self.enough = data, is_integer, -np.inf, enough
         self._linear = data.row_floor.size
         self._cones = spans([self._linear, *data.cone_sizes()])[1:]
         # One more column for each entry of a second-order cone lets a cut be exact in every entry.
-        self._shares = spans([whole.size, *(size - 1 for size in data.second_order)])[1:]
-        self._width = whole.size + sum(size - 1 for size in data.second_order)
+        self._shares = spans([is_integer.size, *(size - 1 for size in data.second_order)])[1:]
+        self._width = is_integer.size + sum(size - 1 for size in data.second_order)
         self._rows = placed(data.matrix, 0, self._width).matrix
         self._cuts: list[tuple[Sparse, Array]] = []
         for cone, shares in zip(self._cones, self._shares, strict=False):
@@ -75,18 +75,18 @@ class OuterApproximation:
         """
         relaxed = self._continuous(None) if near_first or self._cones else None
         free = np.full(self._width, np.inf)
-        floor = np.where(np.arange(self._width) < self._whole.size, -np.inf, 0.0)
+        floor = np.where(np.arange(self._width) < self._is_integer.size, -np.inf, 0.0)
         if relaxed is not None and near_first:
             # First look close to the continuous optimum, where good counts are and cuts are true.
             near = floor.copy(), free.copy()
-            own = np.flatnonzero(self._whole)
+            own = np.flatnonzero(self._is_integer)
             near[0][own], near[1][own] = (
                 np.floor(relaxed[own] + 1e-6) - 1,
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
             yield from self._within(*near, (time.monotonic() + deadline) / 2)
             self.bound = -np.inf
-        if dives and not self._cones and self._whole.sum() > _TO_DIVE:
+        if dives and not self._cones and self._is_integer.sum() > _TO_DIVE:
             yield from self._dive(floor, free, deadline)
         self.is_settled = False
         if self._best is None or self._value > self.enough:
@@ -103,7 +103,7 @@ class OuterApproximation:
             highs.getInfo().objective_function_value,
             np.array(highs.getSolution().col_value),
         )
-        is_whole = self._whole & (np.abs(point - point.round()) < 1e-6)
+        is_whole = self._is_integer & (np.abs(point - point.round()) < 1e-6)
         for held in (is_whole, is_whole & (point.round() != 0)):
             if self._best is None:
                 box = np.where(held, point.round(), lower), np.where(held, point.round(), upper)
@@ -119,9 +119,9 @@ class OuterApproximation:
             if point is None and bound < np.inf and seconds < left and self._best is None:
                 # Time is saved for more cuts, but without a point there are none.
                 point, bound = self._milp(lower, upper, max(deadline - time.monotonic(), 0.0))
-            is_new = point is not None and point[self._whole].tobytes() not in seen
+            is_new = point is not None and point[self._is_integer].tobytes() not in seen
             if point is not None and is_new:
-                seen.add(point[self._whole].tobytes())
+                seen.add(point[self._is_integer].tobytes())
                 exact = self._continuous(point) if self._cones else point
                 if exact is not None and self._data.cost @ exact < self._value - 1e-10:
                     self._best, self._value = exact, float(self._data.cost @ exact)
@@ -133,7 +133,7 @@ class OuterApproximation:
 
     def _loaded(self, lower: Array, upper: Array, seconds: float, *, is_linear: bool) -> Any:
         """Return HiGHS with the linear rows, the cuts and the cost."""
-        data, size = self._data, self._whole.size
+        data, size = self._data, self._is_integer.size
         limits = np.concatenate([data.limits[: self._linear], *(cut[1] for cut in self._cuts)])
         highs = Polyhedron(
             sp.vstack([self._rows[: self._linear], *(cut[0] for cut in self._cuts)]),
@@ -141,21 +141,21 @@ class OuterApproximation:
             limits,
             lower,
             upper,
-            None if is_linear else np.r_[self._whole, np.zeros(self._width - size, bool)],
+            None if is_linear else np.r_[self._is_integer, np.zeros(self._width - size, bool)],
         ).load(**EXACT | {"time_limit": max(seconds, 0.0), "mip_abs_gap": 1e-8})
         highs.changeColsCost(size, np.arange(size), data.cost)
         return highs
 
     def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
         """Return the best point found under the cuts, and a bound on the best that there is."""
-        highs, size = self._loaded(lower, upper, seconds, is_linear=False), self._whole.size
+        highs, size = self._loaded(lower, upper, seconds, is_linear=False), self._is_integer.size
         # Its fixed cost is repaid where a first plan is hard to find.
-        is_wanted = self._best is None and self._whole.sum() > _MANY_WHOLE
+        is_wanted = self._best is None and self._is_integer.sum() > _MANY_WHOLE
         highs.setOptionValue("mip_heuristic_run_feasibility_jump", bool(is_wanted))
         if np.isfinite(self.enough) and not self._cones:
             highs.setOptionValue("objective_target", self.enough)
         if self._best is not None:
-            own = np.flatnonzero(self._whole)
+            own = np.flatnonzero(self._is_integer)
             highs.setSolution(own.size, own.astype(np.int32), self._best[own])
         highs.run()
         if highs.getModelStatus() == _AT_TARGET and not _has_point(highs):
@@ -172,17 +172,17 @@ class OuterApproximation:
         bound = -np.inf
         if status == highspy.HighsModelStatus.kOptimal and not has_no_bound:
             bound = info.objective_function_value
-        elif status in _STOPPED and self._whole.any() and not has_no_bound:
+        elif status in _STOPPED and self._is_integer.any() and not has_no_bound:
             bound = info.mip_dual_bound if info.mip_node_count >= 0 else -np.inf
         if not _has_point(highs):
             return None, bound if bound < np.inf else -np.inf
         point = np.array(highs.getSolution().col_value)[:size]
-        return np.where(self._whole, point.round(), point), bound
+        return np.where(self._is_integer, point.round(), point), bound
 
     def _continuous(self, held: Array | None) -> Array | None:
         """Solve with the whole columns held, or free. Add the cuts that its multipliers give."""
         data = self._data
-        fixed = self._whole & (held is not None)
+        fixed = self._is_integer & (held is not None)
         point = np.where(fixed, 0.0 if held is None else held, 0.0)
         size = int((~fixed).sum())
         answer = clarabel.DefaultSolver(

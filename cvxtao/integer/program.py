@@ -40,9 +40,9 @@ class IntegerProgram:
     """
 
     def __init__(
-        self, program: Program, whole: Mask, typical: Box, size: float | None = None
+        self, program: Program, is_integer: Mask, typical: Box, size: float | None = None
     ) -> None:
-        self._scaled = scaled = rescale(program, typical, size, whole)
+        self._scaled = scaled = rescale(program, typical, size, is_integer)
         self.bound, self.precision = np.inf if scaled is None else -np.inf, 0.0
         self.is_settled, self.is_late = scaled is None, False
         if scaled is None:
@@ -55,8 +55,8 @@ class IntegerProgram:
         problem = cp.Problem(cp.Minimize(expressed.scalar(own.objective)), expressed.constraints)
         self._data = internals.ConicData(problem, cp.CLARABEL, quadratic=False)
         self._columns = self._data.columns(inputs)[: scaled.program.inputs]
-        self._whole: Mask = np.zeros(self._data.cost.size, bool)
-        self._whole[self._columns[scaled.inputs[whole].used()]] = True
+        self._is_integer: Mask = np.zeros(self._data.cost.size, bool)
+        self._is_integer[self._columns[scaled.inputs[is_integer].used()]] = True
         self.precision = GAP * scaled.objective
 
     def search(
@@ -75,7 +75,7 @@ class IntegerProgram:
         if (scaled := self._scaled) is None:
             return
         data, constant = self._data, scaled.constant + self._data.offset * scaled.objective
-        search = OuterApproximation(data, self._whole, (enough - constant) / scaled.objective)
+        search = OuterApproximation(data, self._is_integer, (enough - constant) / scaled.objective)
         for solution in search.search(deadline, near_first=near_first, dives=dives):
             value = float(data.cost @ solution) * scaled.objective + constant
             yield Incumbent(scaled.point(solution[self._columns]), value)
@@ -84,11 +84,11 @@ class IntegerProgram:
 
 
 def best_point(
-    program: Program, whole: Mask, typical: Box, deadline: float = np.inf
+    program: Program, is_integer: Mask, typical: Box, deadline: float = np.inf
 ) -> Array | None:
     """Return the best inputs that are found by the deadline, or None."""
-    if not (whole & (program.lower < program.upper)).any():
+    if not (is_integer & (program.lower < program.upper)).any():
         solution = minimize(program, typical, None)
         return None if solution is None else solution.point
-    found = list(IntegerProgram(program, whole, typical).search(deadline))
+    found = list(IntegerProgram(program, is_integer, typical).search(deadline))
     return found[-1].point if found else None

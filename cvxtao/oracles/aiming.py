@@ -64,8 +64,8 @@ def _face_of_totals(
     is_known = np.diff(matrix[:, own.size :].indptr) == 0
     close = np.where(is_known, _TIGHT * (1 + abs(matrix[:, own]) @ np.abs(totals)), -np.inf)
     rows = _closed(region.row_lower, region.row_upper, matrix[:, own] @ totals, close)
-    whole = None if region.whole is None else region.whole[kept]
-    return _merged_pairs(Polyhedron(matrix, *rows, lower, upper, whole)), own, totals
+    is_integer = None if region.is_integer is None else region.is_integer[kept]
+    return _merged_pairs(Polyhedron(matrix, *rows, lower, upper, is_integer)), own, totals
 
 
 def _closed(lower: Array, upper: Array, values: Array, close: Array | float) -> tuple[Array, Array]:

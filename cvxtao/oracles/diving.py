@@ -17,8 +17,10 @@ class Diver:
 
     def __init__(self, region: Polyhedron) -> None:
         self._region = region
-        self._whole = np.zeros(region.lower.size, bool) if region.whole is None else region.whole
-        self._highs = replace(region, whole=None).load(**EXACT, presolve="off")
+        self._is_integer = (
+            np.zeros(region.lower.size, bool) if region.is_integer is None else region.is_integer
+        )
+        self._highs = replace(region, is_integer=None).load(**EXACT, presolve="off")
         self._columns = np.arange(region.lower.size, dtype=np.int32)
 
     def dive(self, cost: Array) -> Array | None:
@@ -35,7 +37,7 @@ class Diver:
             if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
                 point = np.array(highs.getSolution().col_value)
                 floors = np.floor(point + 1e-9)
-                fractions = (point - floors) * self._whole
+                fractions = (point - floors) * self._is_integer
                 if fractions.max() <= 1e-9:
                     return region.rounded(point, 1e-8)
                 count = max(1, np.count_nonzero(fractions > _NEARLY_WHOLE))

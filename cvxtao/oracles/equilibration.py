@@ -14,20 +14,22 @@ _ROUNDS = 12
 
 def equilibrated(region: Polyhedron) -> tuple[Polyhedron, Array]:
     """Return the same set in new units, and the unit of each column. A whole one keeps 1."""
-    whole = np.zeros(region.lower.size, bool) if region.whole is None else region.whole
+    is_integer = (
+        np.zeros(region.lower.size, bool) if region.is_integer is None else region.is_integer
+    )
     matrix = sp.csr_array(region.matrix, copy=True)
     matrix.eliminate_zeros()
     region = replace(region, matrix=matrix)
-    columns = np.ones(whole.size) if whole.all() else _column_units(region, whole)
+    columns = np.ones(is_integer.size) if is_integer.all() else _column_units(region, is_integer)
     matrix = sp.csr_array(matrix @ sp.diags_array(columns))
-    rows = _row_units(matrix, whole)
+    rows = _row_units(matrix, is_integer)
     return Polyhedron(
         sp.csr_array(sp.diags_array(1 / rows) @ matrix),
         region.row_lower / rows,
         region.row_upper / rows,
         region.lower / columns,
         region.upper / columns,
-        region.whole,
+        region.is_integer,
     ), columns
 
 
@@ -37,9 +39,9 @@ def propagated_bounds(region: Polyhedron) -> Array:
     bounds = _implied_bounds(sp.coo_array(normals), limits)
     sizes = np.where(np.isfinite(bounds), np.abs(bounds), 0.0).max(axis=0)
     bounds += np.outer([-1e-9, 1e-9], sizes)  # For the rounding of long sums.
-    if region.whole is not None:
+    if region.is_integer is not None:
         bounds = np.where(
-            region.whole, [np.ceil(bounds[0] - 1e-6), np.floor(bounds[1] + 1e-6)], bounds
+            region.is_integer, [np.ceil(bounds[0] - 1e-6), np.floor(bounds[1] + 1e-6)], bounds
         )
     return np.asarray(np.clip(bounds, region.lower, region.upper) + 0.0)
 
@@ -49,7 +51,7 @@ def _exact_unit(sizes: Array) -> Array:
     return np.asarray(np.exp2(8 * np.round(np.log2(sizes) / 8)))
 
 
-def _column_units(region: Polyhedron, whole: Mask) -> Array:
+def _column_units(region: Polyhedron, is_integer: Mask) -> Array:
     """Keep the unit 1, unless it is beyond a column's bounds or far from its finest detail.
 
     Too large a unit is the danger, since HiGHS then takes real distances for zero.
@@ -57,12 +59,12 @@ def _column_units(region: Polyhedron, whole: Mask) -> Array:
     normals, limits = region.inequalities()
     entries = sp.coo_array(normals)
     sizes = _sizes(entries, limits)
-    constants = np.abs(limits) + abs(normals) @ (1.0 * whole)
+    constants = np.abs(limits) + abs(normals) @ (1.0 * is_integer)
     details = constants[entries.row] / np.abs(entries.data)
     finest = sizes.copy()
     np.minimum.at(finest, entries.col[details > 0], details[details > 0])
     units = np.minimum(np.clip(1.0, finest, sizes), np.maximum(1e3 * finest, 1e-6 * sizes))
-    return _exact_unit(np.where(whole | (sizes == 0), 1.0, units))
+    return _exact_unit(np.where(is_integer | (sizes == 0), 1.0, units))
 
 
 def _sizes(entries: sp.coo_array, limits: Array) -> Array:
@@ -97,13 +99,13 @@ def _implied_bounds(entries: sp.coo_array, limits: Array) -> Array:
     return bounds
 
 
-def _row_units(matrix: sp.csr_array, whole: Mask) -> Array:
+def _row_units(matrix: sp.csr_array, is_integer: Mask) -> Array:
     """Go by a row's continuous entries, or else by its smallest, since the rest may be big-Ms."""
     entries = sp.coo_array(matrix)
     rows, sizes = entries.row, np.abs(entries.data)
     largest, continuous = np.zeros((2, matrix.shape[0]))
     np.maximum.at(largest, rows, sizes)
-    np.maximum.at(continuous, rows, sizes * ~whole[entries.col])
+    np.maximum.at(continuous, rows, sizes * ~is_integer[entries.col])
     smallest = largest.copy()
     np.minimum.at(smallest, rows, 256 * sizes)
     units = np.maximum(np.where(continuous > 0, continuous, smallest), 1e-10 * largest)

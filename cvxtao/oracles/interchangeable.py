@@ -16,7 +16,7 @@ def classes_in(region: Polyhedron, columns: Indices) -> Indices:
     matrix, numbers = sp.csc_array(region.matrix), dict[object, int]()
     matrix.sort_indices()
     is_binary = (region.lower == 0) & (region.upper == 1)
-    is_binary &= False if region.whole is None else region.whole
+    is_binary &= False if region.is_integer is None else region.is_integer
 
     def key(column: int) -> object:
         span = slice(*matrix.indptr[column : column + 2])

@@ -41,7 +41,7 @@ class Polyhedron:
     row_upper: Array
     lower: Array
     upper: Array
-    whole: Mask | None = None
+    is_integer: Mask | None = None
 
     def rules(self, total: cp.Expression, count: Any) -> list[cp.Constraint]:
         """Return constraints that put ``total`` in ``count`` times the relaxed polyhedron."""
@@ -68,9 +68,9 @@ class Polyhedron:
 
     def rounded(self, point: Array, reach: float) -> Array | None:
         """Round a point that is this near to whole, if it still meets every row then."""
-        if self.whole is None:
+        if self.is_integer is None:
             return point
-        rounded = np.where(self.whole, point.round(), point) + 0.0
+        rounded = np.where(self.is_integer, point.round(), point) + 0.0
         rows, room = self.matrix @ rounded, 1e-8 * (1 + abs(self.matrix) @ np.abs(rounded))
         is_met = (rows >= self.row_lower - room).all() and (rows <= self.row_upper + room).all()
         return rounded if is_met and np.abs(rounded - point).max() <= reach else None
@@ -87,8 +87,8 @@ class Polyhedron:
             rows.shape[0], self.row_lower, self.row_upper,
             rows.nnz, rows.indptr[:-1], rows.indices, rows.data,
         )  # fmt: skip
-        if self.whole is not None:
-            highs.changeColsIntegrality(size, np.arange(size), self.whole.astype(np.uint8))
+        if self.is_integer is not None:
+            highs.changeColsIntegrality(size, np.arange(size), self.is_integer.astype(np.uint8))
         return highs
 
 
@@ -103,8 +103,8 @@ class LinearOracle:
 
     def _load(self) -> None:
         region = self.region
-        self._relaxed = replace(region, whole=None).load(**EXACT, presolve="off")
-        self._exact = None if region.whole is None else region.load(**EXACT)
+        self._relaxed = replace(region, is_integer=None).load(**EXACT, presolve="off")
+        self._exact = None if region.is_integer is None else region.load(**EXACT)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LinearOracle, (self.region,)
@@ -178,13 +178,13 @@ class LinearOracle:
         """Ask HiGHS, and branch further where its tolerance lets a big-M leak."""
         region, columns = self.region, np.arange(cost.size)
         assert self._exact is not None
-        assert region.whole is not None
+        assert region.is_integer is not None
         self._exact.changeColsBounds(cost.size, columns, lower, upper)
         raw = _solved(self._exact, cost)
         point = self._rounded(raw, 1e-8)
         if isinstance(raw, str) or not isinstance(point, str) or not depth:
             return point
-        leaks = np.abs(raw - raw.round()) * region.whole * abs(region.matrix).sum(axis=0)
+        leaks = np.abs(raw - raw.round()) * region.is_integer * abs(region.matrix).sum(axis=0)
         is_split = columns == leaks.argmax()
         below, above = (
             np.where(is_split, f(raw), e) for f, e in ((np.floor, upper), (np.ceil, lower))

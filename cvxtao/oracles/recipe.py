@@ -33,9 +33,9 @@ class Recipe(NamedTuple):
 class RecipeWriter:
     """Collects the instructions of sets that lie side by side in a vector of this size."""
 
-    def __init__(self, size: int, *, is_wide: bool = False) -> None:
+    def __init__(self, size: int, *, is_ill_scaled: bool = False) -> None:
         #: Whether one cost may round the others away.
-        self.is_wide, self.work = is_wide, 0
+        self.is_ill_scaled, self.work = is_ill_scaled, 0
         self._room, self._stored, self._draws = size, 0, 0
         self._instructions: list[tuple[int, ...]] = []
         self._data: list[Array] = []

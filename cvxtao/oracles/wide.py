@@ -14,7 +14,7 @@ HUGE = 1e8
 _GAP = 1e4
 
 
-def is_wide(cost: Array) -> bool:
+def is_ill_scaled(cost: Array) -> bool:
     """Say whether a huge cost dwarfs the least one, or the whole spread of their sizes."""
     sizes = np.abs(cost)
     largest = sizes.max()
@@ -31,7 +31,7 @@ def defeats_tolerances(cost: Array) -> bool:
         return False
     gaps = np.diff(np.unique(np.abs(cost)))
     # By chance a few of many costs lie close together, so a few do not count.
-    return is_wide(cost) or bool(4 * np.count_nonzero(gaps < 1e-10 * largest) > gaps.size)
+    return is_ill_scaled(cost) or bool(4 * np.count_nonzero(gaps < 1e-10 * largest) > gaps.size)
 
 
 def as_integers(values: Array) -> list[int]:

@@ -33,15 +33,15 @@ class Completion:
         The size of each input, as judged from the numbers that it is compared with.
     """
 
-    def __init__(self, reading: Reading, slots: Array, whole: Array | None) -> None:
-        """``whole`` holds values for the integer variables, where a search has found some."""
-        program, self._whole, self._first = reading.program, reading.whole, slots.size
+    def __init__(self, reading: Reading, slots: Array, held: Array | None) -> None:
+        """``held`` has values for the integer variables, where a search has found some."""
+        program, self._is_integer, self._first = reading.program, reading.is_integer, slots.size
         varies = program.dependents(np.arange(program.inputs) >= slots.size)
         program = program.keeping(program.rows.touches(varies), program.cones_touching(varies))
         lower, upper = program.lower.copy(), program.upper.copy()
         lower[: slots.size] = upper[: slots.size] = slots
-        if whole is not None:
-            lower[self._whole] = upper[self._whole] = np.rint(whole[self._whole])
+        if held is not None:
+            lower[self._is_integer] = upper[self._is_integer] = np.rint(held[self._is_integer])
         self._program = replace(program, lower=lower, upper=upper)
         self._alike = spans(variable.size for variable in reading.variables)
         self._typical = self._box(self._program)
@@ -54,13 +54,13 @@ class Completion:
     def _solved(
         self, program: Program, deadline: float, typical: Box | None = None
     ) -> Array | None:
-        whole: Mask = np.pad(self._whole, (0, program.inputs - self._whole.size))
-        return best_point(program, whole, typical or self._box(program), deadline)
+        is_integer: Mask = np.pad(self._is_integer, (0, program.inputs - self._is_integer.size))
+        return best_point(program, is_integer, typical or self._box(program), deadline)
 
     def kept(self, deadline: float) -> Array:
         """Return inputs that keep the rules, or else that break them least."""
         point = self._solved(self._program, deadline, self._typical)
-        return self._least_broken(deadline)[1][: self._whole.size] if point is None else point
+        return self._least_broken(deadline)[1][: self._is_integer.size] if point is None else point
 
     def _least_broken(self, deadline: float) -> tuple[Program, Array]:
         """Return the rules with just the slack that they need, and a point within them."""
@@ -97,7 +97,7 @@ class Completion:
                 soft = relax(own, (typical[0], typical[1]), np.ones(len(own.rows), bool))
                 point = self._solved(joined(rules, soft.program), deadline)
             point = nearest if point is None else point
-        return point[: self._whole.size]
+        return point[: self._is_integer.size]
 
     def _require_bounded(self, program: Program, deadline: float) -> None:
         """Raise if a program without a best point has feasible ones that get ever better."""

@@ -75,7 +75,7 @@ class ScheduleProgram:
         items = [("a set", c) for c in encoding.members] + [("A rule", c) for c in encoding.rules]
         items.append(("The cost of switching", cp.Minimize(encoding.cost)))
         reading = read(items, [*encoding.variables, *encoding.ordinary], keeps_cumsum=True)
-        region, whole = reading.program.bounded(*encoding.box), reading.whole
+        region, is_integer = reading.program.bounded(*encoding.box), reading.is_integer
         mean = Affine(placed(encoding.mean.matrix, 0, region.inputs).matrix, encoding.mean.offset)
         program, _ = assembled(form, [Block(region, mean, True)], elastic=True)
         self._encoding, self._layout = encoding, Layout.of(reading.variables)
@@ -89,7 +89,7 @@ class ScheduleProgram:
         sized = {v.id for c in encoding.members for v in c.variables()}
         sized |= {variable.id for variable in encoding.variables}
         is_sized = join(np.full(v.size, v.id in sized) for v in reading.variables) > 0
-        is_unit = whole & is_sized
+        is_unit = is_integer & is_sized
         typical = (
             np.r_[form.typical[0], np.select([is_unit, is_sized], [0.0, region.lower], -np.inf)],
             np.r_[form.typical[1], np.select([is_unit, is_sized], [1.0, region.upper], np.inf)],
@@ -110,8 +110,8 @@ class ScheduleProgram:
             cost = relaxation.objective.times(1e-4 / form.ranges.objective)
             program = replace(relaxation.program, objective=relaxation.program.objective + cost)
             typical, size = relaxation.typical, None
-        whole = np.pad(whole, (own.start, program.inputs - own.stop))
-        self.integer = IntegerProgram(program, whole, typical, size)
+        is_integer = np.pad(is_integer, (own.start, program.inputs - own.stop))
+        self.integer = IntegerProgram(program, is_integer, typical, size)
 
     def schedule(self, point: Array) -> tuple[Array, dict[int, Array]]:
         """Return the slots of a solver's point, and the values of the variables by their ids."""

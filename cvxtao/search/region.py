@@ -51,11 +51,11 @@ class Region:
         )
         assert not program.atoms
         sizes = np.nan_to_num(np.abs([program.lower, program.upper]), posinf=0.0).max(axis=0)
-        self._units = np.where((sizes > 0) & ~reading.whole, sizes, 1.0)
+        self._units = np.where((sizes > 0) & ~reading.is_integer, sizes, 1.0)
         self._size = sum(total.size for total in totals)
         box = program.lower / self._units, program.upper / self._units
         none = Polyhedron(
-            sp.csr_array((0, sizes.size)), np.zeros(0), np.zeros(0), *box, reading.whole
+            sp.csr_array((0, sizes.size)), np.zeros(0), np.zeros(0), *box, reading.is_integer
         )
         rows = Affine(program.rows.matrix @ sp.diags_array(self._units), program.rows.offset)
         self._region = _within(none, rows, program.equal)
@@ -129,12 +129,12 @@ def _within(region: Polyhedron, rows: Affine, equal: Mask) -> Polyhedron:
 
 
 def _with_columns(region: Polyhedron, count: int, lower: float) -> Polyhedron:
-    assert region.whole is not None
+    assert region.is_integer is not None
     wider = replace(
         region,
         lower=np.r_[region.lower, np.full(count, lower)],
         upper=np.r_[region.upper, np.full(count, np.inf)],
-        whole=np.pad(region.whole, (0, count)),
+        is_integer=np.pad(region.is_integer, (0, count)),
     )
     return replace(wider, matrix=_widened(region.matrix, wider))
 

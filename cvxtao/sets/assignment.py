@@ -158,7 +158,7 @@ class Assignment(ZeroOneSet):
         return counted(f"{name}[{line}]", total, limit, members)
 
     def _write(self, writer: RecipeWriter, at: int) -> bool:
-        if self._single_side is None or writer.is_wide:
+        if self._single_side is None or writer.is_ill_scaled:
             return False
         entries = np.where(self.allowed, np.arange(self.allowed.size).reshape(self.shape), -1)
         by_rows = self._single_side == "rows"

@@ -16,7 +16,7 @@ from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.base.labels import Axes, usable
 from cvxtao.errors import ModelError, OracleError
 from cvxtao.oracles.linear import LinearOracle, Polyhedron
-from cvxtao.oracles.wide import as_integers, is_wide
+from cvxtao.oracles.wide import as_integers, is_ill_scaled
 from cvxtao.sets.base import BuiltinSet, is_binary
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.projection import Projection
@@ -104,7 +104,7 @@ class IndependentSets(ZeroOneSet):
         starts = np.cumsum([0, *map(len, cliques)])
         nodes = np.array([node for clique in cliques for node in clique], dtype=int)
         matrix = sp.csr_array((np.ones(nodes.size), nodes, starts), (len(cliques), len(graph)))
-        return _at_most_one(matrix, self._allowed, whole=np.ones(self.shape, bool))
+        return _at_most_one(matrix, self._allowed, is_integer=np.ones(self.shape, bool))
 
     @cached_property
     def _linear(self) -> LinearOracle:
@@ -153,7 +153,7 @@ class Matchings(ZeroOneSet):
         wanted = wanted[cost[wanted] < 0]
         graph: Any = nx.Graph()
         # NetworkX is exact only for whole weights.
-        if is_wide(cost):
+        if is_ill_scaled(cost):
             weights = as_integers(-cost[wanted])
         else:
             weights = [round(cost[edge] / cost[wanted[0]] * 2**52) for edge in wanted.tolist()]
@@ -280,7 +280,7 @@ class Paths(ZeroOneSet):
         return f"{name} is not one path: it breaks off or forks at {list(self._edges.number)[row]}"
 
     def _argmin(self, cost: Array) -> Array:
-        if is_wide(cost):
+        if is_ill_scaled(cost):
             return self._exact_argmin(cost)
         edges, point = self._edges, np.zeros(cost.size)
         kept = edges.cheapest(cost)

@@ -62,9 +62,9 @@ class Joint:
         parts = zip(self.sets, self.spans, strict=True)
         return all(write_recipe(part, writer, at + span.start) for part, span in parts)
 
-    def recipe(self, *, is_wide: bool = False) -> Recipe | None:
+    def recipe(self, *, is_ill_scaled: bool = False) -> Recipe | None:
         """Return the oracle as instructions, if every set has them for such costs."""
-        writer = RecipeWriter(self.size, is_wide=is_wide)
+        writer = RecipeWriter(self.size, is_ill_scaled=is_ill_scaled)
         return writer.finish() if self.write(writer, 0) else None
 
     def extent(self, matrix: Sparse) -> tuple[Array, Array]:

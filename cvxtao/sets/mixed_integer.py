@@ -66,7 +66,7 @@ class MixedInteger(BuiltinSet):
             raise ModelError(f"The constraints of MixedInteger cannot be used: {error}") from None
         region = self._values.region
         numbers = np.abs(np.r_[region.matrix.data, region.row_upper, region.lower, region.upper])
-        if region.whole is not None and (numbers[np.isfinite(numbers)] > _TRUSTED).any():
+        if region.is_integer is not None and (numbers[np.isfinite(numbers)] > _TRUSTED).any():
             warn(
                 AccuracyWarning,
                 f"The constraints of MixedInteger have a number over {_TRUSTED:.0e} times the "
@@ -109,7 +109,7 @@ class MixedInteger(BuiltinSet):
         return self._with_loose_bounds
 
     def _program(self) -> Projection | None:
-        return None if self._values.region.whole is None else self._values
+        return None if self._values.region.is_integer is None else self._values
 
     def _argmin(self, cost: Array) -> Array:
         point = self._values.minimizer(cost * (self._box[0] < self._box[1]), self._box)
@@ -131,7 +131,7 @@ class MixedInteger(BuiltinSet):
         return self._values.reaches(point, close)
 
     def _formulate(self, total: cp.Expression, request: Request) -> Formulation | None:
-        if self._values.region.whole is not None and request.use is not Use.MEMBER:
+        if self._values.region.is_integer is not None and request.use is not Use.MEMBER:
             return None
         rules = self._values.rules(total, request.count)
         return Formulation(rules, lambda count: np.tile(total.value / max(count, 1), (count, 1)))

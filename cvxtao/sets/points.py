@@ -16,7 +16,7 @@ from cvxtao.base.matching import matched, reordered
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.recipe import POINTS, RecipeWriter
-from cvxtao.oracles.wide import exact_totals, is_wide
+from cvxtao.oracles.wide import exact_totals, is_ill_scaled
 from cvxtao.sets.base import BuiltinSet, DecisionSet, Orders
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.formulation import Formulation, Request, Use, listed
@@ -26,7 +26,7 @@ from cvxtao.sets.membership import are_near, level_tolerances
 
 def cheapest(rows: Array, cost: Array) -> Array:
     """Return the first row of least cost. It adds up as the kernel does, so that ties agree."""
-    if is_wide(cost):
+    if is_ill_scaled(cost):
         return _exactly_cheapest(rows, cost)
     best: Array = rows[(rows * cost).cumsum(axis=1)[:, -1].argmin()]
     return best

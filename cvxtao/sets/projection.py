@@ -45,10 +45,12 @@ class Projection:
         columns, has = np.asarray(data.columns(copy)), getattr(expression, "attributes", {})
         if has.get("boolean") is True:
             data.lower[columns], data.upper[columns] = 0.0, 1.0
-        data.whole[columns] = has.get("boolean") is True or has.get("integer") is True
-        whole = data.whole if data.whole.any() else None
+        data.is_integer[columns] = has.get("boolean") is True or has.get("integer") is True
+        is_integer = data.is_integer if data.is_integer.any() else None
         region, columns = _without_copy(
-            Polyhedron(data.matrix, data.row_floor, data.limits, data.lower, data.upper, whole),
+            Polyhedron(
+                data.matrix, data.row_floor, data.limits, data.lower, data.upper, is_integer
+            ),
             columns,
         )
         region, units = equilibrated(region)
@@ -66,14 +68,14 @@ class Projection:
     @property
     def is_whole(self) -> Mask:
         """Which entries are integers."""
-        whole = self.region.whole
-        return np.zeros(self.columns.size, bool) if whole is None else whole[self.columns]
+        is_integer = self.region.is_integer
+        return np.zeros(self.columns.size, bool) if is_integer is None else is_integer[self.columns]
 
     def relaxed(self, box: Array) -> "Projection":
         """Return the linear relaxation, within these bounds on the values."""
         lower, upper = self.region.lower.copy(), self.region.upper.copy()
         lower[self.columns], upper[self.columns] = box / self.units
-        region = replace(self.region, lower=lower, upper=upper, whole=None)
+        region = replace(self.region, lower=lower, upper=upper, is_integer=None)
         return Projection(region, self.columns, self.units)
 
     def rules(self, total: cp.Expression, count: Any) -> list[cp.Constraint]:
@@ -82,8 +84,10 @@ class Projection:
         values = cp.Variable(region.lower.size)
         rules = [total == cp.multiply(self.units, values[self.columns])]
         rules += region.rules(values, count)
-        if region.whole is not None:
-            rules.append(values[region.whole] == cp.Variable(int(region.whole.sum()), integer=True))
+        if region.is_integer is not None:
+            rules.append(
+                values[region.is_integer] == cp.Variable(int(region.is_integer.sum()), integer=True)
+            )
         return rules
 
     def known_bounds(self) -> Array:
@@ -128,11 +132,13 @@ class Projection:
             return None
         full = np.zeros((len(points), region.lower.size))
         full[:, self.columns] = points / self.units
-        whole = np.zeros(region.lower.size, bool) if region.whole is None else region.whole
+        is_integer = (
+            np.zeros(region.lower.size, bool) if region.is_integer is None else region.is_integer
+        )
         rows, room = full @ region.matrix.T, 1e-9 * (1 + np.abs(full) @ abs(region.matrix).T)
         is_met = (rows >= region.row_lower - room) & (rows <= region.row_upper + room)
         is_within = (full >= region.lower - 1e-9) & (full <= region.upper + 1e-9)
-        is_whole = (np.abs(full - full.round()) <= 1e-9) | ~whole
+        is_whole = (np.abs(full - full.round()) <= 1e-9) | ~is_integer
         return np.asarray(is_met.all(axis=1) & (is_within & is_whole).all(axis=1))
 
     def reaches(self, point: Array, close: Array) -> bool | None:
@@ -172,6 +178,6 @@ def _without_copy(region: Polyhedron, copy: Indices) -> tuple[Polyhedron, Indice
         region.row_upper[count:],
         region.lower[others],
         region.upper[others],
-        None if region.whole is None else region.whole[others],
+        None if region.is_integer is None else region.is_integer[others],
     )
     return smaller, ties.indices.astype(np.int64)

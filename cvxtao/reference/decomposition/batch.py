@@ -98,7 +98,7 @@ class Batch:
             return respond(self.priced(prices), smoothing, joint, own)
         joint, own = (part and replace(part, weight=part.weight / scale) for part in (joint, own))
         found = respond(self.priced(prices) / scale, smoothing, joint, own)
-        return replace(found, give=found.give / scale)
+        return replace(found, sensitivity=found.sensitivity / scale)
 
     def _curves(self, shares: Array) -> list[tuple[CurvedTerms, Curve, Array]]:
         """Return each kind of term, with its arguments at these shares."""
@@ -127,16 +127,16 @@ class Batch:
 
     def _hessian(self, prices: Array, smoothing: float, found: Response) -> Array:
         count, size = self.cost.shape[1], prices.size
-        give = np.where(found.shares > 1e-8, found.give, 0.0)
-        is_moving = np.count_nonzero(give, axis=0) > 1
-        give *= is_moving
+        sensitivity = np.where(found.shares > 1e-8, found.sensitivity, 0.0)
+        is_moving = np.count_nonzero(sensitivity, axis=0) > 1
+        sensitivity *= is_moving
         if not size or not (moving := np.flatnonzero(is_moving)).size:
             return np.zeros((size, size))
-        if self.is_linear and 2 * np.count_nonzero(give) > give.size:
-            entries, effects = np.arange(give.size), self.effects  # Picking would cost more.
-            choices = np.tile(np.arange(count), len(give))
+        if self.is_linear and 2 * np.count_nonzero(sensitivity) > sensitivity.size:
+            entries, effects = np.arange(sensitivity.size), self.effects  # Picking would cost more.
+            choices = np.tile(np.arange(count), len(sensitivity))
         else:
-            entries = np.flatnonzero(give > 0)
+            entries = np.flatnonzero(sensitivity > 0)
             choices, effects = entries % count, self.effects[entries]
         for part, curve, argument in self._curves(found.shares):
             if part.rows is not None:
@@ -155,23 +155,24 @@ class Batch:
             sums = np.bincount(cells, data, moving.size * size).reshape(moving.size, size)
             return outer_sum(np.asarray(sums, float), factors[moving])
 
-        given = weighted(give)
+        given = weighted(sensitivity)
         if lengths.max() <= 1:
             hessian = np.diag(np.bincount(effects.indices, given * effects.data, size)) + 0.0
         elif 8 * effects.nnz > entries.size * size:
-            hessian = outer_sum(effects.toarray(), give.ravel()[entries])
+            hessian = outer_sum(effects.toarray(), sensitivity.ravel()[entries])
         else:
             scaled = sp.csr_array((given, effects.indices, effects.indptr), effects.shape)
             hessian = (effects.T @ scaled).toarray()
-        hessian -= gram(given, 1 / give.sum(axis=0))
+        hessian -= gram(given, 1 / sensitivity.sum(axis=0))
         if self.joint is not None and found.argument is not None:
             terms = self.joint.at(prices, smoothing)
             slopes, bend = (
-                centred(terms.slope, give),
+                centred(terms.slope, sensitivity),
                 terms.weight * terms.curve.curvature(found.argument),
             )
             hessian -= gram(
-                weighted(give * slopes), 1 / (1 / bend + (give * slopes**2).sum(axis=0))
+                weighted(sensitivity * slopes),
+                1 / (1 / bend + (sensitivity * slopes**2).sum(axis=0)),
             )
         return np.asarray(hessian)
 

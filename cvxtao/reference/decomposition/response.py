@@ -41,14 +41,14 @@ class Response:
 
     Attributes
     ----------
-    give : array
+    sensitivity : array
         How fast each share would fall with its own cost, if the shares had not to sum to 1.
     argument : array or None
         That of the joint curve.
     """
 
     shares: Array
-    give: Array
+    sensitivity: Array
     argument: Array | None = None
 
 
@@ -60,16 +60,16 @@ def respond(cost: Array, smoothing: float, joint: Terms | None, own: Terms | Non
     low = np.where(is_allowed, joint.slope, np.inf).min(axis=0) + joint.offset
     high = np.where(is_allowed, joint.slope, -np.inf).max(axis=0) + joint.offset
     argument = np.clip(best_argument(cost, joint, smoothing), low, high)
-    shares, give, close = np.empty(cost.shape), np.empty(cost.shape), _CLOSE * (high - low)
+    shares, sensitivity, close = np.empty(cost.shape), np.empty(cost.shape), _CLOSE * (high - low)
     rest: Any = slice(None)
     # The argument must be what the shares give when the curve is replaced by its tangent there.
     for _ in range(_MOST_ITERATIONS):
         terms, u = joint[rest], argument[rest]
         tangent = terms.weight * terms.curve.slope(u) * terms.slope
         found = _without_joint(cost[:, rest] + tangent, smoothing, own and own[rest])
-        shares[:, rest], give[:, rest] = found.shares, found.give
+        shares[:, rest], sensitivity[:, rest] = found.shares, found.sensitivity
         excess = u - terms.offset - (terms.slope * found.shares).sum(axis=0)
-        spread = (centred(terms.slope, found.give) ** 2 * found.give).sum(axis=0)
+        spread = (centred(terms.slope, found.sensitivity) ** 2 * found.sensitivity).sum(axis=0)
         step = excess / (1 + terms.weight * terms.curve.curvature(u) * spread)
         low[rest], high[rest] = (
             np.where(excess < 0, u, low[rest]),
@@ -82,12 +82,14 @@ def respond(cost: Array, smoothing: float, joint: Terms | None, own: Terms | Non
         if not rest.size:
             break
         argument[rest] = following[is_open]
-    return Response(shares, give, argument)
+    return Response(shares, sensitivity, argument)
 
 
-def centred(values: Array, give: Array) -> Array:
-    """Subtract from each choice's values their mean, weighted by ``give``."""
-    return np.asarray(values - (values * give).sum(axis=0) / np.maximum(give.sum(axis=0), 1e-300))
+def centred(values: Array, sensitivity: Array) -> Array:
+    """Subtract from each choice's values their mean, weighted by ``sensitivity``."""
+    return np.asarray(
+        values - (values * sensitivity).sum(axis=0) / np.maximum(sensitivity.sum(axis=0), 1e-300)
+    )
 
 
 def _within(point: Array, low: Array, high: Array) -> Array:
@@ -136,11 +138,13 @@ def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response
     low, high = (
         _marginal(cost, smoothing, own, share).min(axis=0) for share in (1 / len(cost), 1.0)
     )
-    level, shares, give = high.copy(), np.empty(cost.shape), np.empty(cost.shape)
+    level, shares, sensitivity = high.copy(), np.empty(cost.shape), np.empty(cost.shape)
     rest: Any = slice(None)
     for _ in range(_MOST_ITERATIONS):
         now = level[rest]
-        shares[:, rest], give[:, rest] = p, d = _at_level(now - cost[:, rest], smoothing, own[rest])
+        shares[:, rest], sensitivity[:, rest] = p, d = _at_level(
+            now - cost[:, rest], smoothing, own[rest]
+        )
         total = p.sum(axis=0)
         low[rest], high[rest] = (
             np.where(total < 1, now, low[rest]),
@@ -153,7 +157,7 @@ def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response
         if not rest.size:
             break
         level[rest] = following[is_open]
-    return Response(shares / shares.sum(axis=0), give)
+    return Response(shares / shares.sum(axis=0), sensitivity)
 
 
 def _marginal(cost: Array, smoothing: float, own: Terms, share: float) -> Array:
@@ -166,10 +170,10 @@ def _at_level(gain: Array, smoothing: float, own: Terms) -> tuple[Array, Array]:
     """Return the shares at which each option's curve or smoothing costs ``gain`` at the margin."""
     argument = own.curve.where_slope_is(gain / (own.weight * own.slope))
     shares = np.where(gain > -np.inf, np.clip((argument - own.offset) / own.slope, 0.0, 2.0), 0.0)
-    give = (shares > 0) / (own.weight * own.slope**2 * own.curve.curvature(argument))
+    sensitivity = (shares > 0) / (own.weight * own.slope**2 * own.curve.curvature(argument))
     if (is_plain := own.weight == 0).any():
         plain = np.exp(np.clip(gain / smoothing, -_NEGLIGIBLE, 1.0)) * (
             gain > -_NEGLIGIBLE * smoothing
         )
-        return np.where(is_plain, plain, shares), np.where(is_plain, plain / smoothing, give)
-    return shares, give
+        return np.where(is_plain, plain, shares), np.where(is_plain, plain / smoothing, sensitivity)
+    return shares, sensitivity

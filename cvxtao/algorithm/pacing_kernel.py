@@ -158,12 +158,12 @@ def update(
     for at in range(multipliers.size):
         statistics[at] = before[at]
         row, seen, multiplier = rows[at], statistics[at], multipliers[at]
-        whole = min(sums[at] + convex[at], row.cap)
-        residual = _tempered(seen, whole)
-        _observe(seen, residual, sums[at] - (whole - residual), multiplier)
-        seen.debt += whole - row.constant  # A parameter may change the constant.
+        exact = min(sums[at] + convex[at], row.cap)
+        residual = _tempered(seen, exact)
+        _observe(seen, residual, sums[at] - (exact - residual), multiplier)
+        seen.debt += exact - row.constant  # A parameter may change the constant.
         if chosen.fixed_V > 0:
-            following[at] = max(multiplier + whole / chosen.fixed_V, row.floor)
+            following[at] = max(multiplier + exact / chosen.fixed_V, row.floor)
             continue
         if not seen.square > 0:
             following[at] = multiplier
