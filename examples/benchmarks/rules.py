@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import cvxtao as tao
+from examples import rota
 from examples.benchmarks import choices, workloads
 
 #: Germany's day-ahead prices of 2024 (Bundesnetzagentur, SMARD.de, CC BY 4.0), as exported there.
@@ -60,6 +61,34 @@ def ours(call: str, hours: int | None, sizes: np.ndarray, options: dict) -> dict
 
     found = repeated(work)
     return found | (judged(found.pop("on"), prices, sizes) if "on" in found else {})
+
+
+def pumps(members, hours: int | None, sizes: np.ndarray) -> tuple[tao.Problem, tao.Decision]:
+    on = tao.Decision(members)
+    cost = tao.average(tao.Signal(read_prices(hours)) * (sizes @ on))
+    runs = tao.Runs(on, min_on=MIN_ON, min_off=MIN_OFF, start_cost=START_COST)
+    return tao.Problem(cp.Minimize(cost), [sizes @ on >= SHARE * sizes.sum()], rules=runs), on
+
+
+RULED = {
+    "pump-week": lambda: pumps(tao.sets.Binary(1), 168, np.ones(1)),
+    "pump-year": lambda: pumps(tao.sets.Binary(1), None, np.ones(1)),
+    "rota-26": rota.build,
+    "ten pumps, 30 days, `Binary`": lambda: pumps(tao.sets.Binary(10), 720, SIZES),
+    "ten pumps, 30 days, `Grid`": lambda: pumps(tao.sets.Grid([0, 1], shape=10), 720, SIZES),
+}
+
+
+def in_the_problem(name: str) -> dict:
+    """Plan, and have a new copy of the problem judge the bare slots."""
+
+    def work() -> dict:
+        problem, decision = RULED[name]()
+        plan = problem.plan()
+        return {"slots": np.array(plan.schedule[decision]), "value": plan.value, "gap": plan.gap}
+
+    found = repeated(work)
+    return found | {"status": RULED[name]()[0].evaluate(found.pop("slots")).status}
 
 
 def by_hand(hours: int | None, sizes: np.ndarray, options: dict) -> dict:
@@ -128,6 +157,11 @@ def rules(measured, table, row) -> None:
                 gap = max(1 - found["bound"] / found["value"], 0)
                 cells = f"{found['value']:.6f}", f"{gap:.1e}"
             row(name, way, *cells, found["cpu"], found["again"])
+
+    table("Rules in the problem", "workload", "value", "gap", "evaluate", *heading[-2:])
+    for name in RULED:
+        found = measured(in_the_problem, name)
+        row(name, f"{found['value']:.6f}", *(found[k] for k in ("gap", "status", "cpu", "again")))
 
     table("pump-year without foresight", "way", "cost", "hours on", "starts")
     fixed = measured(best_threshold)
