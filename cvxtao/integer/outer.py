@@ -22,7 +22,11 @@ from cvxtao.oracles.linear import EXACT, Polyhedron
 #: The search is over when its bound is this near its best value.
 GAP = 1e-7
 
+# With more integer columns than these, a first solution is hard to find, and then very hard.
 _MANY_WHOLE, _TO_DIVE = 200, 1500
+# A proof is repeated only for a program of at most so many columns, which costs little.
+_MOST_CONFIRMED = 1000
+_PROVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 _AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
 _STOPPED = _AT_TARGET, highspy.HighsModelStatus.kTimeLimit
@@ -64,7 +68,7 @@ class OuterApproximation:
             )
         self._best: Array | None = None
         self._value = np.inf
-        self.is_settled = self.is_late = False
+        self.is_settled = self.is_late = self._confirms = False
 
     def search(
         self, deadline: float, *, near_first: bool = True, dives: bool = False
@@ -73,6 +77,9 @@ class OuterApproximation:
 
         If it ``dives``, it first rounds a vertex, which gives a large problem its first solution.
         """
+        self._confirms = (
+            not near_first and bool(self._is_integer.any()) and self._width <= _MOST_CONFIRMED
+        )
         relaxed = self._continuous(None) if near_first or self._cones else None
         free = np.full(self._width, np.inf)
         floor = np.where(np.arange(self._width) < self._is_integer.size, -np.inf, 0.0)
@@ -166,6 +173,8 @@ class OuterApproximation:
             # The cuts so far leave the cost free to fall. Any point gives more of them.
             highs.changeColsCost(size, np.arange(size), np.zeros(size))
             highs.run()
+        elif self._confirms and highs.getModelStatus() in _PROVED:
+            highs = self._confirmed(highs, lower, upper, seconds)
         status, info = highs.getModelStatus(), highs.getInfo()
         if status == highspy.HighsModelStatus.kInfeasible:
             return None, np.inf
@@ -178,6 +187,19 @@ class OuterApproximation:
             return None, bound if bound < np.inf else -np.inf
         point = np.array(highs.getSolution().col_value)[:size]
         return np.where(self._is_integer, point.round(), point), bound
+
+    def _confirmed(self, first: Any, lower: Array, upper: Array, seconds: float) -> Any:
+        """Return a run without presolve if that refutes the first, as it can with HiGHS 1.16."""
+        spent = first.getRunTime()
+        second = self._loaded(lower, upper, min(seconds - spent, 2 * spent + 0.1), is_linear=False)
+        second.setOptionValue("presolve", "off")
+        claimed = np.inf
+        if _has_point(first):
+            second.setSolution(first.getSolution())
+            claimed = first.getInfo().objective_function_value
+        second.run()
+        is_better = _has_point(second) and second.getInfo().objective_function_value < claimed - GAP
+        return second if is_better else first
 
     def _continuous(self, held: Array | None) -> Array | None:
         """Solve with the whole columns held, or free. Add the cuts that its multipliers give."""
