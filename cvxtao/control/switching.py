@@ -96,7 +96,8 @@ class SwitchState(NamedTuple):
         """
         barred = automaton.excess(switches, self.status, _BOTH).total > 0
         if left > 0 and switches.max_starts.min() < np.inf:
-            barred |= (self.status.on != _BOTH) & self._needs_its_starts(switches, left + 1)
+            changes = automaton.changes(switches, self.status, _BOTH)
+            barred |= changes & self._needs_its_starts(switches, left + 1)
         return np.asarray(barred)
 
     def _needs_its_starts(self, switches: Switches, slots: int) -> Mask:

@@ -302,3 +302,10 @@ def test_switches_that_differ_only_in_their_past_have_their_own_optimum():
     for slot in range(40):
         controller.step({worth: 100.0 if slot < 24 else -1.0})
     assert controller.result().optimum == pytest.approx(40 * (800 - 16 + 800) / 24)
+
+
+def test_after_an_unknown_past_the_first_slot_needs_no_start():
+    on = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Minimize(on), rules=on >= tao.Signal([1, 0, 0, 0]))
+    result = problem.backtest(rules=tao.Runs(on, max_starts=0, before="unknown"))
+    assert result.schedule[on].tolist() == [1, 0, 0, 0]
