@@ -2,8 +2,9 @@
 
 A system takes one action from a set in each slot, and is judged on averages. Make a `Decision`
 over one of the `sets`, write a CVXPY objective and constraints on its time average, and put them
-in a `Problem`. Its ``rules=`` hold in every slot: each is a constraint, a `Runs`, or a function of
-the slots. Then call the method for the job:
+in a `Problem`. Its constraints hold on average, and its
+rules hold in every slot: each is a constraint, a `Runs`, or a function of the slots.
+Then call the method for the job:
 
 solve        A schedule within a tolerance of the optimum, with nothing to tune
 plan         The best schedule of a given length

@@ -77,7 +77,7 @@ def test_help_names_every_field_of_what_is_returned(thing):
 def test_help_on_the_package_names_every_call_of_a_problem():
     calls = {name for name in vars(tao.Problem) if name[0] != "_"}
     unnamed = calls - set(re.findall(r"^\w+", tao.__doc__, re.M))
-    assert unnamed <= {"objective", "constraints", "rules", "subproblem"}
+    assert unnamed <= {"objective", "constraints", "subproblem"}
 
 
 def test_help_on_the_sets_names_every_set():

@@ -327,3 +327,21 @@ def test_a_rule_that_pins_a_switch_leaves_the_long_run_bounded():
     objective = cp.Minimize(np.array([-1.3, 2.6]) @ x + cp.sum_squares(x))
     rules = [tao.Runs(x, min_off=2, start_cost=0.3), x[0] <= 0]
     assert tao.Problem(objective, rules=rules).reference().value == pytest.approx(0, abs=1e-9)
+
+
+def test_an_average_without_signals_works_as_its_expression_but_not_in_a_slot():
+    x, price = tao.Decision(tao.sets.Grid([0, 1, 2], shape=2), name="x"), tao.Signal(PRICES)
+    mean = tao.average(x)
+    assert mean is not x
+    cost = tao.average(price * x[0] + 3 * mean[1])
+    result = tao.Problem(cp.Minimize(cost), [mean >= [2, 0.5]]).plan()
+    assert result.value == pytest.approx(2 * PRICES.mean() + 1.5)
+    assert mean.value == pytest.approx([2, 0.5])
+    assert np.array_equal(result.schedule[mean], result.schedule[x])
+    for misuse in (
+        lambda: tao.average(price * mean),
+        lambda: tao.Runs(mean / 2),
+        lambda: tao.Problem(cp.Minimize(cost)).plan(rules=lambda s: [s[x][0] <= mean]),
+    ):
+        with pytest.raises(tao.ModelError, match="single slot"):
+            misuse()
