@@ -16,7 +16,7 @@ from cvxtao.base.text import printable
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
-from cvxtao.model.runs import Runs, parts_of
+from cvxtao.model.runs import Runs, in_full, parts_of
 
 Function = Callable[[Keyed], Any]
 
@@ -50,6 +50,14 @@ class RuleList:
     def functions(self) -> list[Function]:
         """The functions of all the slots."""
         return [rule for rule in self.given if not isinstance(rule, Runs | cp.Constraint)]
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        """How each prints in a report."""
+        return tuple(
+            in_full(r) if isinstance(r, Runs) else name_of(r).removeprefix("the rule ").strip("`")
+            for r in self.given
+        )
 
     @property
     def items(self) -> list[Any]:

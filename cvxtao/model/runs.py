@@ -119,6 +119,22 @@ def parts_of(runs: Runs) -> tuple[cp.Expression, dict[str, Array]]:
     return runs._switch, runs._numbers  # noqa: SLF001
 
 
+def in_full(runs: Runs) -> str:
+    """Print a rule with those of its numbers that are not the default."""
+    switch, numbers = parts_of(runs)
+    parts = [quoted(switch, 60)]
+    for name, values in numbers.items():
+        if np.isnan(values).all():
+            parts.append(f'{name}="unknown"')
+        elif (values != {"min": 1, "max": np.inf}.get(name[:3], 0)).any():
+            shown = [
+                f"{value:g}" for value in (values if np.unique(values).size > 1 else values[:1])
+            ]
+            listed = ", ".join(shown[:6] + ["..."] * (len(shown) > 6))
+            parts.append(f"{name}=[{listed}]" if shown[1:] else f"{name}={listed}")
+    return f"Runs({', '.join(parts)})"
+
+
 def with_switch(runs: Runs, switch: cp.Expression) -> Runs:
     """Return the same rule on another switch of that shape."""
     other = copy.copy(runs)

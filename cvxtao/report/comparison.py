@@ -65,7 +65,7 @@ def _statement(summary: Summary) -> dict[str, list[str]]:
         "decisions": sorted(f"`{n.name}` of shape {n.shape}" for n in details.namings),
         "objectives": [f"`{details.objective}`"],
         "constraints": [f"`{c.text}` of shape {c.shape}" for c in details.rows().constraints],
-        "rules": list(details.rules),
+        "rules": [f"`{text}`" for text in details.rules],
     }
 
 

@@ -26,6 +26,7 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         *([("title", printable(details.title, 200))] if details.title else []),
         ("status", summary.status),
         ("objective", details.objective),
+        *_rules(summary),
         ("value", number(summary.value)),
         *_switching(summary),
         ("optimum", _remarked(number(summary.optimum), [details.reference])),
@@ -39,6 +40,16 @@ def figures(summary: Summary) -> list[tuple[str, str]]:
         *_all_slots(summary),
         ("engine", _remarked(summary.engine + solver, [details.engine_reason])),
     ]
+
+
+def _rules(summary: Summary) -> list[tuple[str, str]]:
+    """Name the problem's rules, and give the single numbers that they tie to the slots."""
+    details = summary.details
+    lists = {
+        "rules": list(details.rules),
+        "variables": [f"{name} = {number(value)}" for name, value in details.rule_variables],
+    }
+    return [(title, printable("; ".join(items), 300)) for title, items in lists.items() if items]
 
 
 def _switching(summary: Summary) -> list[tuple[str, str]]:

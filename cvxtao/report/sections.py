@@ -77,7 +77,8 @@ def constraints(summary: Summary) -> Section:
     if summary.optimum is None or summary.details.call in ("run", "controller"):
         price += " These are the algorithm's estimates."
     if np.isnan(rows.multipliers).all():
-        price = "Prices need a reference."
+        has_rules = summary.details.has_rules
+        price = "This bound has no prices." if has_rules else "Prices need a reference."
     table = Table(["constraint", "used", "allowed", "", "state", "price"], lines)
     return Section("Constraints", [table, f"{note} {price}".strip()])
 

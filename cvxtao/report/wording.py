@@ -143,7 +143,7 @@ def _keeping(summary: Summary) -> str:
     if summary.violation > 0:
         within = " (within tolerance)" if summary.details.is_within else ""
         return f" and misses a constraint by {number(summary.violation, 2)}{within}"
-    kept = ["rule"] * (summary.details.has_rules and not invalid_count(summary))
+    kept = ["rule"] * (bool(summary.details.rules) and not invalid_count(summary))
     kept += ["constraint"] * summary.has_constraints
     return f" and keeps every {' and '.join(kept)}" if kept else ""
 

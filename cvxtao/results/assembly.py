@@ -10,8 +10,9 @@ from cvxtao.base.arrays import Indices, frozen
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.printing import quoted
 from cvxtao.model.keyed import Keyed, Keys
+from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_constraint
-from cvxtao.model.rules import name_of
+from cvxtao.model.rules import ordinary_in
 from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
@@ -24,6 +25,7 @@ from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
 from cvxtao.results.validity import with_breaches
+from cvxtao.rules.rules import Assessment
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
@@ -89,7 +91,8 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         has_rules=ruled is not None,
         has_added_rules=context.has_added_rules,
         cyclic=outcome.cyclic,
-        rules=tuple(map(name_of, model.statement.rules.given)),
+        rules=model.statement.rules.texts,
+        rule_variables=_rule_variables(model, found, assessment),
     )
     model.publish(found.inputs)
     if assessment is not None:
@@ -118,6 +121,15 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         _details=details,
         _duals=duals,
     )
+
+
+def _rule_variables(
+    model: Model, found: Measurement, assessment: Assessment | None
+) -> tuple[tuple[str, float], ...]:
+    values = {v.id: value for v, value in model.variables.keyed(found.inputs).items()}
+    values |= {v.id: value for v, value in (assessment.variables if assessment else ())}
+    used = ordinary_in(model.statement.rules.constraints)
+    return tuple((v.name(), float(values[v.id])) for v in used if not v.shape and v.id in values)
 
 
 def _levels(context: Context, found: Measurement, verdict: Verdict | None) -> LevelRecord | None:

@@ -301,6 +301,8 @@ class Details:
     cyclic: bool = False
     #: The names of the problem's rules.
     rules: tuple[str, ...] = ()
+    #: The name and value of each scalar variable in those rules, such as a peak.
+    rule_variables: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,6 +56,8 @@ def test_evaluate_passes_the_best_and_fails_the_worst():
     assert worst.gap == pytest.approx(max(values.values()) - min(values.values()))
     table = str(tao.compare({"best": best, "worst": worst}))
     assert table.index("best") < table.index("worst")
+    with pytest.raises(ValueError, match=r"rules differ.*min_on=2.*min_on=3"):
+        tao.compare({"two": best, "three": pump(min_on=3)[0].plan()})
 
 
 def test_rules_of_a_call_are_added_and_the_optimum_ignores_them():
@@ -97,6 +99,7 @@ def test_a_peak_is_one_variable_for_all_slots(unit):
     problem = tao.Problem(cp.Minimize(peak), [on >= 4 / 6], rules=rule)
     plan = problem.plan()
     assert (plan.value, plan.optimum, peak.value) == pytest.approx((5.5 * unit,) * 3)
+    assert f"peak = {5.5 * unit:.7g}" in str(plan)
     assert problem.evaluate([1, 1, 0, 1, 1, 0]).gap == pytest.approx(2 * unit)
     with pytest.raises(tao.ModelError, match="`peak`"):
         problem.controller()
