@@ -19,8 +19,8 @@ from cvxtao.timeline.unrolled import Unrolled
 
 # The slots between two looks. They double while the multipliers grow.
 _SHORTEST, _LONGEST = 512, 1 << 15
-# The most slots of signals that a proof looks at.
-_MOST_RECORDED = 4096
+# The most slots of signals that a proof looks at, and those that tell whether to try one.
+_MOST_RECORDED, _SAMPLE = 4096, 32
 # A shortfall is beyond chance at so many standard errors, which so many batches of slots give.
 _ERRORS, _BATCHES = 5.0, 16
 # Multipliers at rest wander by a few steps. A proof takes milliseconds, and is not tried for that.
@@ -34,7 +34,7 @@ class GrowthAlarm:
     """
 
     def __init__(self, state: State) -> None:
-        self._start, self._before = state.log.steps, state.pace
+        self._start, self._before, self._total = state.log.steps, state.pace, state.log.total
         self.due = self._start + _SHORTEST
         self._has_warned = False
 
@@ -46,7 +46,7 @@ class GrowthAlarm:
             # A paced multiplier grows by a factor, up to a ceiling.
             is_far = (state.pacer.runaways(state.pace) > 1e-4) & (np.abs(now) > np.abs(before) / 2)
             growth = np.inf if is_far.any() else 0.0
-            if not growth and self._falls_behind(state):
+            if not growth and self._falls_behind(state, offers, readings):
                 # It may be only a season, so the proof must hold for a long stretch.
                 start = max(state.log.steps - _MOST_RECORDED, state.log.since)
                 growth = np.inf if state.log.steps - start >= _MOST_RECORDED / 2 else _WANDERING
@@ -55,7 +55,7 @@ class GrowthAlarm:
             rises = (np.abs(now) - np.abs(before)) * state.V / state.stepper.form.ranges.rows
             growth = float(rises.max(initial=0.0))
         is_growing = growth > 1e-4 * count
-        self._start, self._before = state.log.steps, state.pace
+        self._start, self._before, self._total = state.log.steps, state.pace, state.log.total
         self.due = self._start + (min(2 * count, _LONGEST) if is_growing else _SHORTEST)
         self._has_warned &= is_growing
         if is_growing and growth > _WANDERING and not self._has_warned:
@@ -65,8 +65,11 @@ class GrowthAlarm:
                 self._has_warned = True
                 warn(ConvergenceWarning, f"The multipliers keep growing. {proof.error()}")
 
-    def _falls_behind(self, state: State) -> bool:
-        """Say whether the rows, weighted by their multipliers, missed by more than chance would."""
+    def _falls_behind(self, state: State, offers: Offers, readings: Readings) -> bool:
+        """Say whether the rows, weighted by their multipliers, missed by more than chance would.
+
+        A proof takes long, so it is no cause if other actions could have made up for the miss.
+        """
         now, before, count = (
             state.pace.seen[:-1],
             self._before.seen[:-1],
@@ -77,7 +80,17 @@ class GrowthAlarm:
         misses = now["debt"] - before["debt"] + count * state.pacer.constants
         variances = count * now["square"] * np.clip(now["persistence"], 1, count / 64)
         weights = state.pace.multipliers
-        return bool(weights @ misses > 3 * np.sqrt(weights**2 @ variances))
+        if not (miss := float(weights @ misses)) > 3 * np.sqrt(weights**2 @ variances):
+            return False
+        log, form = state.log, state.stepper.form
+        if not readings.size or not (slots := log.kept(max(log.since, log.steps - _SAMPLE))):
+            return True
+        recording, is_known = recording_seen(state.stepper.model, log, slots, offers, readings)
+        prices = form.prices(weights) - form.cost
+        # What the slots cost is known from the sample, slot for slot, and from their total.
+        sampled = np.mean(log.actions[log.rows(slots)] @ prices)
+        taken = max(sampled, (log.total - self._total) @ prices / count)
+        return is_known and bool(miss / count > taken - _least_costs(recording, prices).mean())
 
 
 def _require_feasible(
@@ -110,10 +123,14 @@ def _require_feasible(
         return
 
 
+def _least_costs(recording: Timeline, prices: Array) -> Array:
+    return np.asarray(recording.extended(recording.best(recording.costs(prices))) @ prices)
+
+
 def _standard_error(recording: Timeline, prices: Array) -> float:
     """Return that of the slots' mean least cost. Batches allow for slots that resemble the last."""
     if recording.count < 2 * _BATCHES:
         return np.inf
-    costs = recording.extended(recording.best(recording.costs(prices))) @ prices
+    costs = _least_costs(recording, prices)
     means = [batch.mean() for batch in np.array_split(costs, _BATCHES)]
     return float(max(np.std(means) / np.sqrt(_BATCHES - 1), costs.std() / np.sqrt(costs.size)))

@@ -74,8 +74,9 @@ class Feasibility:
         if (point := best.point) is None or best.primal is None:
             return False
         doubt = point.value_noise + _FEASIBLE * abs(point.value)
-        doubt += (best.primal.outside + SOLVED) * self._form.ranges.objective
-        return bound > point.value + self._worth(point, dual) + doubt
+        excess = bound - point.value - self._worth(point, dual) - doubt
+        # The objective's range takes much memory to find in a large model, and is seldom needed.
+        return excess > 0 and excess > (best.primal.outside + SOLVED) * self._form.ranges.objective
 
     def _rounding_error(self, point: Measurement) -> float:
         """Return how far rounding moves the objective. In a norm near 0, no term shows that."""
