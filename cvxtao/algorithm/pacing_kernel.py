@@ -143,20 +143,20 @@ def update(
     rows: Any,
     settings: Any,
     steps: int,
-    before: Any,
-    statistics: Any,
+    before: Array,
+    after: Array,
     multipliers: Array,
     following: Array,
 ) -> None:
-    """Set ``statistics`` to those ``before`` and this slot, and ``following`` to the multipliers.
+    """Set ``after`` to the statistics ``before`` with this slot, and ``following`` multipliers.
 
     ``convex`` is the subproblem's share of each row.
     """
-    chosen = settings[0]
+    chosen, statistics = settings[0], after.view(STATISTICS)
     left = chosen.horizon - steps - 1
-    statistics[multipliers.size] = before[multipliers.size]
+    for at in range(before.size):
+        after[at] = before[at]
     for at in range(multipliers.size):
-        statistics[at] = before[at]
         row, seen, multiplier = rows[at], statistics[at], multipliers[at]
         exact = min(sums[at] + convex[at], row.cap)
         residual = _tempered(seen, exact)

@@ -94,7 +94,7 @@ def _stepped(
             if needs_data:
                 data = {key: values[row : row + 1] for key, values in part.data.items()}
             pacer.slot.price(features, pace.multipliers)
-            block[row], _, pace = pacer.step(pace, offers.read(None, data), steps)
+            block[row], _, pace = pacer.step(pace, offers.read(None, data), data, steps)
             if (steps := steps + 1) in marks:
                 path[steps] = pace.multipliers
         store.write(block)

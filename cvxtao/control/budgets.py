@@ -172,7 +172,7 @@ class Budgets:
         floors, room = self.floors, self.limits - spent
         if floors is None or not left:
             return action
-        if floors.can_follow((room - slot.sums[slot.budgets])[floors.numbers], left):
+        if floors.can_follow((room - slot.spent)[floors.numbers], left):
             return action
         matrix, constants = slot.matrix(slot.budgets)
         sizes = np.where(self.limits != 0, np.abs(self.limits), 1.0)

@@ -51,7 +51,7 @@ class Chooser:
         if self._rules and not any(is_varying(s) or isinstance(s, Scenarios) for s in sets):
             self._offered(sets, (0,) * len(sets)).require_formulated()
 
-    def choose(self, pace: Pace, offer: Offer, steps: int) -> tuple[Array, Pace]:
+    def choose(self, pace: Pace, offer: Offer, data: SlotData, steps: int) -> tuple[Array, Pace]:
         """Return the action, and the pace with what was found out in choosing it."""
         slot, left, allowed = self.slot, self._horizon - steps - 1, None
         if self._switches is None and self._rules is None:
@@ -59,7 +59,7 @@ class Chooser:
         else:
             if self._switches is not None and pace.switches is not None:
                 slot.cost[:] += pace.switches.prices(self._switches)
-            allowed = self._allowed(pace, offer, steps)
+            allowed = self._allowed(pace, offer, data, steps)
             action = allowed.cheapest(slot.cost)
         if not pace.spent.size or left < 0:
             slot.add_up(action)
@@ -102,7 +102,7 @@ class Chooser:
             Timeline(self._model, data, 1, steps).require_finite(self._rules.map)
         return self._rules.coefficients(features)
 
-    def _allowed(self, pace: Pace, offer: Offer, steps: int) -> Restriction:
+    def _allowed(self, pace: Pace, offer: Offer, data: SlotData, steps: int) -> Restriction:
         barred, switches = None, self._switches
         if switches is not None and pace.switches is not None:
             barred = pace.switches.barred(switches, self._horizon - steps - 1)
@@ -110,7 +110,7 @@ class Chooser:
             self._offered(offer.sets, tuple(offer.numbers) if offer.is_lasting else None),
             partial(self.slot.cheapest, offer.oracles),
             barred,
-            None if self._rules is None else self._coefficients(offer.data, steps),
+            None if self._rules is None else self._coefficients(data, steps),
         )
 
     def _within_budgets(
@@ -130,11 +130,11 @@ class Chooser:
                 commitments.Commitments(switches, state, left),
             )
             slot.add_up(action)
-            if (slot.sums[slot.budgets] + later(action) > room).any():
+            if (slot.spent + later(action) > room).any():
                 action, _ = budgets.safest(slot, room, allowed, later.as_map())
         if slot.add_up(action, self._room) and budgets.floors is None:
             return action, pace
-        allowed = allowed or self._allowed(pace, offer, steps)
+        allowed = allowed or self._allowed(pace, offer, {}, steps)  # Only rules need the data.
         if not slot.add_up(action, self._room):
             action, over = budgets.safest(slot, room, allowed)
             slot.add_up(action)

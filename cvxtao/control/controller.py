@@ -87,7 +87,7 @@ class Controller:
         else:
             if not pacer.slot.price_reading(reading, data, pace.multipliers):
                 self._require_usable(reading, stepper)
-            action, pace, following = pacer.step(pace, offer, log.steps)
+            action, pace, following = pacer.step(pace, offer, data, log.steps)
             extended = pacer.slot.extended
         if is_brought:
             for position, span in enumerate(stepper.model.decisions.spans):

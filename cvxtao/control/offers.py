@@ -40,7 +40,6 @@ class Offer(NamedTuple):
     sets: list[DecisionSet]
     oracles: list[FlatOracle]
     numbers: list[int]
-    data: SlotData
     is_lasting: bool
 
 
@@ -59,7 +58,8 @@ class Offers:
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
-        self._plain = list(self._sets), [each[0] for each in self._oracles], [0] * len(self._sets)
+        firsts = [each[0] for each in self._oracles]
+        self._plain = Offer(list(self._sets), firsts, [0] * len(self._sets), is_lasting=True)
         # By the number of their offer, and the one that was offered last comes last.
         self._brought = {number: (s, oracle_of(s)) for number, s in brought.items()}
         self._numbers_by_id = {id(s): number for number, s in brought.items()}
@@ -84,8 +84,9 @@ class Offers:
     def read(self, given: Any, data: SlotData) -> Offer:
         """Return what this slot offers."""
         if given is None and not self._required and not self._varying:
-            return Offer(*self._plain, data, True)
-        sets, oracles, numbers = list(self._plain[0]), list(self._plain[1]), list(self._plain[2])
+            return self._plain
+        plain = self._plain
+        sets, oracles, numbers = list(plain.sets), list(plain.oracles), list(plain.numbers)
         entries = self._entries({} if given is None else given, "step")
         for position, offer in entries:
             if isinstance(offer, DecisionSet):
@@ -102,7 +103,7 @@ class Offers:
             if numbers[position] >= 0:
                 sets[position] = self.on_offer(position, numbers[position], data)
                 oracles[position] = oracle_of(sets[position])
-        return Offer(sets, oracles, numbers, data, not self._varying and min(numbers) >= 0)
+        return Offer(sets, oracles, numbers, not self._varying and min(numbers) >= 0)
 
     def on_offer(self, position: int, number: int, data: SlotData, row: int = 0) -> Any:
         """Return the set of an offer in one row of some data, or None if it is forgotten."""

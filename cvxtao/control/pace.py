@@ -27,6 +27,8 @@ class Pace(NamedTuple):
 
     Attributes
     ----------
+    statistics : array
+        The numbers of `seen`. A plain array is much quicker to make in every slot.
     slots : int
         Those that `seen` comes from.
     spent : array
@@ -34,7 +36,7 @@ class Pace(NamedTuple):
     """
 
     multipliers: Array
-    seen: Seen = np.zeros(0, STATISTICS)
+    statistics: Array = np.zeros(0)
     slots: int = 0
     spent: Array = np.zeros(0)
     switches: SwitchState | None = None
@@ -45,7 +47,12 @@ class Pace(NamedTuple):
         seen = np.zeros(multipliers.size + 1, STATISTICS)
         seen["level"][:-1], seen["age"][:-1] = np.abs(multipliers), MEMORY * multipliers.any()
         state = None if switches is None else SwitchState.first(switches)
-        return Pace(multipliers, seen, 0, np.zeros(budgets), state)
+        return Pace(multipliers, seen.view(float), 0, np.zeros(budgets), state)
+
+    @property
+    def seen(self) -> Seen:
+        """What was seen of each row."""
+        return self.statistics.view(STATISTICS)
 
     @property
     def paid(self) -> float:
@@ -54,19 +61,19 @@ class Pace(NamedTuple):
 
     def carried(self, keys: Indices, wanted: Indices, floor: Array) -> "Pace":
         """Return it for the rows that a model has after a parameter changed."""
-        multipliers, table = by_key(keys, self.multipliers, wanted), _as_table(self.seen)
+        multipliers, table = by_key(keys, self.multipliers, wanted), _as_table(self.statistics)
         seen = _from_table(np.hstack([by_key(keys, table[:, :-1], wanted), table[:, -1:]]))
         slots = self.slots * bool(np.isin(wanted, keys).all())
         switches = self.switches and self.switches._replace(uses=None)  # They are probed anew.
         return Pace(np.maximum(multipliers, floor), seen, slots, self.spent, switches)
 
 
-def _as_table(seen: Seen) -> Array:
-    return np.array(seen.view(float).reshape(-1, _FIELDS).T) if seen.size else np.zeros((0, 0))
+def _as_table(statistics: Array) -> Array:
+    return np.array(statistics.reshape(-1, _FIELDS).T) if statistics.size else np.zeros((0, 0))
 
 
-def _from_table(table: Array) -> Seen:
-    return table.T.flatten().view(STATISTICS)
+def _from_table(table: Array) -> Array:
+    return table.T.flatten()
 
 
 def arrays(pace: Pace, previous: Pace) -> dict[str, Any]:
@@ -75,8 +82,8 @@ def arrays(pace: Pace, previous: Pace) -> dict[str, Any]:
         "multipliers": pace.multipliers,
         "previous": previous.multipliers,
         "paced": np.array(pace.slots if pace.seen.size else -1),
-        "seen": _as_table(pace.seen),
-        "seen_before": _as_table(previous.seen),
+        "seen": _as_table(pace.statistics),
+        "seen_before": _as_table(previous.statistics),
         "spent": pace.spent,
         "spent_before": previous.spent,
         "status": as_table(pace.switches),
@@ -116,12 +123,13 @@ def possible(saved: Saved) -> Mapping[str, Any]:
     return {
         "paced": -1 <= saved.paced <= saved.steps,
         "spent": saved.spent_before.size in (0, saved.spent.size),
-        "seen": _can_be_seen(_from_table(saved.seen)),
-        "seen_before": _can_be_seen(_from_table(saved.seen_before)),
+        "seen": _can_be_seen(saved.seen),
+        "seen_before": _can_be_seen(saved.seen_before),
     }
 
 
-def _can_be_seen(seen: Seen) -> bool:
+def _can_be_seen(table: Array) -> bool:
+    seen: Seen = _from_table(table).view(STATISTICS)
     return bool(
         all((seen[name] >= 0).all() for name in _NEVER_NEGATIVE)
         and (seen["lower"] <= seen["upper"]).all()

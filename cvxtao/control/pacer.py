@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxtao.algorithm.pacing_kernel import CEILING, MEMORY, ROW, SETTINGS, STATISTICS, update
+from cvxtao.algorithm.pacing_kernel import CEILING, MEMORY, ROW, SETTINGS, update
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.control import scales
@@ -71,13 +71,15 @@ class Pacer:
             engine.solver,
         )
 
-    def step(self, pace: Pace, offer: Offer, steps: int) -> tuple[Array, Pace, Pace]:
+    def step(
+        self, pace: Pace, offer: Offer, data: SlotData, steps: int
+    ) -> tuple[Array, Pace, Pace]:
         """Return the action of the slot that `slot` has priced, and the pace before and after."""
         if is_due := scales.is_due(pace.slots):
             if pace.slots:
                 self._prepare(pace.seen)
             pace = self._probed(pace, offer.oracles)
-        action, pace = self.chooser.choose(pace, offer, steps)
+        action, pace = self.chooser.choose(pace, offer, data, steps)
         if is_due or not self._Y:
             self._prepare(pace.seen)
         return action, pace, self._after(pace, steps)
@@ -96,7 +98,7 @@ class Pacer:
     def _following(self, pace: Pace, convex: Array, steps: int) -> Pace:
         """Return what is known after the action that `slot` has last added up."""
         (multipliers, before, slots, spent, state), slot = pace, self.slot
-        seen, following = np.empty(before.size, STATISTICS), np.empty(multipliers.size)
+        seen, following = np.empty(before.size), np.empty(multipliers.size)
         self._update(
             slot.sums,
             convex,
@@ -110,7 +112,7 @@ class Pacer:
         )
         if state is not None and (switches := self.stepper.switches) is not None:
             state = state.after(switches, slot.extended[: self.stepper.model.width])
-        spent = spent + slot.sums[slot.budgets] if spent.size else spent
+        spent = spent + slot.spent if spent.size else spent
         return Pace(following, seen, slots + 1, spent, state)
 
     def runaways(self, pace: Pace) -> Array:
@@ -128,8 +130,8 @@ class Pacer:
         has_no_unit = pace.slots and not pace.seen["width"][-1] and not self._convex_range
         if has_no_unit and seen["width"][-1] and pace.slots < MEMORY and not self.stepper.options.V:
             seen["level"] = 0.0
-            return pace._replace(multipliers=0 * pace.multipliers, seen=seen)
-        return pace._replace(seen=seen)
+            return pace._replace(multipliers=0 * pace.multipliers, statistics=seen.view(float))
+        return pace._replace(statistics=seen.view(float))
 
     def _make_room(self, seen: Seen) -> None:
         """Widen Y until the subproblem has a point in it."""

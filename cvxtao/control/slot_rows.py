@@ -21,7 +21,8 @@ class SlotRows:
     Attributes
     ----------
     sums : array
-        What the action that was last added up adds to each.
+        What the action that was last added up adds to each. `spent` and `extended` are its parts
+        for the budgets and for the extended action.
     """
 
     def __init__(self, form: Form, budgets: Sparse) -> None:
@@ -43,7 +44,7 @@ class SlotRows:
         self._costs = [self._cost[span] for span in self._spans]
         self._price, self._add_up = price.compiled(), add_up.compiled()
         self.budgets = slice(form.count + 1, form.count + 1 + budgets.shape[0])
-        self.extended = self.sums[self.budgets.stop :]
+        self.spent, self.extended = self.sums[self.budgets], self.sums[self.budgets.stop :]
         self._slot_map, self._features = slot_map, np.ones(slot_map.feature_count)
         ids = [e.id if isinstance(e, Signal) else None for e in slot_map.expressions]
         self._is_reading = ids == [signal.id for signal in model.statement.signals]
