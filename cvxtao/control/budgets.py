@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices, Mask
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse
 from cvxtao.base.checks import as_constraints
-from cvxtao.control.floors import Floors
+from cvxtao.control.floors import MOST_NUMBERS, Floors
 from cvxtao.control.restriction import Restriction
 from cvxtao.control.slot_rows import SlotRows
 from cvxtao.convex.affine import Affine
@@ -19,7 +19,7 @@ from cvxtao.model.statement import Statement
 from cvxtao.rules.slot_rules import SlotRules
 from cvxtao.search.region import Rows
 from cvxtao.sets.base import DecisionSet, is_varying, listing_of
-from cvxtao.sets.listing import Listing
+from cvxtao.sets.listing import UNLISTED, Listing
 from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import Scenarios
 
@@ -90,7 +90,8 @@ class Budgets:
         """Return the rows that no signal moves, if what one can make up depends on more."""
         model, numbers = self._model, np.flatnonzero(is_fixed)
         matrix, sets = self.matrix[numbers], list(model.sets)
-        if any(isinstance(members, Scenarios) for members in sets):
+        is_large = numbers.size * model.width > MOST_NUMBERS
+        if is_large or any(isinstance(members, Scenarios) for members in sets):
             return None
         # A set that signals move is in none of these rows, so any point can stand for it.
         pairs = zip(sets, model.slot_sets, strict=True)
@@ -103,7 +104,7 @@ class Budgets:
             if members is not None:
                 is_kept = ~rules.excess(coefficients, members, np.zeros(0)).any(axis=1)
                 later = [Points(members[is_kept])] if is_kept.any() else later
-        elif numbers.size == 1:
+        elif numbers.size == 1 or _are_apart(matrix[:, : model.width], later):
             return None
         return Floors(matrix[:, : model.width], later, numbers)
 
@@ -178,3 +179,9 @@ class Budgets:
         sizes = np.where(self.limits != 0, np.abs(self.limits), 1.0)
         found = floors.safest(allowed, slot.cost, Affine(matrix, constants - room), sizes, left)
         return action if found is None else found
+
+
+def _are_apart(rows: Sparse, sets: list[DecisionSet]) -> bool:
+    """Say whether each row has parts of the sets to itself, so that it needs no other's room."""
+    owners = Listing.joined(list(map(listing_of, sets))).linked(rows)[1]
+    return bool((owners != UNLISTED).all() and np.unique(owners).size == owners.size)

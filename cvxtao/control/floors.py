@@ -10,6 +10,9 @@ from cvxtao.search.region import Region, Rows, Term
 from cvxtao.sets.base import DecisionSet, flat_bounds
 from cvxtao.sets.joint import Joint
 
+#: The rows and the later slots are written out, each in at most so many numbers.
+MOST_NUMBERS = 1 << 20
+
 
 class Floors:
     """Knows whether so many later slots can still bring the rows ``matrix @ total`` within a room.
@@ -35,7 +38,8 @@ class Floors:
 
     def can_follow(self, room: Array, left: int) -> bool:
         """Say whether ``left`` slots can stay within the room, or whether no action could help."""
-        if self._is_hopeless or self._serves(room, left):
+        is_far = left * self._matrix.shape[1] > MOST_NUMBERS  # The pacing alone sees to it then.
+        if is_far or self._is_hopeless or self._serves(room, left):
             return True
         region = Region(self._later(left))
         # The way that leaves the most to spare will serve for longest.

@@ -141,6 +141,14 @@ def test_floors_that_can_be_met_together_are_met(members, rule, floors):
     assert not result.breaches
 
 
+def test_floors_over_a_vast_horizon_are_not_written_out():
+    x = tao.Decision(tao.sets.OneHot(3))
+    floors = x >= 0.3
+    problem = tao.Problem(cp.Minimize(x @ [1, 2, 3]), [floors])
+    controller = problem.controller(horizon=10**12, hard=[floors])
+    assert controller.step()[x].tolist() == [1, 0, 0]
+
+
 def test_a_lone_floor_on_a_sum_is_met():
     x = tao.Decision(tao.sets.Cardinality(2, at_most=1))
     floor = cp.sum(x) >= 1
