@@ -8,14 +8,16 @@ from tests.crosscheck.ruled_judge import RuledJudge
 from tests.rules.by_hand import random_options, switching_cost
 
 
-@pytest.mark.parametrize("seed", range(24))
+# 117 and 402 have ties under hard budgets. 686 has a floor that the set's box cannot tell.
+@pytest.mark.parametrize("seed", [*range(24), 117, 402, 686])
 def test_no_call_gives_a_false_verdict_under_its_own_rules(seed):
     judge = RuledJudge(seed, in_problem=False)
     judge.check_all()
     assert not judge.faults, str(judge.job)
 
 
-@pytest.mark.parametrize("seed", range(16))
+# 265 and 638 have Runs in the call too. On 965, HiGHS's presolve cuts off the optimum.
+@pytest.mark.parametrize("seed", [*range(16), 265, 638, 965])
 def test_no_call_gives_a_false_verdict_under_the_rules_of_the_problem(seed):
     judge = RuledJudge(seed, in_problem=True)
     judge.check_all()
