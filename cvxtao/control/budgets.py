@@ -163,7 +163,9 @@ class Budgets:
             budgets = Rows(over_room, np.zeros(room.size, bool), 1 / sizes)
             found = allowed.nearest(slot.cost, [budgets], action)
             tried.append((found, excess_of(found)))
-        action, excess = min(tried, key=lambda pair: (np.maximum(pair[1], 0) / sizes).sum())
+        harms = np.array([(np.maximum(excess, 0) / sizes).sum() for _, excess in tried])
+        # Among equal harms the first was the cheapest. Rounding must not decide.
+        action, excess = tried[int(np.argmax(harms <= harms.min() * (1 + 1e-9)))]
         return action, np.flatnonzero(excess > 0)
 
     def with_floors(

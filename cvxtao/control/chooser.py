@@ -165,8 +165,9 @@ class Chooser:
         if (broken.any() or excess.any()) and (rule := self._broken_rule(action, pace, excess)):
             self._warn_once(
                 "rule",
-                f"In slot {steps:,}, no action on offer keeps all the rules. The one that breaks "
-                f"them least is taken: it breaks {rule}, and result().breaches lists it.",
+                f"In slot {steps:,}, no action on offer keeps all the rules, now and later. The "
+                f"one that breaks them least is taken: it breaks {rule}, and result().breaches "
+                "lists it.",
             )
 
     def _broken_rule(self, action: Array, pace: Pace, excess: Array) -> str | None:

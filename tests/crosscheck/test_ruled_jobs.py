@@ -17,7 +17,8 @@ def test_no_call_gives_a_false_verdict_under_its_own_rules(seed):
 
 
 # 265 and 638 have Runs in the call too. On 965, HiGHS's presolve cuts off the optimum.
-@pytest.mark.parametrize("seed", [*range(16), 265, 638, 965])
+# In 1025 two actions overspend equally.
+@pytest.mark.parametrize("seed", [*range(16), 265, 638, 965, 1025])
 def test_no_call_gives_a_false_verdict_under_the_rules_of_the_problem(seed):
     judge = RuledJudge(seed, in_problem=True)
     judge.check_all()
