@@ -9,7 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, ModuleType
 
+import cvxpy as cp
+
 from cvxtao.cli.model_module import registered
+from cvxtao.errors import warn
+from cvxtao.model.runs import Runs
 from cvxtao.problem import Problem
 
 
@@ -58,4 +62,26 @@ def _problem_of(name: str, module: ModuleType) -> Problem:
         raise TypeError(
             f"{name} must set `problem` to a cvxtao.Problem at its top level, but has {found}."
         )
+    _warn_of_loose_rules(name, module, problem)
     return problem
+
+
+def _warn_of_loose_rules(name: str, module: ModuleType, problem: Problem) -> None:
+    """A file may keep rules for a call's ``rules=``, which the command has no way to give."""
+    for variable, value in vars(module).items():
+        own = value if isinstance(value, list | tuple) else [value]
+        rules = [
+            rule
+            for rule in own
+            if isinstance(rule, Runs) or (variable == "rules" and _may_be_a_rule(rule))
+        ]
+        if any(all(rule is not other for other in problem.rules) for rule in rules):
+            warn(
+                UserWarning,
+                f"`{variable}` in {name} holds a rule that `problem` does not have, so it is "
+                "neither kept nor checked. List it in Problem(..., rules=[...]).",
+            )
+
+
+def _may_be_a_rule(value: object) -> bool:
+    return callable(value) or isinstance(value, cp.Constraint)

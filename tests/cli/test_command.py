@@ -111,3 +111,21 @@ def test_the_demo_and_the_version_need_no_file():
     demo = output("demo")
     assert ("Converged" in demo.stdout, demo.stderr) == (True, "")
     assert output("--version").stdout == f"cvxtao {tao.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "is_loose"),
+    [
+        ("rules = [tao.Runs(x, max_on=1)]", True),
+        ("rest = tao.Runs(x, max_on=1)", True),
+        ("rules = [lambda slots: slots[x][0] == 0]", True),
+        (
+            "rules = [tao.Runs(x, max_on=9)]\nproblem = tao.Problem(cp.Minimize(x), rules=rules)",
+            False,
+        ),
+    ],
+)
+def test_a_rule_that_the_problem_lacks_is_named(model, capsys, line, is_loose):
+    Path("log.csv").write_text("débit\n1\n1\n0\n0\n", encoding="utf-8")
+    main(["evaluate", model(text=MODEL.format(">= 0.5") + line), "log.csv"])
+    assert ("neither kept nor checked" in capsys.readouterr().err) == is_loose
