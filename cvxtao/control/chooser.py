@@ -138,6 +138,8 @@ class Chooser:
         if not slot.add_up(action, self._room):
             action, over = budgets.safest(slot, room, allowed)
             slot.add_up(action)
+            # A floor that no action could reach is missed too, though this one does its best.
+            over = np.r_[over, np.flatnonzero((slot.spent > room) & (budgets.limits < 0))]
             if over.size:
                 self._warn_once(
                     "budget",
