@@ -44,6 +44,7 @@ from cvxtao.model.average import average
 from cvxtao.model.decision import Decision
 from cvxtao.model.leximin import Leximin
 from cvxtao.model.runs import Runs
+from cvxtao.model.state import State, previous
 from cvxtao.problem import Problem
 from cvxtao.report.comparison import compare
 from cvxtao.report.report import Report
@@ -70,9 +71,11 @@ __all__ = [
     "Runs",
     "Signal",
     "SolverError",
+    "State",
     "UnboundedError",
     "average",
     "compare",
+    "previous",
     "sets",
     "sweep",
 ]

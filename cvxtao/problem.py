@@ -80,6 +80,8 @@ class Problem:
     ) -> None:
         self._statement = Statement(objective, constraints, name, rules)
         self._latest: Instance | None = None
+        if self._statement.rules.has_derived and not self._statement.parameters:
+            self._instance()  # What cannot be served is refused at once.
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
@@ -154,7 +156,7 @@ class Problem:
         monitor = start_monitor(progress, None, time_limit)
         self._statement.refuse_inexact("reference()")
         instance = self._with_odds()
-        if self.rules:
+        if self._statement.rules:
             return ruled_reference(instance, solver, rtol, monitor)
         with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
             try:
@@ -258,7 +260,7 @@ class Problem:
                 "run() or controller(), or record the scenarios as a signal too."
             )
         call = self._call(engine, solver, reference, seed, monitor)
-        if self.rules:
+        if self._statement.rules:
             self._statement.refuse_inexact("solve() with rules")
             return ruled_solve(call, rtol, atol, max_steps)
         return SolveCall(**vars(call), rtol=rtol, atol=atol, max_steps=max_steps).solve()
@@ -304,9 +306,9 @@ class Problem:
         instance, added = self._instance(), rules_of_a_call(rules)
         count = actions_to_plan(horizon, instance)
         cyclic = as_flag(not self._statement.signals if cyclic is None else cyclic, "cyclic")
-        if added or self.rules or self._statement.signals:
+        if added or self._statement.rules or self._statement.signals:
             self._statement.refuse_inexact("plan() with rules or signals")
-        if added or self.rules:
+        if added or self._statement.rules:
             return make_ruled_plan(instance, added, count, cyclic, monitor)
         if self._statement.is_exact:
             reference, evaluator = instance.reference(), instance.evaluator()
@@ -355,7 +357,8 @@ class Problem:
         """
         rtol, atol = _read_tolerances(rtol, atol)
         if cyclic is None:
-            cyclic = bool(self.rules) and isinstance(schedule, Result) and is_cyclic(schedule)
+            has_rules = bool(self._statement.rules)
+            cyclic = has_rules and isinstance(schedule, Result) and is_cyclic(schedule)
         cyclic, reference = as_flag(cyclic, "cyclic"), as_flag(reference, "reference")
         added, seconds = rules_of_a_call(rules), as_positive(time_limit, "time_limit")
         return Judgement(self._instance(), rtol, atol, reference, added, cyclic, seconds).of(

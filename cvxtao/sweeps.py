@@ -21,8 +21,6 @@ from cvxtao.base.returned import returned
 from cvxtao.base.signal import Signal, recording_of
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.leximin import Leximin
-from cvxtao.model.rules import name_of
-from cvxtao.model.runs import Runs, parts_of, with_switch
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.text import aligned
@@ -192,8 +190,9 @@ def _in_functions(problem: Problem) -> list[cp.Parameter]:
     statement = statement_of(problem)
     recordings = [recording_of(signal) for signal in statement.signals]
     count = next((len(values) for values in recordings if values is not None), _TRIAL_SLOTS)
-    variables = [cp.Variable((count, *decision.shape)) for decision in statement.decisions]
-    slots = Keyed(Keys(statement.decisions, are_copies=statement.is_copy), variables.__getitem__)
+    keys = [*statement.decisions, *statement.states]
+    variables = [cp.Variable((count, *key.shape)) for key in keys]
+    slots = Keyed(Keys(keys, are_copies=statement.is_copy), variables.__getitem__)
     found = [c for rule in statement.rules.functions for c in as_constraints(rule(slots))]
     return [p for p in leaves(found, cp.Parameter) if not isinstance(p, Signal)]
 
@@ -204,21 +203,15 @@ def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Probl
     with contextlib.nullcontext() if swept is None else internals.restoring(swept):
         if swept is not None:
             swept.value = np.array(setting)  # Callbacks read this very object.
-        freezer = Freezer(statement.values(), has_parameters)
+        freezer = Freezer(statement.values(), has_parameters, keeps_kinds=True)
         fixed = {(p.name(), p.shape): copy.copy(value_of(p)) for p in _in_functions(problem)}
     objective, *constraints = (freezer.frozen(item, name) for name, item in statement.items)
     if statement.leximin is not None:
         objective = Leximin(freezer.frozen(statement.leximin.expression, "the objective"))
-    rules = [_frozen_rule(rule, freezer) for rule in problem.rules]
+    rules = statement.rules.frozen(freezer)
     frozen = Problem(objective, constraints, rules=rules)
     statement_of(frozen).fixed = fixed
     return frozen
-
-
-def _frozen_rule(rule: Any, freezer: Freezer) -> Any:
-    if isinstance(rule, Runs):
-        return with_switch(rule, freezer.frozen(parts_of(rule)[0], "a switch"))
-    return freezer.frozen(rule, name_of(rule)) if isinstance(rule, cp.Constraint) else rule
 
 
 def _started(

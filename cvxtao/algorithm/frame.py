@@ -1,12 +1,12 @@
 """A frame: consecutive slots under one V, with the sums that their averages need."""
 
-import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxtao.algorithm.step import Step, jitter
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.timeline.slots import BLOCK, Slots, SlotStore, StoredSlots
 
@@ -77,9 +77,9 @@ class StoredFrame(Frame):
         most = max(1, min(most, BLOCK // (size + multipliers.size)))
         actions, path = np.empty((most, size)), np.empty((most + 1, multipliers.size))
         residuals, draws = np.empty((most, multipliers.size)), step.sampler.draws(self.stop, most)
-        path[0], done, pause = multipliers, 0, time.monotonic() + PAUSE
+        path[0], done, pause = multipliers, 0, clock.now() + PAUSE
         try:
-            while done < most and (done == 0 or time.monotonic() < pause):
+            while done < most and (done == 0 or clock.now() < pause):
                 actions[done], residuals[done], multipliers = step(
                     multipliers, V, draws[done], self.stop + done
                 )

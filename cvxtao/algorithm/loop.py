@@ -1,6 +1,5 @@
 """The one loop that makes and measures the slots of `run` and `solve`."""
 
-import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +10,7 @@ from cvxtao.algorithm.compiled import frame_maker
 from cvxtao.algorithm.frame import Frame
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.windows import Window
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
@@ -67,7 +67,7 @@ class Loop(ABC):
 
     def go(self, steps: int, last_status: str, *, split: int | None = None) -> Result:
         """Run at most ``steps`` slots. The slot ``split`` is one more checkpoint."""
-        self._began, self._split = time.monotonic(), split
+        self._began, self._split = clock.now(), split
         bar = Progress(self.monitor.progress, steps if last_status == "completed" else None)
         try:
             status = self._loop(steps, bar) or last_status
@@ -90,7 +90,7 @@ class Loop(ABC):
             while self.steps < stop and not is_late:
                 self.advance(stop - self.steps)
                 bar.reach(self.steps)
-                is_late = time.monotonic() > self.monitor.deadline and self.steps >= self.fewest
+                is_late = clock.now() > self.monitor.deadline and self.steps >= self.fewest
             (found, verdict), last = self.review(), self.history[-1]
             bar.show(abs(last.value - last.bound) if last.gap is None else last.gap, last.violation)
             is_stopped = self.monitor.wants_to_stop(last)
@@ -108,7 +108,7 @@ class Loop(ABC):
         seconds = {
             "set-up": max(self._began - self.monitor.started - solving, 0.0),
             "reference": solving,
-            "steps": time.monotonic() - self._began,
+            "steps": clock.now() - self._began,
         }
         return as_result(self.context, replace(outcome, history=self.history, seconds=seconds))
 

@@ -87,5 +87,5 @@ def check_structure(name: str, item: Any) -> None:
     raise ModelError(
         f"{name} (`{quoted(item)}`) is not {wanted} by CVXPY's DCP rules.\n"
         "Rewrite it with DCP atoms, declare the sign of any parameter that multiplies an atom, or "
-        "make a cost that is paid in each slot one more entry of the decision set."
+        "write a cost that is paid in each slot as tao.average(...) of that slot's expression."
     )

@@ -38,6 +38,21 @@ def is_linear_operator(expression: cp.Expression) -> bool:
     return isinstance(expression, AffAtom)
 
 
+def is_affine_atom(atom: Any) -> bool:
+    """Say whether an atom is affine in those of its arguments that are not constant."""
+    return bool(atom.is_atom_convex() and atom.is_atom_concave())
+
+
+def curves_upward(atom: Any, direction: int) -> bool:
+    """Say whether an atom itself is convex, or concave if the direction is negative."""
+    return bool(atom.is_atom_convex() if direction > 0 else atom.is_atom_concave())
+
+
+def monotonicity(atom: Any) -> list[int]:
+    """Return for each argument 1 if the atom rises with it, -1 if it falls, and else 0."""
+    return [1 if atom.is_incr(n) else -int(atom.is_decr(n)) for n in range(len(atom.args))]
+
+
 def is_elementwise(atom: Any) -> bool:
     """Say whether an atom acts on each entry by itself."""
     return isinstance(atom, Elementwise)

@@ -12,14 +12,14 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from cvxtao.base import forking
+from cvxtao.base import clock, forking
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Python runs kernels for about as long as Numba takes to start, at about this speed.
 _PATIENCE, _SECONDS_AN_OPERATION = 0.3, 1e-6
 _HELPERS: list[tuple[Callable[..., Any], dict[str, bool]]] = []
-_COMPILING = forking.Lock()
+_COMPILING, _WARMING = forking.Lock(), forking.Lock()
 
 
 def inlined(function: F) -> F:
@@ -38,7 +38,7 @@ class Kernel(Generic[F]):
     """A function that Python calls. Compiled, it is cached on disk wherever that works."""
 
     def __init__(self, function: F) -> None:
-        self._function, self._spent = function, 0.0
+        self._function, self._spent, self._is_warm = function, 0.0, False
         self._compiled: F | None = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -47,9 +47,18 @@ class Kernel(Generic[F]):
     def for_work(self, operations: float) -> F:
         """Return the quicker way to do about so many operations."""
         is_little = self._spent + operations * _SECONDS_AN_OPERATION < _PATIENCE
-        return (
-            cast(F, self._interpreted) if self._compiled is None and is_little else self.compiled()
-        )
+        if self._compiled is None and is_little:
+            return cast(F, self._interpreted)
+        return self.compiled() if self._is_warm else cast(F, self._first_compiled)
+
+    def _first_compiled(self, *arguments: Any) -> Any:
+        with _WARMING, clock.paused():
+            if not self._is_warm and hasattr(compiled := self.compiled(), "compile"):
+                import numba
+
+                compiled.compile(tuple(map(numba.typeof, arguments)))
+            self._is_warm = True
+        return self.compiled()(*arguments)
 
     def compiled(self) -> F:
         """Return the compiled function, or the plain one if Numba cannot be imported."""

@@ -1,18 +1,18 @@
 """The caller's limits and callback."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import as_flag, as_number
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """How the caller follows and limits a call. Times are those of ``time.monotonic``."""
+    """How the caller follows and limits a call. Times are those of `clock.now`."""
 
     progress: bool | None = None
     callback: Callable[[Any], object] | None = None
@@ -36,5 +36,5 @@ def start_monitor(progress: Any, callback: Any, time_limit: Any) -> Monitor:
     seconds = np.inf if time_limit is None else as_number(time_limit, "time_limit")
     if not seconds > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit}.")
-    now, bar = time.monotonic(), None if progress is None else as_flag(progress, "progress")
+    now, bar = clock.now(), None if progress is None else as_flag(progress, "progress")
     return Monitor(bar, callback, now, now + seconds)

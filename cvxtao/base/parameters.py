@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxtao.base import internals
-from cvxtao.base.signal import Average, Signal
+from cvxtao.base.signal import Average, Quantity, Signal, renewed
 from cvxtao.errors import ModelError
 
 #: Values by the id of their parameter.
@@ -60,14 +60,19 @@ class Freezer:
     values : mapping
         A parameter that is not among them keeps its present value, and a signal stays a signal.
     renews : callable
-        Says which variables to replace by new ones. `originals` leads back from those. An
-        average stays one if this is `has_parameters`.
+        Says which variables to replace by new ones. `originals` leads back from those.
+    keeps_kinds : bool
+        Whether a new average or state is one too, and no plain variable.
     """
 
     def __init__(
-        self, values: Values, renews: Callable[[cp.Variable], bool] = lambda _: False
+        self,
+        values: Values,
+        renews: Callable[[cp.Variable], bool] = lambda _: False,
+        *,
+        keeps_kinds: bool = False,
     ) -> None:
-        self._values, self._renews = values, renews
+        self._values, self._renews, self._keeps_kinds = values, renews, keeps_kinds
         self._done: dict[int, tuple[Any, Any]] = {}
         self.originals: dict[int, cp.Variable] = {}
 
@@ -99,8 +104,8 @@ class Freezer:
         if isinstance(item, cp.Variable):
             if not self._renews(item):
                 return item
-            if isinstance(item, Average) and self._renews is has_parameters:
-                return Average(self._new(item.expression), item.name())
+            if isinstance(item, Average | Quantity) and self._keeps_kinds:
+                return renewed(item, self._new)
             variable = internals.like(item, self._new)
             self.originals[variable.id] = item
             return variable

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Shape, as_array, as_shape, frozen, is_real
+from cvxtao.base.arrays import Shape, as_array, as_flag, as_shape, frozen, is_real
 from cvxtao.base.labels import Axes, Axis, entry_name, is_counting, unlabelled, unstacked, usable
 from cvxtao.errors import ModelError
 
@@ -24,6 +25,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     shape : int or tuple of int, optional
         That of one slot's data. It is needed only without a recording, and is then () by default.
     name : str, optional
+    nonneg : bool
+        Promise that it is never negative. CVXPY then knows that ``weight * cp.pos(...)`` is convex.
 
     Examples
     --------
@@ -34,7 +37,14 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     array([0., 1., 0., 1.])
     """
 
-    def __init__(self, values: Any = None, *, shape: Any = None, name: str | None = None) -> None:
+    def __init__(
+        self,
+        values: Any = None,
+        *,
+        shape: Any = None,
+        name: str | None = None,
+        nonneg: bool = False,
+    ) -> None:
         own = getattr(values, "name", None)
         name = own if name is None and isinstance(own, str) else name
         slots = None if values is None else _as_slots(values, name or "the signal")
@@ -43,7 +53,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
             if slots[0].size != np.prod(wanted) or (slots.ndim > 2 and slots.shape[1:] != wanted):
                 raise ModelError(f"Each slot has shape {slots.shape[1:]}, and not {wanted}.")
             slots = slots.reshape(len(slots), *wanted)
-        super().__init__(wanted or () if slots is None else slots.shape[1:], name=name)
+        shape = wanted or () if slots is None else slots.shape[1:]
+        super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
         self._index = values.index if hasattr(values, "iloc") else None
         if slots is not None and hasattr(values, "iloc") and values.ndim == 2:
@@ -102,15 +113,20 @@ def _as_slots(values: Any, name: str) -> Any:
 
 
 def require_finite(signal: Signal, slots: Any, first: int) -> None:
-    """Refuse some slots of a signal, of which the first has this number, unless all is finite."""
+    """Refuse some slots of a signal, from this number on, unless finite and rightly signed."""
+    is_signed = signal.attributes["nonneg"]
     for start in range(0, len(slots), 1 << 14):
         block = slots[start : start + (1 << 14)]
-        for slot, entry in np.argwhere(~np.isfinite(block.reshape(len(block), -1)))[:1]:
+        is_usable = np.isfinite(block) & (block >= 0) if is_signed else np.isfinite(block)
+        for slot, entry in np.argwhere(~is_usable.reshape(len(block), -1))[:1]:
             name = entry_name(signal.name(), axes_of_signal(signal), entry)
+            mend = "Fill it in, or leave the slot out."
+            if np.isfinite(np.ravel(block[slot])[entry]):
+                mend = "It was declared with nonneg=True, so mend the data or leave that out."
             raise ModelError(
                 f"The signal `{name}` is {np.ravel(block[slot])[entry]} in "
                 f"{slot_name(index_of(signal) if len(slots) > 1 else None, first + start + slot)}. "
-                "Fill it in, or leave the slot out."
+                + mend
             )
 
 
@@ -176,6 +192,27 @@ class Average(cp.Variable):  # type: ignore[misc]
         shape: Shape = expression.shape
         super().__init__(shape, name=name)
         self.expression = expression
+
+    def _renewed(self, new: Callable[[Any], Any]) -> Average:
+        """Return the average of what ``new`` makes of its expression."""
+        return Average(new(self.expression), self.name())
+
+
+class Quantity(cp.Variable):  # type: ignore[misc]
+    """What the actions so far fix in each slot. Outside a slot it stands for its time average."""
+
+    _axes: Axes
+    _renewed: Callable[..., Quantity]
+
+
+def averaged(average: Average | Quantity) -> cp.Expression:
+    """Return the expression of one slot that a variable is the time average of."""
+    return average.expression if isinstance(average, Average) else average
+
+
+def renewed(item: Average | Quantity, new: Callable[[Any], Any]) -> cp.Variable:
+    """Return one of the same kind, with what ``new`` makes of its parts."""
+    return item._renewed(new)  # noqa: SLF001
 
 
 class PlainAverage(internals.Identity):

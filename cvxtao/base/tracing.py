@@ -14,7 +14,7 @@ from cvxtao.base.arrays import Indices, Shape
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.labels import Axes, Axis, Keys, unlabelled
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, Signal, axes_of_signal
+from cvxtao.base.signal import Average, Quantity, Signal, axes_of_signal
 from cvxtao.errors import ModelError
 
 _ENTRYWISE = ("add", "divide", "multiply", "negative")
@@ -144,6 +144,8 @@ class Tracer:
             )
         if isinstance(item, Average):
             return _Traced(item, self._trace(item.expression).strands, False)
+        if isinstance(item, Quantity):
+            return _Traced(item, _bare(item._axes), False)  # noqa: SLF001
         if isinstance(item, cp.Variable):
             return _Traced(item, _bare(self._decisions.get(item.id, unlabelled(item.shape))), False)
         if not isinstance(item, cp.Expression | Equality | Inequality):

@@ -1,11 +1,11 @@
 """`backtest`: the controller's own steps over a recording, against the best in hindsight."""
 
-import time
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.control.offers import Offers
 from cvxtao.control.review import on_recording, under_rules, with_optimum
@@ -40,10 +40,10 @@ def recording_to_test(instance: Instance) -> Timeline:
 
 def backtest(state: State, instance: Instance, limit: float) -> Result:
     """Step a new controller through the recording. The search under rules has a ``limit``."""
-    recording, began = recording_to_test(instance), time.monotonic()
+    recording, began = recording_to_test(instance), clock.now()
     marks = list(checkpoints(recording.count, 4))
     slots, path = _stepped(state, recording, set(marks))
-    seconds, options = {"steps": time.monotonic() - began}, state.stepper.options
+    seconds, options = {"steps": clock.now() - began}, state.stepper.options
     assert state.pacer is not None
     find = partial(instance.reference, options.solver, REFERENCE_RTOL, tolerance=options.rtol)
     context = with_optimum(on_recording(state.pacer.context(), recording), find, "in hindsight")
@@ -52,13 +52,13 @@ def backtest(state: State, instance: Instance, limit: float) -> Result:
         context = replace(context, form=optimum.form)
         bound, seconds["reference"] = optimum.lower, optimum.seconds
     totals = running_totals(ExtendedSlots(slots, recording), marks)
-    began, mean = time.monotonic(), totals[recording.count] / recording.count
+    began, mean = clock.now(), totals[recording.count] / recording.count
     switches = state.stepper.switches
     context, assessment = under_rules(
         context, state.stepper, recording, switches, (slots, mean), [], limit, instance
     )
     if context.ruled is not None:
-        seconds["search"] = time.monotonic() - began
+        seconds["search"] = clock.now() - began
     outcome = Outcome(
         status="completed",
         window=range(recording.count),

@@ -24,6 +24,8 @@ _STATUS_ROWS = 5
 def read_runs(statement: Statement, given: Any) -> Switches | None:
     """Return the switches that a controller's ``rules=`` adds. Refuse any rule it cannot keep."""
     added, own = rules_of_a_call(given), statement.rules
+    if own.has_derived:
+        raise ModelError(f"A controller cannot yet keep {statement.first_rule}. Use plan().")
     for rule in (own + added).functions:
         raise (ModelError if any(rule is other for other in own.given) else TypeError)(
             f"A controller takes only Runs and constraints on one slot, as it sees one slot at a "

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base import internals
+from cvxtao.base import clock, internals
 from cvxtao.base.arrays import Array
 from cvxtao.convex import piecewise
 from cvxtao.convex.affine import Affine
@@ -14,7 +14,14 @@ from cvxtao.convex.expression import Expressed
 from cvxtao.convex.magnitudes import Box
 from cvxtao.convex.program import Program
 from cvxtao.convex.scaling import Scaled, rescale
-from cvxtao.convex.solvers import attempts, candidates, cannot_express, error_of, options_for
+from cvxtao.convex.solvers import (
+    attempts,
+    candidates,
+    cannot_express,
+    error_of,
+    options_for,
+    time_option,
+)
 
 
 @dataclass(frozen=True)
@@ -55,12 +62,13 @@ def minimize(
     *,
     objective_size: float | None = None,
     order: list[str] | None = None,
+    seconds: float = np.inf,
 ) -> Solution | None:
     """Return the first accurate solution, else the first inaccurate one, else None.
 
-    ``order`` lists solvers to try where the user has named none.
+    ``order`` lists solvers to try where the user has named none. All get so many ``seconds``.
     """
-    scaled = rescale(program, typical, objective_size)
+    scaled, deadline = rescale(program, typical, objective_size), clock.now() + seconds
     if scaled is None:
         return None
     if not (scaled.program.atoms or scaled.program.cones or scaled.program.rows.matrix.nnz):
@@ -72,18 +80,19 @@ def minimize(
         scaled = replace(scaled, program=idle, inputs=fixed)
     solvers = order if order and solver is None else candidates(scaled.program, solver)
     if solver is None and solvers[0] == cp.HIGHS and piecewise.is_piecewise(scaled.program):
-        status, value, point, rows = piecewise.solve(scaled.program, options_for(cp.HIGHS))
+        options = options_for(cp.HIGHS) | time_option(cp.HIGHS, seconds)
+        status, value, point, rows = piecewise.solve(scaled.program, options)
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             return None
         if np.isfinite(value) and np.isfinite(point).all():
             error = error_of(cp.HIGHS, status)
             return _scaled_back(scaled, (rows, []), point, value, cp.HIGHS, error)
         solvers = solvers[1:]
-    return _through_cvxpy(program, scaled, solvers, is_named=solver is not None)
+    return _through_cvxpy(program, scaled, solvers, deadline, is_named=solver is not None)
 
 
 def _through_cvxpy(
-    program: Program, scaled: Scaled, solvers: list[str], *, is_named: bool
+    program: Program, scaled: Scaled, solvers: list[str], deadline: float, *, is_named: bool
 ) -> Solution | None:
     inputs = cp.Variable(scaled.program.inputs)
     expressed = Expressed(scaled.program, inputs)
@@ -91,7 +100,7 @@ def _through_cvxpy(
     problem = cp.Problem(objective, expressed.constraints)
     rough = None
     for name, options, roughness in attempts(solvers):
-        if rough is not None and name == cp.SCS:
+        if (rough is not None and name == cp.SCS) or clock.now() > deadline:
             break  # It would take long to do better.
         try:
             internals.canonicalize(problem, name, options)
@@ -99,7 +108,9 @@ def _through_cvxpy(
             if not is_named:
                 continue
             raise cannot_express(name, program) from None
-        status, value = internals.solve(problem, name, options)
+        status, value = internals.solve(
+            problem, name, options | time_option(name, deadline - clock.now())
+        )
         if status in (cp.INFEASIBLE, cp.UNBOUNDED):
             break
         if np.isfinite(value) and np.isfinite(inputs.value).all():

@@ -66,6 +66,12 @@ def options_for(solver: str) -> dict[str, Any]:
     return dict(_TIGHT.get(solver, {}))
 
 
+def time_option(solver: str, seconds: float) -> dict[str, Any]:
+    """Return the option that stops a solver after so long, if it has one."""
+    names = {cp.CLARABEL: "time_limit", cp.HIGHS: "time_limit", cp.SCS: "time_limit_secs"}
+    return {names[solver]: max(seconds, 1e-3)} if solver in names and seconds < math.inf else {}
+
+
 def step_options(solver: str) -> dict[str, Any]:
     """Return the options for a step. No certificate rests on one, so it can be a little rougher."""
     return options_for(solver) | _STEPS.get(solver, {})

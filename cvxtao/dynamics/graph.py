@@ -29,6 +29,16 @@ class Graph:
     costs: Array
     is_first: Mask
 
+    @staticmethod
+    def free() -> "Graph":
+        """Return the automaton with one state and one mode."""
+        return Graph(np.zeros((1, 3), np.int64), np.zeros(1), np.ones(1, bool))
+
+    def by_member(self, modes: Indices) -> "Graph":
+        """Return it with a mode for each member of a set, given the mode that each has now."""
+        moves, members = np.nonzero(self.moves[:, 2:] == modes)
+        return Graph(np.c_[self.moves[moves, :2], members], self.costs[moves], self.is_first)
+
     def beside(self, other: "Graph", modes: int) -> "Graph":
         """Return the two automata as one, given the number of the other's modes."""
         factors = other.is_first.size, other.is_first.size, modes
@@ -48,16 +58,15 @@ class Graph:
         moves = np.column_stack(columns)[is_used].astype(np.int64)
         return Graph(moves, self.costs[is_kept][is_used], self.is_first[reached])
 
-    def cheapest(self, prices: Array, later: int = 0) -> tuple[float, Indices, Array]:
+    def cheapest(self, prices: Array) -> tuple[float, Indices, Array]:
         """Return the least cost, its modes, and the least cost if a slot must have a mode.
 
-        ``prices`` has a row for each slot, and a column for each mode. ``later`` is the number of
-        moves that further calls will weigh, which may make compiling worth while.
+        ``prices`` has a row for each slot, and a column for each mode.
         """
         modes, forced = np.zeros(len(prices), np.int64), np.empty(prices.shape)
         ahead, behind = np.empty((2, len(prices) + 1, self.is_first.size))
         first = np.where(self.is_first, 0.0, np.inf)
-        run = cheapest_path.for_work(8.0 * (len(prices) * self.costs.size + later))
+        run = cheapest_path.for_work(30.0 * len(prices) * self.costs.size)
         least = run(
             np.array(prices, order="C"), self.moves, self.costs, first, ahead, behind, modes, forced
         )

@@ -1,12 +1,13 @@
 """`evaluate`: a log against the optimum."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cvxtao.base import clock
+from cvxtao.base.arrays import frozen
 from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import UnboundedError
 from cvxtao.evaluation.audit import Audit
@@ -25,6 +26,7 @@ from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.search.optimum import optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import ExtendedSlots
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.level_evaluator import evaluator_for
@@ -47,14 +49,18 @@ class Judgement:
         """Judge all the slots of a schedule, those that are not allowed among them."""
         instance, model, recording = self.instance, self.instance.model, self.instance.recording
         first = schedule.window.start if isinstance(schedule, Result) else 0
-        began, audit = time.monotonic(), Audit(blocks_of(schedule, model), model, recording, first)
-        count, seconds = audit.slots.count, {"reading": time.monotonic() - began}
+        began, audit = clock.now(), Audit(blocks_of(schedule, model), model, recording, first)
+        count, seconds = audit.slots.count, {"reading": clock.now() - began}
         if recording is not None and count % recording.count and not isinstance(schedule, Result):
             raise ValueError(
                 f"The log has {count:,} slots and the signals have {recording.count:,}. "
                 "Each slot of the log meets that slot of the signals, so cut them to one length."
             )
         own, timeline = model.statement.rules, instance.timeline(count, first, self.cyclic)
+        model = timeline.model
+        slots: Slots = audit.slots
+        if model.derived is not None:
+            slots = DenseSlots(frozen(timeline.completed(np.vstack(list(slots.blocks())))))
         ours, every = self._switches(first)
         rules = Rules(timeline, own + self.added, every)
         plain = Evaluator(model, None, of_members=False)
@@ -63,14 +69,14 @@ class Judgement:
         if relaxed is not None:
             seconds["reference"] = relaxed.seconds
             evaluator = evaluator_for(plain, relaxed.levels, self.rtol, self.atol)
-        totals = running_totals(ExtendedSlots(audit.slots, timeline), list(checkpoints(count, 1)))
-        assessment, ruled = rules.assess(audit.slots, totals[count] / count, evaluator), None
+        totals = running_totals(ExtendedSlots(slots, timeline), list(checkpoints(count, 1)))
+        assessment, ruled = rules.assess(slots, totals[count] / count, evaluator), None
         if own and self._has_reference:
-            began, alone = time.monotonic(), Rules(timeline, own, ours) if self.added else rules
+            began, alone = clock.now(), Rules(timeline, own, ours) if self.added else rules
             is_allowed = not (audit.validity.invalid.size or audit.validity.unchecked)
             start, known = audit.slots if is_allowed else None, None if first else instance
             ruled = optimum_under_rules(alone, relaxed, self.seconds, start, known)
-            seconds["search"] = time.monotonic() - began
+            seconds["search"] = clock.now() - began
         context = Context(
             "evaluate",
             lifted(model) if relaxed is None else relaxed.form,
@@ -89,7 +95,7 @@ class Judgement:
         outcome = Outcome(
             status=status if is_valid else "failed",
             window=range(count),
-            slots=audit.slots,
+            slots=slots,
             found=assessment.found,
             duals=None,
             bound=bound,
@@ -136,7 +142,7 @@ class Judgement:
                 "A rule that shares a variable with the problem",
                 "Give the rule variables of its own",
             )
-        if not self._has_reference:
+        if not self._has_reference or instance.model.derived is not None:
             return None, "no reference, as the scenarios have no probabilities" * (
                 not self._has_odds
             )

@@ -18,12 +18,15 @@ from cvxtao.model.model import Model
 from cvxtao.results.records import SlotNames
 from cvxtao.results.result import Result
 from cvxtao.results.schedule import contents_of
+from cvxtao.sets.entrywise import Box
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.tables.alignment import RecordedSlots, first_difference
+from cvxtao.tables.columns import long_headings
 from cvxtao.tables.csv_table import CsvTable
 from cvxtao.tables.headings import Target, recogniser_of, schemes_of
 from cvxtao.tables.layouts import blocks_of_table
 from cvxtao.tables.log import LogBlock
+from cvxtao.tables.matching import folded
 from cvxtao.tables.memory_table import MemoryTable, is_pandas, table_of_frame
 from cvxtao.tables.names import Names, numbered
 from cvxtao.tables.ordering import Setting
@@ -59,7 +62,7 @@ def _in_order(index: Any, names: SlotNames) -> Any:
 def _of_a_log(schedule: Any, model: Model, setting: Setting) -> Iterator[LogBlock]:
     targets = [Target(*pair) for pair in zip(model.namings, model.sets, strict=True)]
     if isinstance(schedule, str | os.PathLike) or (is_pandas(schedule) and schedule.ndim == 2):
-        return blocks_of_table(_as_table(schedule, targets), targets, setting)
+        return _of_a_table(_as_table(schedule, targets), targets, model, setting)
     if not isinstance(schedule, Mapping):
         if len(model.namings) > 1:
             raise TypeError(
@@ -72,6 +75,20 @@ def _of_a_log(schedule: Any, model: Model, setting: Setting) -> Iterator[LogBloc
     if len(tables) == 1 and tables[0] is not None:
         return blocks_of_table(tables[0], targets, setting)
     return _side_by_side(given, tables, targets, model, setting)
+
+
+def _of_a_table(
+    table: Table, targets: list[Target], model: Model, setting: Setting
+) -> Iterator[LogBlock]:
+    """Read past the states that a table shows, since the actions fix those."""
+    states, namings = model.state_namings, [*model.namings, *model.state_namings]
+    if not states or set(map(folded, table.headings[1:])) != set(
+        map(folded, long_headings(namings)[1:])
+    ):
+        return blocks_of_table(table, targets, setting, states)
+    every = targets + [Target(naming, Box(-1e300, 1e300, naming.shape)) for naming in states]
+    blocks = blocks_of_table(table, every, setting)
+    return (replace(block, actions=block.actions[:, : model.width]) for block in blocks)
 
 
 def _as_table(source: Any, targets: list[Target]) -> Table:
@@ -165,7 +182,8 @@ def _side_by_side(
 def _by_position(schedule: Mapping[Any, Any], model: Model) -> list[Any]:
     keys = model.decisions.keys
     try:
-        given = {keys.find(key): schedule[key] for key in schedule}
+        every = {model.scheduled.keys.find(key): key for key in schedule}
+        given = {at: schedule[key] for at, key in every.items() if at < len(keys.names)}
     except KeyError as error:
         raise ValueError(error.args[0]) from None
     if missing := [name for position, name in enumerate(keys.names) if position not in given]:

@@ -4,7 +4,6 @@ Each cut comes from the multipliers of a continuous problem, and so works for an
 the outer approximation of Coey, Lubin and Vielma (2020).
 """
 
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Mask, Sparse, spans
 from cvxtao.base.internals import ConicData
 from cvxtao.convex.affine import placed
@@ -91,18 +91,18 @@ class OuterApproximation:
                 np.floor(relaxed[own] + 1e-6) - 1,
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
-            yield from self._within(*near, (time.monotonic() + deadline) / 2)
+            yield from self._within(*near, (clock.now() + deadline) / 2)
             self.bound = -np.inf
         if dives and not self._cones and self._is_integer.sum() > _TO_DIVE:
             yield from self._dive(floor, free, deadline)
         self.is_settled = False
         if self._best is None or self._value > self.enough:
             yield from self._within(floor, free, deadline)
-        self.is_late = not self.is_settled and time.monotonic() >= deadline
+        self.is_late = not self.is_settled and clock.now() >= deadline
 
     def _dive(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
         """Hold the columns that are whole at the linear optimum, or else just the nonzero ones."""
-        highs = self._loaded(lower, upper, (deadline - time.monotonic()) / 2, is_linear=True)
+        highs = self._loaded(lower, upper, (deadline - clock.now()) / 2, is_linear=True)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return
@@ -115,17 +115,17 @@ class OuterApproximation:
             if self._best is None:
                 box = np.where(held, point.round(), lower), np.where(held, point.round(), upper)
                 self.bound = -np.inf
-                yield from self._within(*box, (time.monotonic() + deadline) / 2)
+                yield from self._within(*box, (clock.now() + deadline) / 2)
         self.bound = bound
 
     def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
         seen = set()
-        while (left := deadline - time.monotonic()) > 0:
+        while (left := deadline - clock.now()) > 0:
             seconds = left / 4 if self._cones and left > 0.2 else left
             point, bound = self._milp(lower, upper, seconds)
             if point is None and bound < np.inf and seconds < left and self._best is None:
                 # Time is saved for more cuts, but without a point there are none.
-                point, bound = self._milp(lower, upper, max(deadline - time.monotonic(), 0.0))
+                point, bound = self._milp(lower, upper, max(deadline - clock.now(), 0.0))
             is_new = point is not None and point[self._is_integer].tobytes() not in seen
             if point is not None and is_new:
                 seen.add(point[self._is_integer].tobytes())

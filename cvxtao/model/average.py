@@ -8,20 +8,21 @@ import cvxpy as cp
 from cvxpy.constraints import Equality, Inequality
 
 from cvxtao.base import internals
-from cvxtao.base.checks import check_structure
+from cvxtao.base.checks import require_real
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import leaves, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, PlainAverage, Signal
+from cvxtao.base.signal import Average, PlainAverage, Quantity, Signal
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
+from cvxtao.model.lifting import is_linear_in_its_arguments
 
 
 def average(expression: Any) -> cp.Expression:
     """Return the time average of an expression of one slot.
 
-    It must be affine in the decisions, with coefficients that are any function of signals and
-    parameters. What is returned is affine, and its ``.value`` is set like a decision's.
+    The expression may hold decisions, states, signals and `previous`, in any atom. What is
+    returned is affine, and its ``.value`` is set like a decision's.
 
     Examples
     --------
@@ -36,29 +37,31 @@ def average(expression: Any) -> cp.Expression:
         raise TypeError(f"average takes a CVXPY expression, not {type(expression).__name__}.")
     text = quoted(expression, 60)
     for variable in expression.variables():
-        if not isinstance(variable, Decision):
+        if not isinstance(variable, Decision | Quantity):
             what = "another average" if isinstance(variable, Average) else "not a Decision"
             raise ModelError(
                 f"`{variable.name()}` in average({text}) is {what}, so it has no value in a single "
                 "slot. Move it outside."
             )
-    if not expression.is_affine():
-        raise ModelError(
-            f"average({text}) is not affine in the decisions. Make what is paid in each slot one "
-            "more entry of the decision set, or one more decision that a rule holds above it. "
-            "Applying the atom to the average instead would be another problem."
-        )
-    check_structure(f"average({text})", expression)
-    if not signals_in(expression):
+    require_real(f"average({text})", expression)
+    if expression.is_affine() and not signals_in(expression):
         return PlainAverage(expression) if expression.variables() else expression
     for part in leaves([expression], cp.Expression):
+        if not part.args or not (inner := leaves(part.args, PlainAverage)):
+            continue
         is_product = kind_of(part) not in ("add", "concatenate", "hstack", "vstack")
         others = [argument for argument in part.args if not argument.variables()]
-        if is_product and any(map(signals_in, others)) and (inner := leaves([part], PlainAverage)):
+        if is_product and any(map(signals_in, others)):
             raise ModelError(
                 f"In average({text}), average({quoted(inner[0], 40)}) is multiplied by a signal, "
                 "but it has no value in a single slot. Leave out the inner average to use each "
                 "slot's action, or multiply it by the signal's mean outside."
+            )
+        if not is_linear_in_its_arguments(part):
+            raise ModelError(
+                f"In average({text}), average({quoted(inner[0], 40)}) stands inside an atom, but "
+                "it has no value in a single slot. Leave out the inner average to use each slot's "
+                "action. Applying the atom to averages alone would be another problem."
             )
     return Average(expression, f"average({text})")
 
@@ -75,7 +78,7 @@ def require_averaged(name: str, item: Any) -> None:
                 "If this must hold in every slot, it is a rule: list it in Problem(rules=[...]), "
                 "or put the signal in the decision set."
             )
-        if id(part) not in seen and not isinstance(part, Average):
+        if id(part) not in seen and not isinstance(part, Average | Quantity):
             seen.add(id(part))
             is_affine = isinstance(whole, cp.Expression) and whole.is_affine()
             is_sided = isinstance(part, Inequality | Equality)

@@ -50,6 +50,14 @@ class Keys:
             )
         return position
 
+    def first(self, count: int) -> "Keys":
+        """Return the first few keys."""
+        other = object.__new__(Keys)
+        positions = {key: at for key, at in self._positions.items() if at < count}
+        own = {"items": self.items[:count], "names": self.names[:count], "_positions": positions}
+        vars(other).update(vars(self) | own | {"_signatures": self._signatures[:count]})
+        return other
+
     def chosen(self, key: Any) -> int:
         """Return the position of a decision, which may be None if there is only one."""
         if key is None and len(self.names) > 1:
@@ -130,6 +138,12 @@ class Layout:
         """Lay variables end to end."""
         keys, shapes = Keys(variables, are_copies=are_copies), [v.shape for v in variables]
         return Layout(keys, spans(variable.size for variable in variables), shapes)
+
+    def first(self, count: int) -> "Layout":
+        """Return that of the first few keys."""
+        if count == len(self.spans):
+            return self
+        return Layout(self.keys.first(count), self.spans[:count], self.shapes[:count])
 
     def part(self, flat: Array, position: int) -> Any:
         """Return one key's share of a flat vector, or of each row of a table of them."""

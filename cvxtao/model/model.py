@@ -12,6 +12,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Mask, side_by_side, spans
 from cvxtao.base.checks import constraint_name
+from cvxtao.base.labels import Naming
 from cvxtao.base.parameters import Values, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.text import printable
@@ -19,10 +20,12 @@ from cvxtao.convex.affine import Affine
 from cvxtao.convex.program import MAPS, Program
 from cvxtao.convex.reader import read
 from cvxtao.model.decision import extension_of, naming_of
+from cvxtao.model.derived import Derived
 from cvxtao.model.keyed import Keys, Layout
 from cvxtao.model.leximin import entry_rows
 from cvxtao.model.row_labels import RowLabels
 from cvxtao.model.slot_map import SlotMap
+from cvxtao.model.state import naming_of_state
 from cvxtao.model.statement import Statement
 from cvxtao.sets.base import DecisionSet, is_varying, loosely_bounded
 from cvxtao.sets.entrywise import Box
@@ -59,9 +62,14 @@ class Model:
         self.left, self.right, self.places = reading.left, reading.right, reading.places
         self.sets = [decision.set for decision in statement.decisions]
         self.sets = list(map(loosely_bounded, self.sets)) if is_loose else self.sets
-        boxed = (
-            self._boxed(np.zeros(self.size), np.ones(self.size)) if statement.signals else self.sets
+        boxed = self.sets
+        if statement.signals or statement.averages:
+            boxed = self._boxed(np.zeros(self.size), np.ones(self.size))
+        self.derived = (
+            Derived(statement, self.sets, self.values) if statement.rules.has_derived else None
         )
+        #: The columns of a slot: its action, and then any derived quantities.
+        self.columns = self.width if self.derived is None else self.derived.width
         self.actions, self.program = _confined(reading.program, boxed)
         self.decisions = Layout.of(statement.decisions, are_copies=statement.is_copy)
         self.variables = Layout.of(reading.variables, are_copies=statement.is_copy)
@@ -147,7 +155,21 @@ class Model:
     @cached_property
     def slot_map(self) -> SlotMap:
         """What a slot's action and data add to the averages."""
-        return SlotMap(self.statement.decisions, self.statement.averages, self.values)
+        if (derived := self.derived) is None:
+            return SlotMap(self.statement.decisions, self.statement.averages, self.values)
+        return SlotMap(derived.inputs, derived.averages, {}, len(self.statement.decisions))
+
+    @cached_property
+    def scheduled(self) -> Layout:
+        """What a schedule has slots of: the decisions, the states, and their next values."""
+        statement = self.statement
+        return Layout.of([*statement.decisions, *statement.states], are_copies=statement.is_copy)
+
+    @cached_property
+    def state_namings(self) -> list[Naming]:
+        """The name and labels of each state."""
+        found, decisions = self.statement.transitions, self.statement.decisions
+        return [naming_of_state(s, found.definitions[s.id], decisions) for s in found.states]
 
     @cached_property
     def slot_sets(self) -> list[SlotSets]:
@@ -211,6 +233,7 @@ class Substituted(Model):
         self.width, self.sets, self.namings = model.width, model.sets, model.namings
         self.decisions, self.extended = model.decisions, model.extended
         self.constraints, self.places = model.constraints, model.places
+        self.derived, self.columns = None, model.width
         self.actions, program = Joint(sets), model.program
         self.size, (lower, upper) = self.actions.size, self.actions.bounds()
         maps: dict[str, Any] = {name: pulled(getattr(program, name)) for name in MAPS}

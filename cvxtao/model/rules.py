@@ -7,16 +7,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base.arrays import dense
 from cvxtao.base.checks import require_real
 from cvxtao.base.kinds import kind_of
-from cvxtao.base.parameters import leaves
+from cvxtao.base.parameters import Freezer, leaves, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, PlainAverage
+from cvxtao.base.signal import Average, PlainAverage, Quantity
 from cvxtao.base.text import printable
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
-from cvxtao.model.runs import Runs, in_full, parts_of
+from cvxtao.model.lifting import is_linear_in_its_arguments, is_ranked
+from cvxtao.model.runs import Runs, in_full, parts_of, with_switch
 
 Function = Callable[[Keyed], Any]
 
@@ -25,16 +27,21 @@ _ROWS = ("Equality", "Inequality", "NonNeg", "NonPos", "Zero")
 
 @dataclass(frozen=True)
 class RuleList:
-    """Some rules, in the order in which they were given."""
+    """Some rules, in the order in which they were given.
+
+    States, and averages that are not affine, count as rules too. `has_derived` tells of those.
+    """
 
     given: tuple[Any, ...] = ()
+    has_derived: bool = False
 
     def __bool__(self) -> bool:
-        return bool(self.given)
+        return bool(self.given) or self.has_derived
 
     def __add__(self, other: "RuleList") -> "RuleList":
         """Join two lists. A rule that is in both is one rule."""
-        return RuleList(tuple({id(rule): rule for rule in self.given + other.given}.values()))
+        every = {id(rule): rule for rule in self.given + other.given}
+        return RuleList(tuple(every.values()), self.has_derived or other.has_derived)
 
     @property
     def runs(self) -> list[Runs]:
@@ -50,6 +57,17 @@ class RuleList:
     def functions(self) -> list[Function]:
         """The functions of all the slots."""
         return [rule for rule in self.given if not isinstance(rule, Runs | cp.Constraint)]
+
+    def frozen(self, freezer: Freezer) -> list[Any]:
+        """Return what a freezer makes of each. A function stays as it is."""
+        return [
+            with_switch(rule, freezer.frozen(parts_of(rule)[0], "a switch"))
+            if isinstance(rule, Runs)
+            else freezer.frozen(rule, name_of(rule))
+            if isinstance(rule, cp.Constraint)
+            else rule
+            for rule in self.given
+        ]
 
     @property
     def texts(self) -> tuple[str, ...]:
@@ -69,7 +87,7 @@ def rules_of_a_problem(given: Any) -> RuleList:
     """Read one rule, or any nesting of lists of them."""
     rules = RuleList() + RuleList(tuple(_flattened(given)))
     for rule in rules.constraints:
-        require_usable(name_of(rule) if rule.label else "a rule", rule)
+        require_in_slots(name_of(rule) if rule.label else "a rule", rule)
         if kind_of(rule) not in _ROWS:
             raise ModelError(
                 f"A rule on one slot is written with <=, >= or ==, and {name_of(rule)} is a "
@@ -112,13 +130,13 @@ def name_of(rule: Any) -> str:
 
 
 def ordinary_in(items: Iterable[Any]) -> list[cp.Variable]:
-    """Return the variables that are neither decisions nor averages."""
+    """Return the variables that are not decisions, states or averages."""
     found = {id(v): v for item in items for v in item.variables()}
-    return [v for v in found.values() if not isinstance(v, Decision | Average)]
+    return [v for v in found.values() if not isinstance(v, Decision | Average | Quantity)]
 
 
-def require_usable(name: str, constraint: cp.Constraint) -> None:
-    """Refuse a rule's constraint that is not convex and real, or that holds an average."""
+def require_in_slots(name: str, constraint: cp.Constraint) -> None:
+    """Refuse a rule's constraint that is not real, or that holds an average."""
     for average in leaves([constraint], Average | PlainAverage):
         shown = average.name() if isinstance(average, Average) else f"average({quoted(average)})"
         raise ModelError(
@@ -126,8 +144,50 @@ def require_usable(name: str, constraint: cp.Constraint) -> None:
             "variable, as in the constraint `mean == tao.average(x)`, and use that in the rule."
         )
     require_real(name, constraint)
-    if not constraint.is_dcp():
+
+
+def is_equality(rule: cp.Constraint) -> bool:
+    """Say whether a rule on one slot is one."""
+    return kind_of(rule) in ("Equality", "Zero")
+
+
+def is_piecewise(item: Any) -> bool:
+    """Say whether an item is convex, and has no atoms but those that rank their arguments."""
+    pending, seen = list(item.args), set()
+    while pending:
+        if id(part := pending.pop()) not in seen and not part.is_affine():
+            if not (is_ranked(part) or is_linear_in_its_arguments(part)):
+                return False
+            seen.add(id(part))
+            pending += part.args
+    return bool(item.is_dcp())
+
+
+def require_piecewise(rule: cp.Constraint, rest: cp.Expression) -> None:
+    """Refuse a rule unless what is left of it, around its ordinary variables, is linear rows."""
+    if not is_piecewise(rest == 0 if is_equality(rule) else rest <= 0):
         raise ModelError(
-            f"In {name}, `{quoted(constraint)}` is not convex by CVXPY's DCP rules. Write it with "
-            "integer variables in a function of the slots, or put it in the decision set."
+            f"In {name_of(rule)}, the ordinary variable `{ordinary_in([rule])[0].name()}` is in "
+            "an atom that is not piecewise linear, or not convex in the direction in which it is "
+            "used. Move it out of the atom, or write the rule as a function of the slots, which "
+            "takes any convex atom, and integer variables."
         )
+
+
+def difference(rule: cp.Constraint) -> cp.Expression:
+    """Return what a rule keeps at or below 0. An entry with an infinite bound is 0."""
+    kind = kind_of(rule)
+    sides = [*rule.args, cp.Constant(0.0)][:2][:: -1 if kind == "NonNeg" else 1]
+    is_limited = np.ones(rule.shape, bool)
+    for number, (side, endless) in enumerate(zip(sides, (-np.inf, np.inf), strict=True)):
+        if (
+            side.is_constant()
+            and not signals_in(side)
+            and np.isinf(value := dense(side.value)).any()
+        ):
+            if kind != "Inequality" or (value == -endless).any():
+                raise ModelError(f"Nothing can keep {name_of(rule)}, as its bound is infinite.")
+            is_limited &= np.isfinite(value)
+            sides[number] = cp.Constant(np.nan_to_num(value, posinf=0.0, neginf=0.0))
+    difference = sides[0] - sides[1]
+    return difference if is_limited.all() else cp.multiply(1.0 * is_limited, difference)

@@ -12,7 +12,7 @@ from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average
+from cvxtao.base.signal import Average, Quantity, averaged
 from cvxtao.convex.batched import SlotData, batched
 from cvxtao.convex.coefficients import Coefficients, Rows
 from cvxtao.convex.reader import running_sum
@@ -28,19 +28,24 @@ class SlotMap:
     """
 
     def __init__(
-        self, decisions: Sequence[cp.Variable], averages: Sequence[Average], values: Values
+        self,
+        decisions: Sequence[cp.Variable],
+        averages: Sequence[Average | Quantity],
+        values: Values,
+        repeated: int | None = None,
     ) -> None:
+        """Only the first ``repeated`` decisions lead the extended action, if that is given."""
         self.width = sum(decision.size for decision in decisions)
-        self.size = self.width + sum(average.size for average in averages)
+        self.size = sum(part.size for part in (*decisions[:repeated], *averages))
         self._holders = {decision.id: cp.Variable(decision.shape) for decision in decisions}
         self._features: dict[int, tuple[cp.Expression, Indices]] = {}
         self._products: list[tuple[cp.Variable, Indices, cp.Expression]] = []
         self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
         self.feature_count, freezer = 1, Freezer(values)
-        frozen = [freezer.frozen(average.expression, average.name()) for average in averages]
+        frozen = [freezer.frozen(averaged(average), average.name()) for average in averages]
         tracer = tracer_of(decisions)
         frozen = [tracer.matched(expression)[0] for expression in frozen]
-        outputs = [*self._holders.values(), *map(self._affine, frozen)]
+        outputs = [*list(self._holders.values())[:repeated], *map(self._affine, frozen)]
         self.expressions = [expression for expression, _ in self._features.values()]
         self._batched = list(map(batched, self.expressions))
         self._expand(outputs)

@@ -2,24 +2,26 @@
 
 import contextlib
 import copy
-from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxtao.base.arrays import Shape
 from cvxtao.base.checks import as_constraints, check_structure, named
-from cvxtao.base.parameters import leaves, value_of
+from cvxtao.base.parameters import Freezer, Values, has_parameters, leaves, value_of
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, Signal, require_aligned
+from cvxtao.base.signal import Average, Quantity, Signal, averaged, require_aligned
 from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.model.average import require_averaged
 from cvxtao.model.decision import Decision, extension_parameters, tracer_of
 from cvxtao.model.keyed import Keys
 from cvxtao.model.leximin import Leximin
-from cvxtao.model.rules import name_of, ordinary_in, rules_of_a_problem
+from cvxtao.model.rules import is_piecewise, name_of, ordinary_in, rules_of_a_problem
+from cvxtao.model.transitions import Transitions
 from cvxtao.sets.base import is_exact, signals_of
 
 
@@ -57,10 +59,27 @@ class Statement:
             check_structure(name, item)
             variables.update({variable.id: variable for variable in item.variables()})
             parameters.update({parameter.id: parameter for parameter in item.parameters()})
-        self.rules = rules_of_a_problem(rules)
-        variables.update({v.id: v for item in self.rules.items for v in item.variables()})
-        self.averages = [v for _, v in sorted(variables.items()) if isinstance(v, Average)]
-        variables.update({v.id: v for each in self.averages for v in each.expression.variables()})
+        listed, own = rules_of_a_problem(rules), [item for _, item in self.items]
+        self.transitions = found = Transitions(own, listed.constraints)
+        #: The states that a schedule shows, and then their next values.
+        self.states = [*found.states, *(state.next for state in found.states)]
+        variables.update({v.id: v for v in self.states})
+        #: What stands for a time average, beside the decisions.
+        self.averages = [
+            v for _, v in sorted(variables.items()) if isinstance(v, Average | Quantity)
+        ]
+        #: All that is of one slot, beside the rules and the sets.
+        self._of_a_slot = [
+            *(averaged(each) for each in self.averages),
+            *found.definitions.values(),
+            *(rule.constraint for rule in found.limits()),
+        ]
+        variables.update(
+            {v.id: v for e in (*listed.items, *self._of_a_slot) for v in e.variables()}
+        )
+        is_plain = all(averaged(each).is_affine() for each in self.averages)
+        is_plain = is_plain and not found and all(map(is_piecewise, listed.constraints))
+        self.rules = replace(listed, has_derived=not is_plain)
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
         #: Whether every oracle is exact, without which nothing is certified.
         self.is_exact = all(is_exact(decision.set) for decision in self.decisions)
@@ -81,10 +100,7 @@ class Statement:
                 "The problem has no cvxtao.Decision, so there is nothing to schedule. Make the "
                 "action a Decision over its set, or solve the problem with CVXPY alone."
             )
-        name, count = Counter(decision.name() for decision in self.decisions).most_common(1)[0]
-        if count > 1:
-            raise ModelError(f"{count} decisions are named `{name}`. Give each its own name.")
-
+        found.require_distinct_names(self.decisions)
         if self.rules:
             self.refuse_leximin(
                 "A problem with rules", "Put a rule on one slot in the decision set"
@@ -92,7 +108,8 @@ class Statement:
 
     def tracer(self) -> Tracer:
         """Return what knows the labels that each signal's entries meet."""
-        return tracer_of(self.decisions, [*(item for _, item in self.items), *self.rules.items])
+        items = [*(item for _, item in self.items), *self.rules.items]
+        return tracer_of(self.decisions, items + self._of_a_slot * self.rules.has_derived)
 
     def own(self, leaf: cp.Variable | cp.Parameter) -> Any:
         """Return what stands in this copy for a leaf of the original, which a function may hold."""
@@ -103,6 +120,18 @@ class Statement:
         with contextlib.suppress(KeyError):
             return keys.items[keys.find(leaf)]
         return leaf
+
+    def holding(self, variable: cp.Variable, value: float, values: Values) -> "Statement":
+        """Return the statement with numbers for its parameters, and for one ordinary variable."""
+
+        def holds_one(item: cp.Variable) -> bool:
+            is_in = any(own is variable for own in leaves([item], cp.Variable))
+            return isinstance(item, Average | Quantity) and (is_in or has_parameters(item))
+
+        freezer = Freezer(values, holds_one, keeps_kinds=True)
+        freezer.alias(variable, cp.Constant(np.full(variable.shape, value)), "a rule")
+        objective, *constraints = (freezer.frozen(item, name) for name, item in self.items)
+        return Statement(objective, constraints, rules=self.rules.frozen(freezer))
 
     def refuse_leximin(
         self, call: str, way: str = "Use reference(), solve() or evaluate()"
@@ -119,8 +148,18 @@ class Statement:
         if self.rules:
             raise ModelError(
                 f"{call} is the paper's algorithm as printed, and cannot keep "
-                f"{name_of(self.rules.given[0])}. Use solve(), plan() or controller()."
+                f"{self.first_rule}. Use solve() or plan()."
             )
+
+    @property
+    def first_rule(self) -> str:
+        """The name of something that counts as a rule: a derived quantity, if there is any."""
+        for state in (*self.transitions.states, *self.transitions.previous):
+            return f"the state `{state.name()}`"
+        for average in (each for each in self.averages if not averaged(each).is_affine()):
+            return f"`{average.name()}`, which is not affine"
+        derived = [rule for rule in self.rules.constraints if not is_piecewise(rule)]
+        return name_of([*derived, *self.rules.given][0])
 
     def refuse_inexact(self, call: str) -> None:
         """Raise if an oracle is inexact, which this call cannot take."""

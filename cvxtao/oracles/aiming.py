@@ -1,11 +1,11 @@
 """Seeks members of a mixed-integer set that mix to a given point of its relaxation."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.oracles.diving import Diver
 from cvxtao.oracles.interchangeable import dealt
@@ -103,7 +103,7 @@ class _Pricing:
         self._random = np.random.default_rng(0)
 
     def __call__(self, cost: Array) -> Array | None:
-        if time.monotonic() > self._deadline:
+        if clock.now() > self._deadline:
             return None
         full, own = np.zeros(self._face.lower.size), self._own
         for attempt in range(_DIVES):

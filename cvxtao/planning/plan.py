@@ -1,11 +1,11 @@
 """`plan`: the search, the order of the slots, and the result."""
 
 import contextlib
-import time
 from typing import Any
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
@@ -62,7 +62,7 @@ def make_plan(
     optimum: CertifiedOptimum, evaluator: Evaluator, horizon: int, monitor: Monitor
 ) -> Result:
     """Return the best schedule of exactly this length that is found by the deadline."""
-    began, status = time.monotonic(), "completed"
+    began, status = clock.now(), "completed"
     length = horizon * optimum.form.model.slots_an_action
     search = Search.of(optimum, evaluator, horizon, monitor.deadline)
     with contextlib.closing(Progress(monitor.progress, length)) as bar:
@@ -100,7 +100,7 @@ def make_plan(
         bound=optimum.lower,
         verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, error),
         history=shown_history(context, slots, horizon, optimum.lower, monitor),
-        seconds={"reference": optimum.seconds, "search": time.monotonic() - began},
+        seconds={"reference": optimum.seconds, "search": clock.now() - began},
     )
     result = as_result(context, outcome)
     if not best.is_feasible:
@@ -126,8 +126,8 @@ def make_ruled_plan(
     rules, seconds = Rules(timeline, own + added), monitor.deadline - monitor.started
     # With rules in the problem the limit covers the whole call, and else only the search.
     relaxed = relaxed_optimum(instance, rules, None, monitor.deadline if own else np.inf)
-    deadline = monitor.deadline if own else time.monotonic() + seconds
-    began, status = time.monotonic(), "completed"
+    deadline = monitor.deadline if own else clock.now() + seconds
+    began, status = clock.now(), "completed"
     ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * bool(own and added))
     with contextlib.closing(Progress(monitor.progress, timeline.count)) as bar:
         try:
@@ -141,7 +141,7 @@ def make_ruled_plan(
         raise ruled.failure(max(seconds / 2, 1.0))
     optimum = bracket_of(ruled.search) if own else None
     if own and added:
-        left = (deadline - time.monotonic()) * (status == "completed")
+        left = (deadline - clock.now()) * (status == "completed")
         alone, slots = Rules(timeline, own), DenseSlots(best.slots)
         optimum = optimum_under_rules(alone, relaxed, left, slots, instance)
     context, outcome = planned(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, dense
+from cvxtao.base.parameters import Values
 from cvxtao.errors import SolverError
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
@@ -26,7 +27,7 @@ from cvxtao.verdict.evaluator import Evaluator
 class Instance:
     """A statement at given values of its parameters, with what has been worked out of it."""
 
-    def __init__(self, statement: Statement, values: dict[int, Any]) -> None:
+    def __init__(self, statement: Statement, values: Values) -> None:
         self._model = Model(statement, values, is_loose=True)
         self._evaluators: dict[str | None, Evaluator] = {}
         self._references: dict[Hashable, CertifiedOptimum] = {}
@@ -49,11 +50,17 @@ class Instance:
 
     def timeline(self, count: int, first: int = 0, cyclic: bool = False) -> Timeline:
         """Return so many slots from ``first`` on, of any recording played over and over."""
-        if (recording := self.recording) is None:
-            return Timeline(self.model, {}, count, cyclic=cyclic)
+        recording = self.recording or Timeline(self.model, {}, 1)
         is_all = count == recording.count and not first % count
-        timeline = copy.copy(recording) if is_all else recording.cycled(first, count)
-        timeline.first, timeline.cyclic = first % recording.count, cyclic
+        if is_all and not cyclic:
+            timeline = copy.copy(recording)
+        else:
+            data, index = recording.cycled(first, count).data, recording.index if is_all else None
+            timeline = Timeline(
+                recording.model, data, count, first % recording.count, index, cyclic
+            )
+        if timeline.model.derived is not None and not (is_all and not cyclic and recording.data):
+            timeline.model = timeline.model.within(*timeline.bounds())  # States range with time.
         return timeline
 
     @property

@@ -1,10 +1,10 @@
 """The time that a reference may take, and the bar that shows how it goes."""
 
 import copy
-import time
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.progress import Progress
 
 
@@ -23,7 +23,7 @@ class OutOfTimeError(Exception):
 
 
 class Limits:
-    """Times are those of ``time.monotonic``. With ``keeps_partial``, Ctrl-C is a deadline.
+    """Times are those of ``clock.now``. With ``keeps_partial``, Ctrl-C is a deadline.
 
     Column generation gets only its ``share`` of the time. Below 1, the caller has other uses for
     the rest, and says itself what came of the whole. It also ends once the rows times the squared
@@ -40,14 +40,14 @@ class Limits:
         most_work: float = np.inf,
     ) -> None:
         self.deadline, self.keeps_partial, self._bar, self._rounds = deadline, keeps_partial, bar, 0
-        self.is_shared, now = share < 1, time.monotonic()
+        self.is_shared, now = share < 1, clock.now()
         self.most_work = most_work
         self._pause = now + share * (deadline - now)
 
     @property
     def is_late(self) -> bool:
         """Whether the caller's time is up."""
-        return time.monotonic() > self.deadline
+        return clock.now() > self.deadline
 
     @property
     def columns_deadline(self) -> float:
@@ -57,11 +57,11 @@ class Limits:
     @property
     def are_columns_late(self) -> bool:
         """Whether column generation's time is up."""
-        return time.monotonic() > self.columns_deadline
+        return clock.now() > self.columns_deadline
 
     def halved(self) -> "Limits":
         """Return the same limits, with half of the time that is left for column generation."""
-        other, now = copy.copy(self), time.monotonic()
+        other, now = copy.copy(self), clock.now()
         other._pause = (now + self.columns_deadline) / 2  # noqa: SLF001
         return other
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvxtao.report.figures import versions
+from cvxtao.report.paths import paths_of
 from cvxtao.report.standings import standings
 from cvxtao.report.wording import verdict
 from cvxtao.results.records import Comparison, Summary
@@ -74,6 +75,20 @@ def _validity(summary: Summary) -> dict[str, Any]:
     }
 
 
+def _states(summary: Summary) -> dict[str, Any]:
+    names, paths = paths_of(summary, _MOST_BREACHES)
+    return {
+        name: {
+            "start": own[0],
+            "least": own.min(),
+            "mean": own[:-1].mean(),
+            "greatest": own.max(),
+            "end": own[-1],
+        }
+        for name, own in zip(names, paths.T, strict=True)
+    }
+
+
 def _document(summary: Summary) -> dict[str, Any]:
     details, rows = summary.details, summary.details.rows()
     split = None if details.regret is None else details.regret.split()
@@ -91,6 +106,7 @@ def _document(summary: Summary) -> dict[str, Any]:
         "levels": details.levels
         and {"entries": details.levels.entries, "levels": details.levels.levels},
         "runs": details.switching and asdict(details.switching),
+        "states": _states(summary),
         "gap_split": None if split is None else asdict(split),
         "labels": {
             naming.name: [None if axis.labels is None else axis.texts for axis in naming.axes]

@@ -51,6 +51,7 @@ _SECTIONS = (
     sections.invalid_slots,
     sections.computation,
     _constraints,
+    sections.states,
     sections.levels,
     sections.runs,
     sections.gap_causes,

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxtao.base.text import printable
 from cvxtao.errors import Error
+from cvxtao.report.paths import paths_of
 from cvxtao.report.timeline import timeline_of
 from cvxtao.results.records import Summary
 
@@ -157,6 +158,29 @@ def schedule_panel(axes: Any, summary: Summary) -> None:
     axes.set_title("Schedule, by slot", loc="left", fontsize=11)
 
 
+def state_panel(axes: Any, summary: Summary) -> None:
+    """The first few states against the slots."""
+    names, paths = paths_of(summary, _MULTIPLIERS_SHOWN)
+    slots = np.arange(summary.window.start, summary.window.stop + 1)
+    lines = axes.plot(slots, paths, linewidth=1.2 if len(slots) < 1000 else 0.4)
+    legend = axes.legend(
+        lines,
+        [printable(name, 32) for name in names],
+        fontsize=8,
+        ncols=4,
+        loc="upper center",
+        frameon=False,
+    )
+    for text in legend.get_texts():
+        text.set(**AS_TEXT)
+    low, high = axes.get_ylim()
+    axes.set(xlabel="slot", xlim=(slots[0], slots[-1]), ylim=(low, high + 0.2 * (high - low)))
+    axes.locator_params(axis="x", integer=True, nbins=6)
+    axes.set_title("States, by slot", loc="left", fontsize=11)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+
+
 #: Each panel by name, with words for those who cannot see it.
 PANELS = {
     "gap": (gap_panel, "The gap against steps, for full and staggered averages"),
@@ -164,13 +188,15 @@ PANELS = {
     "closing": (closing_panel, "The value and the dual bound against steps"),
     "multipliers": (multiplier_panel, "The multipliers against steps"),
     "schedule": (schedule_panel, "The timeline of the schedule"),
+    "states": (state_panel, "The states against the slots"),
 }
 
 
 def overview(summary: Summary) -> "Canvas":
     """Return all panels in one figure."""
-    figure = canvas(10, 9)
+    figure = canvas(10, 9 + 3 * bool(summary.details.states))
     layout = [["gap", "violation"], ["closing", "multipliers"], ["schedule", "schedule"]]
+    layout += [["states", "states"]] * bool(summary.details.states)
     for name, axes in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
         PANELS[str(name)][0](axes, summary)
     return figure

@@ -1,5 +1,6 @@
 """The sections of a report on one result. Each takes a denoised summary, and may have no blocks."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ from cvxtao.base.text import printable
 from cvxtao.report.blocks import Bar, Block, Document, Listing, Panels, Row, Section, Table
 from cvxtao.report.denoising import broken_rows, denoised, gap_parts, regret_noise
 from cvxtao.report.figures import figures, provenance, worst_rows
+from cvxtao.report.paths import paths_of
 from cvxtao.report.roster import roster_of
 from cvxtao.report.timeline import timeline_of
 from cvxtao.report.wording import FAULTS_TOLD, counted, invalid_count, number, sentences, slot_name
@@ -97,6 +99,22 @@ def runs(summary: Summary) -> Section:
     return Section("Runs", [Table(heading, rows), *rest])
 
 
+def states(summary: Summary) -> Section:
+    """Where each state starts, ranges and ends."""
+    names, paths = paths_of(summary, ROWS)
+    if not names:
+        return Section("States", [])
+    columns = paths[0], paths.min(axis=0), paths[:-1].mean(axis=0), paths.max(axis=0), paths[-1]
+    rows = [
+        Row([printable(name, 200), *(number(column[at], 5) for column in columns)])
+        for at, name in enumerate(names)
+    ]
+    count = sum(math.prod(naming.shape) for naming in summary.details.states)
+    rest = [f"These are {len(names)} of {count:,}."] * (count > len(names))
+    table = Table(["state", "start", "least", "mean", "greatest", "end"], rows)
+    return Section("States", [Panels(["states"]), table, *rest])
+
+
 def levels(summary: Summary) -> Section:
     """Each entry of a leximin objective beside its level."""
     if (found := summary.details.levels) is None:
@@ -168,7 +186,17 @@ def convergence(summary: Summary) -> Section:
 
 
 #: The sections of the page, in order.
-PAGE = (invalid_slots, schedule, constraints, levels, runs, gap_causes, computation, convergence)
+PAGE = (
+    invalid_slots,
+    schedule,
+    states,
+    constraints,
+    levels,
+    runs,
+    gap_causes,
+    computation,
+    convergence,
+)
 
 
 def _tone(summary: Summary) -> str:

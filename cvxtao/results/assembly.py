@@ -92,6 +92,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         has_added_rules=context.has_added_rules,
         cyclic=outcome.cyclic,
         rules=model.statement.rules.texts,
+        states=tuple(model.state_namings),
         rule_variables=_rule_variables(model, found, assessment),
     )
     model.publish(found.inputs)
@@ -101,7 +102,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     by_chance = [d for d in model.statement.decisions if isinstance(d.set, Scenarios)]
     return Result(
         status=outcome.status,
-        schedule=Schedule(model.decisions, len(outcome.window), outcome.slots),
+        schedule=Schedule(model.scheduled, len(outcome.window), outcome.slots),
         average=model.variables.keyed(found.inputs),
         value=snapshot.value,
         optimum=details.best_known if ruled is not None and ruled.is_known else value,

@@ -18,7 +18,7 @@ from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.records import SlotNames
-from cvxtao.timeline.slots import DenseSlots, Slots
+from cvxtao.timeline.slots import DenseSlots, LeadingColumns, Slots
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -39,17 +39,6 @@ class _PassSlots:
             ).blocks()
 
 
-@dataclass(frozen=True, eq=False)
-class _Decisions:
-    """Extended actions without their averages."""
-
-    extended: Slots
-    width: int
-
-    def blocks(self) -> Iterator[Array]:
-        return (block[:, : self.width] for block in self.extended.blocks())
-
-
 def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcome]:
     """Fold whole passes, and add what the recording says of the slots."""
     if context.reference is not None:
@@ -68,9 +57,12 @@ def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcom
         context = replace(context, form=form, evaluator=Evaluator(model.folded, context.solver))
     if context.recording is not None:
         outcome = replace(outcome, recording=context.recording, recorded_from=outcome.window.start)
-    if (recording := outcome.recording) is None:
+    if (recording := outcome.recording) is None and context.form.model.derived is None:
         return context, outcome
-    slots, start = _Decisions(outcome.slots, context.form.model.width), outcome.recorded_from
+    slots = LeadingColumns(outcome.slots, context.form.model.scheduled.spans[-1].stop)
+    if recording is None:
+        return context, replace(outcome, slots=slots)
+    start = outcome.recorded_from
     names = outcome.slot_names
     if recording.index is not None and len(outcome.window) <= recording.count:
         names = _names(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
 from cvxtao.base.returned import returned
 from cvxtao.dynamics.switching import Switching
-from cvxtao.timeline.slots import Slots
+from cvxtao.timeline.slots import LeadingColumns, Slots
 from cvxtao.verdict.breaches import Breaches
 
 #: A checkpoint holds so many of the multipliers.
@@ -303,6 +303,7 @@ class Details:
     rules: tuple[str, ...] = ()
     #: The name and value of each scalar variable in those rules, such as a peak.
     rule_variables: tuple[tuple[str, float], ...] = ()
+    states: tuple[Naming, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -323,6 +324,18 @@ class Summary:
     decisions: tuple[DecisionRecord, ...]
     slots: Slots
     details: Details
+    #: The same slots with the states beside the actions, and then their next values.
+    wider: Slots | None = None
+
+    def with_states(self) -> Summary:
+        """Return it with the states as further decisions, as a table shows them."""
+        if self.wider is None:
+            return self
+        own = [DecisionRecord(n, np.zeros(n.shape), np.zeros(n.shape)) for n in self.details.states]
+        decisions = (*self.decisions, *own)
+        slots = LeadingColumns(self.wider, sum(each.average.size for each in decisions))
+        details = replace(self.details, namings=tuple(each.naming for each in decisions))
+        return replace(self, decisions=decisions, slots=slots, details=details, wider=None)
 
 
 @dataclass(frozen=True, eq=False)

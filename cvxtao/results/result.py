@@ -21,6 +21,7 @@ from cvxtao.results.records import Checkpoint, DecisionRecord, Details, Summary
 from cvxtao.results.reference import Reference
 from cvxtao.results.schedule import Schedule, contents_of
 from cvxtao.results.validity import breaches_of
+from cvxtao.timeline.slots import LeadingColumns
 from cvxtao.verdict.breaches import Breach
 
 if TYPE_CHECKING:
@@ -43,7 +44,8 @@ class Result:
         ``"step_limit"``, ``"time_limit"`` or ``"interrupted"``. From `Problem.evaluate`,
         ``"passed"`` or ``"failed"``.
     schedule : mapping
-        Each decision's actions in the window, as an array with one slot a row.
+        Each decision's actions in the window, as an array with one slot a row. A `State` and its
+        ``next`` are keys too.
     average : mapping
         The mean of that schedule, and the best value of each ordinary variable for it.
     value : float
@@ -130,8 +132,8 @@ class Result:
         >>> members[on], weights
         (array([0., 1.]), array([0.75, 0.25]))
         """
-        layout, slots = contents_of(self.schedule)
-        return as_mixture(frequencies(slots), layout, self._details.namings)
+        layout, namings = contents_of(self.schedule)[0], self._details.namings
+        return as_mixture(frequencies(summary_of(self).slots), layout.first(len(namings)), namings)
 
     def report(self) -> Report:
         """Return the full report, to print, to write to a file, or to show in a notebook."""
@@ -150,15 +152,15 @@ class Result:
         from cvxtao.tables.columns import read_layout
         from cvxtao.tables.spreadsheet import write_schedule
 
-        write_schedule(summary_of(self), path, read_layout(layout))
+        write_schedule(summary_of(self).with_states(), path, read_layout(layout))
 
     def to_frame(self, decision: Any = None, layout: str = "wide") -> Any:
         """Return one decision's schedule as a pandas DataFrame.
 
         Parameters
         ----------
-        decision : Decision or str, optional
-            It may be left out if there is only one.
+        decision : Decision, State or str, optional
+            It may be left out if there is only one decision. A wide frame then has the states too.
         layout : "wide" or "long"
             One row a slot and one column an entry; or one row for each nonzero entry, with the
             columns ``slot``, one for each axis, and ``value``.
@@ -172,13 +174,17 @@ class Result:
         0     0    Bob    1.0
         """
         from cvxtao.tables.columns import read_layout
-        from cvxtao.tables.frames import long_frame, wide_frame
+        from cvxtao.tables.frames import long_frame, whole_frame, wide_frame
 
-        keys = contents_of(self.schedule)[0].keys
-        position, layout = keys.chosen(decision), read_layout(layout)
+        own, layout = summary_of(self), read_layout(layout)
+        summary, where = own.with_states(), contents_of(self.schedule)[0]
+        keys = where.first(len((own if decision is None else summary).decisions)).keys
+        position = keys.chosen(decision)
         if layout == "long":
-            return long_frame(summary_of(self), position)
-        return wide_frame(summary_of(self), position, self.schedule[keys.names[position]])
+            return long_frame(summary, position)
+        if decision is None and own.details.states:
+            return whole_frame(summary)
+        return wide_frame(summary, position, self.schedule[keys.names[position]])
 
     def _repr_html_(self) -> str:
         from cvxtao.report.report import as_framed_page
@@ -210,6 +216,7 @@ def summary_of(result: Result) -> Summary:
         DecisionRecord(n, np.asarray(result.average[n.name]), np.asarray(result.prices[n.name]))
         for n in details.namings
     )
+    width = sum(each.average.size for each in decisions)
     return Summary(
         status=result.status,
         value=result.value,
@@ -223,8 +230,9 @@ def summary_of(result: Result) -> Summary:
         engine=result.engine,
         has_constraints=bool(result.violations),
         decisions=decisions,
-        slots=slots,
+        slots=LeadingColumns(slots, width) if details.states else slots,
         details=details,
+        wider=slots if details.states else None,
     )
 
 

@@ -11,7 +11,8 @@ from cvxtao.base.checks import as_constraints
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.labels import Axis
 from cvxtao.base.parameters import leaves
-from cvxtao.base.signal import Signal
+from cvxtao.base.printing import quoted
+from cvxtao.base.signal import Quantity, Signal
 from cvxtao.base.tracing import Tracer
 from cvxtao.convex.dependence import greatest_marks
 from cvxtao.convex.program import Program
@@ -20,7 +21,7 @@ from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.model import Model
-from cvxtao.model.rules import Function, name_of, require_usable
+from cvxtao.model.rules import Function, name_of, require_in_slots
 from cvxtao.rules.tolerance import coefficient_errors, possible_errors
 from cvxtao.verdict.breaches import Breaches
 from cvxtao.verdict.cones import cone_sides
@@ -30,12 +31,12 @@ _OF_A_CONE = 1e-6
 
 
 def constraints_of(
-    rule: Function, model: Model, slots: list[cp.Variable], renewed: Callable[..., cp.Constraint]
+    rule: Function, model: Model, slots: list[cp.Expression], renewed: Callable[..., cp.Constraint]
 ) -> list[cp.Constraint]:
     """Call a rule on each decision's slots. Return its constraints, each ``renewed``."""
     name = name_of(rule)
     try:
-        found = rule(Keyed(model.decisions.keys, slots.__getitem__))
+        found = rule(Keyed(model.scheduled.keys, slots.__getitem__))
     except KeyError as error:
         if "is not a key here" not in str(error):
             raise
@@ -48,11 +49,16 @@ def constraints_of(
         raise TypeError(f"{name} returned None, and not its constraints.")
     constraints = as_constraints(found, f"constraints of {name}")
     for constraint in constraints:
-        require_usable(f"A constraint of {name}", constraint)
-        for leaf in leaves([constraint], Decision | Signal):
+        require_in_slots(f"A constraint of {name}", constraint)
+        if not constraint.is_dcp():
             raise ModelError(
-                f"{name} uses `{leaf.name()}` itself. Write slots[x] for a decision's slots, "
-                "and use the recording for a signal's."
+                f"In a constraint of {name}, `{quoted(constraint)}` is not convex by CVXPY's DCP "
+                "rules. Write it with integer variables, or as a rule on one slot."
+            )
+        for leaf in leaves([constraint], Decision | Quantity | Signal):
+            raise ModelError(
+                f"{name} uses `{leaf.name()}` itself. Write slots[x] for the slots of a decision "
+                "or a state, and use the recording for a signal's."
             )
     return [renewed(constraint, name) for constraint in constraints]
 
@@ -138,7 +144,7 @@ def located(
         return replace(breaches, slots=np.full(breaches.slots.size, int(last) % count))
     last, named = np.maximum(greatest_marks(program, program.rows[place], marks), -1).astype(int)
     axes = {
-        v.id: (Axis(count), *naming.axes) for v, naming in zip(slots, model.namings, strict=True)
+        v.id: (Axis(count), *naming.axes) for v, naming in zip(slots, model.namings, strict=False)
     }
     own, shape = Tracer(axes).matched(as_checked(constraint))[1], as_checked(constraint).shape
     kept = [n for n in range(len(shape)) if not np.ptp(named.reshape(shape), axis=n).any()]

@@ -20,7 +20,8 @@ from cvxtao.model.keyed import Layout
 from cvxtao.model.rules import RuleList, name_of
 from cvxtao.rules import functions
 from cvxtao.rules.completion import Completion
-from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.rules.domains import outside_domains
+from cvxtao.rules.slot_rules import SlotRules, slot_rules_of
 from cvxtao.rules.tolerance import Ranges, narrowed
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import Timeline
@@ -86,15 +87,15 @@ class Rules:
             self.switches = self.switches.after(none := np.zeros(len(self.switches)), none)
         if timeline.cyclic and self.switches:
             self.switches.require_no_past()
-        self.in_a_slot = SlotRules(model, listed.constraints) if listed.constraints else None
+        self.in_a_slot = slot_rules_of(timeline, listed.constraints)
         if self.in_a_slot:
             timeline.require_finite(self.in_a_slot.map)
         # The user's variables may be in use elsewhere, or come from another process.
-        self._freezer = Freezer(model.values, lambda v: all(v is not own for own in self.slots))
+        self._freezer = Freezer(model.values, lambda v: all(v is not own for own in self.columns))
         own = model.variables.keys.items[len(model.extended.spans) :]
         self.ordinary = [self._freezer.frozen(variable, "the problem") for variable in own]
         self._functions = [
-            (rule, functions.constraints_of(rule, model, self.slots, self._renewed))
+            (rule, functions.constraints_of(rule, model, self._scheduled, self._renewed))
             for rule in listed.functions
         ]
 
@@ -109,7 +110,8 @@ class Rules:
         actions = switches.telling_members([s.at(first.data) for s in first.model.slot_sets])
         if rules is not None:
             ordinary = np.zeros(rules.shared.stop - rules.width)
-            excess = rules.excess(next(rules.in_blocks(first))[1], actions, ordinary)
+            coefficients = next(rules.in_blocks(self.timeline))[1][:1]
+            excess = rules.excess(coefficients, first.completed(actions), ordinary)
             actions = actions[~excess[:, rules.plain].any(axis=1)]
         switches.require_zero_or_one(switches.of(actions), "for some action")
 
@@ -119,6 +121,24 @@ class Rules:
         shapes = self.timeline.model.decisions.shapes
         return [cp.Variable((self.timeline.count, *shape)) for shape in shapes]
 
+    @cached_property
+    def columns(self) -> list[cp.Variable]:
+        """Those, and what stands for the slots of any derived columns."""
+        count, model = self.timeline.count, self.timeline.model
+        more = model.columns - model.width
+        return self.slots + ([cp.Variable((count, more))] if more else [])
+
+    @property
+    def _scheduled(self) -> list[cp.Expression]:
+        """What a function is given for each decision and state."""
+        model, found = self.timeline.model, list[cp.Expression](self.slots)
+        for span, shape in list(zip(model.scheduled.spans, model.scheduled.shapes, strict=True))[
+            len(found) :
+        ]:
+            own = self.columns[-1][:, span.start - model.width : span.stop - model.width]
+            found.append(cp.reshape(own, (self.timeline.count, *shape), order="C"))
+        return found
+
     def _renewed(self, constraint: cp.Constraint, name: str) -> cp.Constraint:
         statement = self.timeline.model.statement
         for leaf in leaves([constraint], cp.Variable | cp.Parameter) * statement.is_copy:
@@ -127,15 +147,16 @@ class Rules:
         return self._freezer.frozen(constraint, name)
 
     @property
-    def _table(self) -> cp.Expression:
-        return cp.hstack([cp.reshape(v, (v.shape[0], -1), order="C") for v in self.slots])
+    def table(self) -> cp.Expression:
+        """All the columns, one slot a row."""
+        return cp.hstack([cp.reshape(v, (v.shape[0], -1), order="C") for v in self.columns])
 
     @cached_property
     def _slot_constraints(self) -> list[list[cp.Constraint]]:
         if (rules := self.in_a_slot) is None:
             return [[]]
         coefficients = np.vstack([each for _, each in rules.in_blocks(self.timeline)])
-        return rules.constraints(coefficients, self._table, self._slot_variables)
+        return rules.constraints(coefficients, self.table, self._slot_variables)
 
     @property
     def _slot_variables(self) -> list[cp.Variable]:
@@ -151,14 +172,15 @@ class Rules:
         """Each rule's name with its constraints, and the total cost of switching."""
         listed, (*each, atoms), total = self.listed, self._slot_constraints, cp.Constant(0.0)
         found = list(zip(map(name_of, listed.functions), self._function_constraints, strict=True))
-        found += [
-            (name_of(r), own + atoms) for r, own in zip(listed.constraints, each, strict=True)
-        ]
+        in_a_slot = self.in_a_slot.rules if self.in_a_slot else []
+        found += [(name_of(r), own + atoms) for r, own in zip(in_a_slot, each, strict=True)]
         for owner in np.unique(self.switches.owners).tolist() if self.switches else ():
             assert self.switches is not None
             title = self.switches.titles[owner]
             own = self.switches[np.flatnonzero(self.switches.owners == owner)]
-            levels = cp.vec(own.levels.matrix @ self._table.T, order="C")
+            levels = cp.vec(
+                own.levels.matrix @ self.table[:, : self.timeline.model.width].T, order="C"
+            )
             levels = levels + np.repeat(own.levels.offset, self.timeline.count)
             constraints, cost = run_constraints(own, levels, self.timeline.cyclic)
             if self.in_a_slot:  # It may be these rules that make a switch 0 or 1.
@@ -168,10 +190,10 @@ class Rules:
 
     def _read(self, constraints: list[cp.Constraint], more: list[cp.Variable]) -> Reading:
         items = [("A rule", constraint) for constraint in constraints]
-        return read(items, [*self.slots, *self.ordinary, *more], keeps_cumsum=True)
+        return read(items, [*self.columns, *self.ordinary, *more], keeps_cumsum=True)
 
     def _has_variables(self, constraint: cp.Constraint) -> bool:
-        return bool({v.id for v in constraint.variables()} - {v.id for v in self.slots})
+        return bool({v.id for v in constraint.variables()} - {v.id for v in self.columns})
 
     @cached_property
     def _with_variables(self) -> Reading | None:
@@ -181,6 +203,11 @@ class Rules:
         if self._slot_variables:
             own += [constraint for each in self._slot_constraints for constraint in each]
         return self._read(own, self._slot_variables) if own else None
+
+    @property
+    def has_variables(self) -> bool:
+        """Whether a rule has variables besides the slots, or is a function."""
+        return bool(self._functions or self._slot_variables)
 
     @cached_property
     def shares_variables(self) -> bool:
@@ -196,7 +223,7 @@ class Rules:
         return self._read(own, self._with_variables.variables if self._with_variables else [])
 
     def assess(self, slots: Slots, mean: Array, evaluator: Evaluator) -> Assessment:
-        """Check some slots against every rule by arithmetic, and measure their mean.
+        """Check some completed slots against every rule by arithmetic, and measure their mean.
 
         A solver only proposes values for the rules' variables.
         """
@@ -223,10 +250,17 @@ class Rules:
         return None if found.breaches else found
 
     def _followed(self, slots: Slots) -> Followed:
-        if (switches := self.switches) is None:
-            return None, None, []
-        levels = np.vstack([switches.of(block) for block in slots.blocks()])
-        return follow(switches, levels, self.timeline.cyclic)
+        model, switches = self.timeline.model, self.switches
+        outside = (
+            []
+            if model.derived is None
+            else outside_domains(model.derived, slots, self.timeline.cyclic)
+        )
+        if switches is None:
+            return None, None, outside
+        levels = np.vstack([switches.of(block[:, : model.width]) for block in slots.blocks()])
+        switching, costs, breaches = follow(switches, levels, self.timeline.cyclic)
+        return switching, costs, breaches + outside
 
     def _assessed(
         self,
@@ -270,6 +304,7 @@ class Rules:
     ) -> tuple[Array, Array]:
         """Return all the inputs of `_checked`, and their ranges."""
         timeline, actions = self.timeline, np.vstack(list(slots.blocks()))
+        actions = np.nan_to_num(actions, posinf=0.0, neginf=0.0)
         flat, own = timeline.as_flat(actions), Ranges(timeline.model).around(actions)
         ranges = timeline.as_flat(np.broadcast_to(own, actions.shape))
         if (reading := self._with_variables) is None:
@@ -310,7 +345,7 @@ class Rules:
                 own = Breaches(title, rows, rows, excess[rows], (), f"it breaks {name}{{}}")
                 found.append(
                     functions.located(
-                        own, constraint, reading.program, place, model, self.slots, inputs
+                        own, constraint, reading.program, place, model, self.columns, inputs
                     )
                 )
         return found
@@ -318,11 +353,16 @@ class Rules:
     def _slot_breaches(
         self, rules: SlotRules, slots: Slots, ordinary: Array, ranges: Array, is_log: bool
     ) -> list[Breaches]:
-        found, first = [], 0
-        for block in slots.blocks():
-            own = self.timeline[first : first + len(block)]
-            for rows, coefficients in rules.in_blocks(own):
-                excess = rules.excess(coefficients, block[rows], ordinary, ranges, is_log=is_log)
-                found += rules.breaches(excess, first + rows.start)
-            first += len(block)
+        found, blocks, table, around = [], slots.blocks(), np.zeros((0, rules.width)), None
+        if self.timeline.model.derived is not None:
+            table = np.nan_to_num(np.vstack(list(blocks)), posinf=0.0, neginf=0.0)
+            around = Ranges(self.timeline.model).around(table, is_log=is_log)
+        for rows, coefficients in rules.in_blocks(self.timeline):
+            while len(table) < len(coefficients):
+                table = np.vstack([table, next(blocks)])
+            block, table = np.split(table, [len(coefficients)])
+            excess = rules.excess(
+                coefficients, block, ordinary, ranges, is_log=is_log, around=around
+            )
+            found += rules.breaches(excess, rows.start)
         return found

@@ -7,28 +7,28 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, Mask, Sparse, compact, dense, join, spans
-from cvxtao.base.kinds import kind_of
-from cvxtao.base.parameters import Freezer, signals_in
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse, compact, join, spans
+from cvxtao.base.parameters import Freezer
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Average
 from cvxtao.convex.affine import Affine
-from cvxtao.errors import ModelError
 from cvxtao.model.decision import axes_of_expression, tracer_of
+from cvxtao.model.lifting import Lifter
 from cvxtao.model.model import Model
-from cvxtao.model.rules import name_of, ordinary_in
+from cvxtao.model.rules import difference, is_equality, name_of, ordinary_in
 from cvxtao.model.slot_map import SlotMap
-from cvxtao.rules.piecewise import Linearizer
+from cvxtao.model.transitions import SlotRule, When, last_rules
 from cvxtao.rules.tolerance import Ranges, coefficient_errors, possible_errors
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.breaches import Breaches, breaches_in
 
 
 class SlotRules:
-    """The *columns* are a slot's action, the ordinary variables, and one variable for each atom.
+    """The *columns* are the model's, the ordinary variables, and one variable for each atom.
 
     The rules' own rows come first, and are at most 0 or, where `equal`, exactly 0. The rows that
-    follow hold each atom's variable beyond its pieces.
+    follow hold each atom's variable beyond its pieces. A model with derived columns has its own
+    list of rules, which includes the limits of its states.
 
     Attributes
     ----------
@@ -38,25 +38,35 @@ class SlotRules:
         The rows of each rule.
     """
 
-    def __init__(self, model: Model, rules: list[cp.Constraint]) -> None:
-        decisions, self.rules, self.variables = model.statement.decisions, rules, ordinary_in(rules)
-        self._decisions, self._ranges = decisions, Ranges(model)
-        freezer, tracer = Freezer(model.values), tracer_of(decisions)
-        matched = [tracer.matched(freezer.frozen(rule, name_of(rule)))[0] for rule in rules]
-        linearizer = Linearizer()
-        rows = [linearizer.affine(_difference(rule)) for rule in matched]
-        self._ranked = linearizer.ranked
+    def __init__(
+        self, model: Model, rules: list[cp.Constraint], cyclic: bool = False, last: When = When.LAST
+    ) -> None:
+        decisions, derived, self._ranges = model.statement.decisions, model.derived, Ranges(model)
+        self._decisions, self._namings = decisions, model.state_namings
+        if derived is None:
+            freezer, tracer = Freezer(model.values), tracer_of(decisions)
+            matched = (tracer.matched(freezer.frozen(rule, name_of(rule)))[0] for rule in rules)
+            own = list(zip(map(SlotRule, rules), map(difference, matched), strict=True))
+        else:
+            own = list(zip(derived.rules, derived.differences, strict=True))
+            own = [pair for pair in own if pair[0].when <= last]
+        self.rules = rules = [rule.constraint for rule, _ in own]
+        self.variables, lifter = ordinary_in(rules), Lifter()
+        rows, self._ranked = [lifter.affine(row) for _, row in own], lifter.terms
+        sizes = [row.size for row in rows]
+        self._is_final = np.repeat([rule.when != When.ALWAYS for rule, _ in own], sizes) > 0
+        self._unknown = np.zeros((0, 0), bool) if derived is None or cyclic else derived.unknown
+        self._states = [rule.state for rule, _ in own]
         outputs = [*rows, *(ranked.pieces for ranked in self._ranked)]
-        inputs = [*decisions, *self.variables, *(ranked.variable for ranked in self._ranked)]
+        inputs = [*(derived.inputs if derived else decisions), *self.variables]
+        inputs += [ranked.variable for ranked in self._ranked]
         self.map = SlotMap(inputs, [Average(output, "a rule") for output in outputs], model.values)
-        self.width = model.width
+        self.width = model.columns
         self.shared = slice(self.width, self.width + sum(v.size for v in self.variables))
         self._atoms = spans([self.shared.stop, *(r.variable.size for r in self._ranked)])[1:]
         places = spans(output.size for output in outputs)
         self.places, self._pieces = places[: len(rules)], places[len(rules) :]
-        self.equal: Mask = np.repeat(
-            [kind_of(rule) in ("Equality", "Zero") for rule in rules], [row.size for row in rows]
-        )
+        self.equal: Mask = np.repeat(list(map(is_equality, rules)), sizes) > 0
         self._terms = np.flatnonzero(self.map.rows >= self.map.width)
         self._rows: Indices = self.map.rows[self._terms] - self.map.width
         self._columns: Indices = self.map.columns[self._terms]
@@ -75,16 +85,17 @@ class SlotRules:
         ranges: Array | None = None,
         *,
         is_log: bool = False,
+        around: Array | None = None,
     ) -> Array:
         """Return by how much each action breaks each row, and 0 where that is only rounding.
 
         ``coefficients`` has a row for each action, or one for all. ``ranges`` are those of the
-        ordinary variables.
+        ordinary variables, and ``around`` those of the model's columns.
         """
         values, errors = np.zeros((2, len(actions), self.map.width + 1))
         values[:, : self.width], values[:, self.shared], values[:, -1] = actions, ordinary, 1.0
         own = np.zeros(self.map.width + 1)
-        own[: self.width] = self._ranges.around(actions)
+        own[: self.width] = self._ranges.around(actions) if around is None else around
         own[self.shared] = 0.0 if ranges is None else ranges
         errors[:], rounding = (
             possible_errors(values, own, is_log=is_log),
@@ -107,15 +118,28 @@ class SlotRules:
     def in_blocks(self, timeline: Timeline) -> Iterator[tuple[slice, Array]]:
         """Yield the slots a few at a time, with their coefficients."""
         for slots, part in timeline.parts(self.map):
-            yield slots, self.coefficients(self.map.features(part.data, part.count))
+            found = self.coefficients(self.map.features(part.data, part.count))
+            if self._is_final.any() or len(self._unknown):
+                found *= ~self._left_out(np.arange(timeline.count)[slots], timeline.count)
+            yield slots, found
+
+    def _left_out(self, slots: Indices, count: int) -> Mask:
+        """Say which terms are of a row that does not hold in each of some slots."""
+        rows = np.zeros((slots.size, self._sums.shape[1]), bool)
+        rows[slots < count - 1, : self.equal.size] = self._is_final
+        if (early := np.flatnonzero(slots < len(self._unknown))).size:
+            unknown = self._unknown[slots[early], : self.width]
+            rows[early, : self.equal.size] |= unknown @ self.pattern[:, : self.width].T > 0
+        return np.asarray(rows[:, self._rows])
 
     def breaches(self, excess: Array, first: int) -> list[Breaches]:
         """Present the excess of some slots."""
         found = []
-        for rule, place in zip(self.rules, self.places, strict=True):
+        for rule, place, state in zip(self.rules, self.places, self._states, strict=True):
             if excess[:, place].any():
                 title, why = str(rule.label or quoted(rule)), f"it breaks {name_of(rule)}{{}}"
                 axes = axes_of_expression(rule, self._decisions)
+                axes = axes if state is None else self._namings[state].axes
                 found += breaches_in(excess[:, place], title, axes, why, first)
         return found
 
@@ -200,20 +224,9 @@ class SlotRules:
         return found
 
 
-def _difference(rule: cp.Constraint) -> cp.Expression:
-    """Return what a rule keeps at or below 0. An entry with an infinite bound is 0."""
-    kind = kind_of(rule)
-    sides = [*rule.args, cp.Constant(0.0)][:2][:: -1 if kind == "NonNeg" else 1]
-    is_limited = np.ones(rule.shape, bool)
-    for number, (side, endless) in enumerate(zip(sides, (-np.inf, np.inf), strict=True)):
-        if (
-            side.is_constant()
-            and not signals_in(side)
-            and np.isinf(value := dense(side.value)).any()
-        ):
-            if kind != "Inequality" or (value == -endless).any():
-                raise ModelError(f"Nothing can keep {name_of(rule)}, as its bound is infinite.")
-            is_limited &= np.isfinite(value)
-            sides[number] = cp.Constant(np.nan_to_num(value, posinf=0.0, neginf=0.0))
-    difference = sides[0] - sides[1]
-    return difference if is_limited.all() else cp.multiply(1.0 * is_limited, difference)
+def slot_rules_of(timeline: Timeline, rules: list[cp.Constraint]) -> SlotRules | None:
+    """Return the rules on one slot, if there are any."""
+    model, last = timeline.model, last_rules(timeline.cyclic, timeline.is_endless)
+    if model.derived is not None:
+        rules = [rule.constraint for rule in model.derived.rules if rule.when <= last]
+    return SlotRules(model, rules, timeline.cyclic, last) if rules else None

@@ -41,9 +41,13 @@ class Ranges:
         self._firsts = [span.start for span in model.decisions.spans]
         self._sizes = np.diff([*self._firsts, model.width])
 
-    def around(self, actions: Array) -> Array:
-        """Return them for some slots."""
-        if not self._reach.any():
-            return np.asarray(self._reach)
-        used = np.maximum.reduceat(np.abs(actions).max(axis=0), self._firsts)
-        return narrowed(self._reach, used.repeat(self._sizes))
+    def around(self, slots: Array, *, is_log: bool = False) -> Array:
+        """Return them for the columns of some slots."""
+        found, (actions, derived) = self._reach, np.hsplit(slots, [self._reach.size])
+        if self._reach.any():
+            used = np.maximum.reduceat(np.abs(actions).max(axis=0), self._firsts)
+            found = narrowed(self._reach, used.repeat(self._sizes))
+        # A state adds up the errors of the actions, which are like a random walk if there are any.
+        growth = (np.sqrt(len(slots)) if self._reach.any() else 0.1) * (100 if is_log else 1)
+        sizes = np.abs(derived).max(axis=0, where=np.isfinite(derived), initial=0.0)
+        return np.r_[found, growth * sizes]

@@ -1,6 +1,5 @@
 """Searches how often each action is taken, where the order of the slots does not matter."""
 
-import time
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -8,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.algorithm.tracking import rounded
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.convex.affine import Affine
 from cvxtao.reference.optimum import CertifiedOptimum
@@ -80,7 +80,7 @@ class Counting:
             return rounded(form.model.actions, target, self._mixtures, horizon)
         gain = 1e-3 * form.ranges.objective / form.ranges.rows**2
         multipliers, members, pause = optimum.multipliers, list[Array](), self._search.after(1 / 4)
-        while len(members) < horizon and (not members or time.monotonic() < pause):
+        while len(members) < horizon and (not members or clock.now() < pause):
             members.append(form.model.actions.argmin(form.prices(multipliers)))
             multipliers = multipliers + gain * (form.coupling @ (members[-1] - target))
         return np.array(members)

@@ -1,7 +1,6 @@
 """Bounds the long-run average under rules, and looks for a cycle that reaches the bound."""
 
 import itertools
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, join
 from cvxtao.dynamics.linear_form import long_run_constraints
 from cvxtao.dynamics.switches import Switches
@@ -24,6 +24,7 @@ from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_refe
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.search.long_run_states import long_run_of_states
 from cvxtao.search.optimum import relaxed_optimum
 from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.base import DecisionSet, formulate, listing_of
@@ -54,6 +55,8 @@ class LongRun:
 def long_run(instance: Instance, solver: str | None) -> LongRun:
     """Solve the problem with each rule averaged over a cycle. A function has no such form."""
     model, statement = instance.model, instance.model.statement
+    if model.derived is not None:
+        return LongRun(*long_run_of_states(model))
     cost, rows, starts = _averaged_runs(model)
     convex = [rule for rule in statement.rules.constraints if not _has_integers(rule)]
     # A rule that the members keep would be a row with no room in it, which solvers dislike.
@@ -163,7 +166,9 @@ def _can_repeat(ruled: RuledSearch, slots: Array) -> bool:
         rules = Rules(Timeline(model, {}, len(repeated), cyclic=True), listed, is_long_run=True)
     except (IndexError, ValueError):  # It is written for this one length.
         return True
-    found = rules.trial(repeated, ruled.search.evaluator, None, time.monotonic() + 1)
+    found = rules.trial(
+        rules.timeline.completed(repeated), ruled.search.evaluator, None, clock.now() + 1
+    )
     return found is not None and ruled.search.is_as_good(found.found)
 
 
@@ -197,15 +202,12 @@ class CycleSearch:
         if any(isinstance(members, Scenarios) for members in model.sets):
             return
         for length in cycle_lengths(self._long_run.shares, most):
-            if (left := deadline - time.monotonic()) <= 0:
+            if (left := deadline - clock.now()) <= 0:
                 self.is_late = True
                 break
             try:
-                rules = Rules(
-                    Timeline(model, {}, length, cyclic=True),
-                    model.statement.rules,
-                    is_long_run=True,
-                )
+                timeline = self._instance.timeline(length, cyclic=True)
+                rules = Rules(timeline, model.statement.rules, is_long_run=True)
             except (IndexError, ValueError) as error:  # A function may fit only some lengths.
                 if isinstance(error, Error):
                     raise

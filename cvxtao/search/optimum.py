@@ -1,9 +1,8 @@
 """The best schedule of a timeline under the problem's rules, as far as there is time to find it."""
 
-import time
-
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.errors import UnboundedError
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
@@ -24,13 +23,17 @@ def relaxed_optimum(
     instance: Instance, rules: Rules, solver: str | None = None, deadline: float = np.inf
 ) -> CertifiedOptimum | None:
     """Return the optimum without the rules, unless it takes too long or only they bound it."""
+    if instance.model.derived is not None:  # Without its rule, a state could be anything.
+        return None
     try:
         return folded_optimum(instance.reference(solver, limits=Limits(deadline, share=0.5)))
     except OutOfTimeError:
         return None
-    except UnboundedError:
+    except UnboundedError as error:
         if not rules.shares_variables:
-            raise
+            raise UnboundedError(
+                f"{error} No rule limits it, if any schedule keeps them."
+            ) from None
         return None
 
 
@@ -69,7 +72,7 @@ def optimum_under_rules(
     is_large = timeline.count * timeline.model.width > MAX_ENTRIES
     if is_large or any(isinstance(members, Scenarios) for members in timeline.model.sets):
         return only_relaxed(relaxed)
-    ruled = RuledSearch(rules, relaxed, time.monotonic() + seconds)
+    ruled = RuledSearch(rules, relaxed, clock.now() + seconds)
     if judged is not None:
         ruled.search.offer(np.vstack(list(judged.blocks())))
     run(ruled, instance, needs_a_plan=False)

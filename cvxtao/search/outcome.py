@@ -1,9 +1,8 @@
 """Hands over the best schedule of a search under rules, to be made a result."""
 
-import time
-
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.results.context import Context
@@ -40,7 +39,7 @@ def planned(
         None,
         "planner",
         finding,
-        remark="unbounded without the rules" * (search.optimum is None),
+        remark="unbounded without the rules" * (search.optimum is None and optimum is None),
         ruled=optimum,
         own_bound=bound,
         has_added_rules=has_added,
@@ -59,7 +58,7 @@ def planned(
         bound=bound,
         verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, 0.0),
         history=shown_history(context, extended, timeline.count, bound, monitor, costs),
-        seconds={"reference": solving, "search": time.monotonic() - began},
+        seconds={"reference": solving, "search": clock.now() - began},
         recording=timeline if timeline.data else None,
         assessment=best.assessment,
         cyclic=timeline.cyclic,

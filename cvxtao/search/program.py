@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base import internals
+from cvxtao.base import clock, internals
 from cvxtao.base.arrays import Array, join, spans
 from cvxtao.convex.affine import Affine, placed
 from cvxtao.convex.magnitudes import Box, completed_box
+from cvxtao.convex.minimize import minimize
 from cvxtao.convex.reader import read
 from cvxtao.convex.relaxation import relax
+from cvxtao.convex.solvers import is_linear
 from cvxtao.integer.program import IntegerProgram
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
@@ -111,21 +114,31 @@ class ScheduleProgram:
             program = replace(relaxation.program, objective=relaxation.program.objective + cost)
             typical, size = relaxation.typical, None
         is_integer = np.pad(is_integer, (own.start, program.inputs - own.stop))
-        self.integer = IntegerProgram(program, is_integer, typical, size)
+        self.program, self.typical, self.is_integer, self._size = program, typical, is_integer, size
+
+    @cached_property
+    def integer(self) -> IntegerProgram:
+        """The program as HiGHS searches it."""
+        return IntegerProgram(self.program, self.is_integer, self.typical, self._size)
 
     def schedule(self, point: Array) -> tuple[Array, dict[int, Array]]:
         """Return the slots of a solver's point, and the values of the variables by their ids."""
-        values = {}
         for variable, value in self._layout.keyed(point[self._own]).items():
             internals.assign(variable, np.array(value))
-            values[variable.id] = value
-        return self._encoding.slots(), values
+        return self._encoding.slots(), self.values(point)
+
+    def values(self, point: Array) -> dict[int, Array]:
+        """Return only those values."""
+        return {v.id: value for v, value in self._layout.keyed(point[self._own]).items()}
 
 
 def solve(search: Search, encoding: Encoding, deadline: float, *, softly: bool = False) -> float:
     """Offer the schedules that HiGHS finds. Return a bound on all that the encoding holds."""
     size, is_counted = search.size, search.rules is None
     program = ScheduleProgram(search.form, encoding, size or None, softly=softly)
+    is_convex = not (is_counted or program.is_integer.any())
+    if is_convex and (bound := _as_convex(search, program, deadline)) is not None:
+        return bound if encoding.is_complete else -np.inf
     enough = -np.inf if softly else search.enough
     integer, last, attempt = program.integer, None, None
     try:
@@ -150,3 +163,20 @@ def solve(search: Search, encoding: Encoding, deadline: float, *, softly: bool =
     if integer.is_settled and 0 < search.size < size / 100:  # Its units were too coarse.
         return solve(search, encoding, deadline)
     return integer.bound - doubt
+
+
+def _as_convex(search: Search, program: ScheduleProgram, deadline: float) -> float | None:
+    """Solve a program without integers in one call, which gives multipliers too. Return a bound."""
+    seconds, size = max(deadline - clock.now(), 0.05), search.size or None
+    found = minimize(program.program, program.typical, None, objective_size=size, seconds=seconds)
+    attempt = None if found is None else search.offer(*program.schedule(found.point))
+    if found is None or attempt is None or not attempt.is_feasible:
+        return None
+    value, doubt = attempt.found.value, found.error + abs(found.value - attempt.found.value)
+    if attempt is search.best:
+        search.multipliers = np.maximum(found.rows[: search.form.count], search.form.floor)
+    if doubt <= 10 * PROVED * abs(value):
+        return value
+    if size is None and search.size:  # Now there is a size to scale by.
+        return _as_convex(search, program, deadline)
+    return None if is_linear(program.program) else min(found.floor, value - doubt)

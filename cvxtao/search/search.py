@@ -1,10 +1,10 @@
 """The best schedule so far, and the best bound. Each way of searching improves one or both."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.model.form import Form
 from cvxtao.reference.optimum import CertifiedOptimum
@@ -148,23 +148,32 @@ class Search:
     @property
     def seconds_left(self) -> float:
         """Until the deadline. It is negative after."""
-        return self.deadline - time.monotonic()
+        return self.deadline - clock.now()
 
     def after(self, share: float) -> float:
         """Return when a share of the time that is left will be over."""
-        return time.monotonic() + share * self.seconds_left
+        return clock.now() + share * self.seconds_left
 
     def is_as_good(self, found: Measurement) -> bool:
         """Say whether a measurement keeps the constraints, at no worse a value than the best."""
         most = self.value + PROVED * max(abs(self.value), self.size) + self.noise
         return found.value <= most and bool((found.violations <= self.tolerance.rows(found)).all())
 
-    def offer(self, slots: Array, witness: Witness | None = None) -> Attempt | None:
-        """Check and measure some slots, and keep the best. Return None if they break a rule."""
+    def offer(
+        self, slots: Array, witness: Witness | None = None, *, is_checked: bool = True
+    ) -> Attempt | None:
+        """Check and measure some slots, and keep the best. Return None if they break a rule.
+
+        Unless each action ``is_checked`` to be in its set, it may have been put together entry by
+        entry.
+        """
         if self.rules is None:
             found = self.evaluator.measure(slots.mean(axis=0))
             return self.consider(slots, Assessment(found, self.evaluator))
-        deadline = max(self.deadline, time.monotonic() + _TO_CHECK)
+        if not (is_checked or self.rules.timeline.allows(slots)):
+            return None
+        slots = self.rules.timeline.completed(slots)
+        deadline = max(self.deadline, clock.now() + _TO_CHECK)
         assessment = self.rules.trial(slots, self.evaluator, witness, deadline)
         return None if assessment is None else self.consider(slots, assessment)
 

@@ -1,18 +1,20 @@
 """The order in which the ways of searching are tried under rules, and what comes of them."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.rules.rules import Rules
 from cvxtao.search.counts import Counting
+from cvxtao.search.enumeration import by_enumeration
 from cvxtao.search.ordering import effects_of, evenly_ordered, in_rounds
-from cvxtao.search.prices import by_prices
+from cvxtao.search.peak import by_branching
+from cvxtao.search.prices import by_prices, has_many_states, is_narrow
 from cvxtao.search.program import Encoding, solve
 from cvxtao.search.search import MAX_HORIZON, Search
 from cvxtao.search.written_out import conflict, has_constraints, written_out
@@ -34,7 +36,8 @@ class RuledSearch:
         timeline, model = rules.timeline, rules.timeline.model
         rules.require_switches()
         form = lifted(model) if relaxed is None else relaxed.form
-        self.search = Search(form, Evaluator(model, None), relaxed, timeline.count, deadline, rules)
+        evaluator = Evaluator(model, None, of_members=model.derived is None)
+        self.search = Search(form, evaluator, relaxed, timeline.count, deadline, rules)
         self.rules, self._known = rules, list[Array]()
         self._encoding: Encoding | None = None
 
@@ -49,9 +52,12 @@ class RuledSearch:
             search.offer(slots)
             if search.is_done:
                 break
-        if not search.is_done:
-            by_prices(search, rules)
-        is_large = timeline.count * timeline.model.width > MOST_WRITTEN_OUT
+        if not search.is_done and timeline.model.derived is not None:
+            by_enumeration(search, rules)
+        if not search.is_done and _by_units(search, rules):
+            search.is_late = search.seconds_left <= 0
+            return
+        is_large = timeline.count * timeline.model.columns > MOST_WRITTEN_OUT
         is_wanted = needs_a_plan and search.best is None
         search.is_late = search.seconds_left <= 0
         if not search.is_done and (is_wanted or not (search.is_late or is_large)):
@@ -91,7 +97,7 @@ class RuledSearch:
             pause = search.after(1 / 4)
             for ordered in in_rounds(slots) if self.rules.switches else ():
                 yield ordered
-                if time.monotonic() > pause:
+                if clock.now() > pause:
                     break
 
     def _counted(self, optimum: CertifiedOptimum) -> Array:
@@ -107,9 +113,11 @@ class RuledSearch:
         if self._encoding is None:
             timeline, model = self.rules.timeline, self.rules.timeline.model
             known = [*self._known, *([] if self.search.best is None else [self.search.best.slots])]
+            known = [slots[:, : model.width] for slots in known]
             if not known or not all(has_constraints(s.at(timeline.data)) for s in model.slot_sets):
                 sample = model.actions.sample(64, until=self.search.after(1 / 4))
                 known.append(sample[:, : model.width])
+            self._known = known
             self._encoding = written_out(self.rules, np.vstack(known))
         return self._encoding
 
@@ -117,6 +125,8 @@ class RuledSearch:
         """Say why there is no plan, and take about so long to name a conflict."""
         search, encoding = self.search, self._written_out()
         if search.bound == np.inf:
+            if self.rules.timeline.model.derived is not None:
+                encoding = written_out(self.rules, np.vstack(self._known), is_tight=False)
             return conflict(search.form, self.rules, encoding, seconds)
         if not encoding.is_complete:
             advice = "A set that is only an oracle offers just the members that are known."
@@ -131,3 +141,18 @@ class RuledSearch:
             f"No plan of {search.horizon:,} slots was found that keeps the rules and the "
             f"constraints, and no proof that there is none. {advice}"
         )
+
+
+def _by_units(search: Search, rules: Rules) -> bool:
+    """Search by the units' dynamic programs. Say whether that leaves HiGHS nothing to gain."""
+    if not (rules.shares_variables and has_many_states(rules.timeline)):
+        return by_prices(search, rules)
+
+    def searcher(held: Rules, deadline: float) -> Search | None:
+        own = RuledSearch(held, None, deadline).search
+        own.rtol = 1e-3
+        by_prices(own, held)
+        return own if own.bound > -np.inf else None
+
+    by_branching(search, rules, searcher)
+    return is_narrow(search)

@@ -1,14 +1,16 @@
 """Every slot of a schedule as variables, under its sets' constraints and the rules."""
 
-import time
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
+from cvxtao.convex.magnitudes import Box
 from cvxtao.errors import InfeasibleError
 from cvxtao.model.form import Form
+from cvxtao.rules.derived_form import DerivedForm
 from cvxtao.rules.rules import Rules
 from cvxtao.search.counts import slot_counts_of
 from cvxtao.search.program import Encoding, ScheduleProgram
@@ -25,8 +27,11 @@ def has_constraints(members: DecisionSet) -> bool:
     return formulate(members, request.total_within(*flat_bounds(members)), request) is not None
 
 
-def written_out(rules: Rules, known: Array) -> Encoding:
-    """Return all schedules. A set without constraints is cut down to its ``known`` members."""
+def written_out(rules: Rules, known: Array, *, is_tight: bool = True) -> Encoding:
+    """Return all schedules. A set without constraints is cut down to its ``known`` members.
+
+    If it ``is_tight``, the rules also narrow the bounds of the derived columns.
+    """
     timeline, parts, every, is_complete = rules.timeline, [], [], True
     model, count = timeline.model, timeline.count
     for sets, span, slots in zip(model.slot_sets, model.decisions.spans, rules.slots, strict=True):
@@ -37,11 +42,20 @@ def written_out(rules: Rules, known: Array) -> Encoding:
         every.append(own.over(timeline.data, count))
         parts.append(slot_counts_of(every[-1], cp.vec(slots, order="C"), 1, pool, write_out=True))
     each, cost = rules.formulation
-    return Encoding(
-        rules.slots,
+    box, members = (
         Joint(every).bounds(),
-        timeline.total().times(1 / count),
         [rule for part in parts for rule in part.formulation.rules],
+    )
+    if model.derived is not None:
+        simulation = timeline.simulation
+        bounds = simulation.bounds if is_tight else simulation.enclosure(np.zeros((0, 2), np.int64))
+        members += DerivedForm(simulation, rules.table, bounds).constraints
+        box = _with_derived(box, bounds, slice(model.width, model.columns))
+    return Encoding(
+        rules.columns,
+        box,
+        timeline.total().times(1 / count),
+        members,
         lambda: timeline.as_slots(np.hstack([part.formulation.split(1) for part in parts])),
         is_complete and all(part.is_complete for part in parts),
         [constraint for _, constraints in each for constraint in constraints],
@@ -50,19 +64,30 @@ def written_out(rules: Rules, known: Array) -> Encoding:
     )
 
 
+def _with_derived(box: Box, bounds: Box, columns: slice) -> Box:
+    """Give each derived column one range for all slots, as a narrow one would upset the scaling."""
+    lower, upper = bounds[0][:, columns].min(axis=0), bounds[1][:, columns].max(axis=0)
+    first = np.abs([end[:2, columns] for end in bounds])
+    reach = 1e6 * first.max(axis=(0, 1), where=first < np.inf, initial=0.0)
+    lower, upper = np.where(lower < -reach, -np.inf, lower), np.where(upper > reach, np.inf, upper)
+    count = len(bounds[0])
+    return np.r_[box[0], np.tile(lower, count)], np.r_[box[1], np.tile(upper, count)]
+
+
 def holding(encoding: Encoding, held: Array) -> Encoding:
     """Fix the flat entries that are not NaN."""
+    held = np.pad(held, (0, encoding.box[0].size - held.size), constant_values=np.nan)
     lower, upper = (np.where(np.isnan(held), end, held) for end in encoding.box)
     return replace(encoding, box=(lower, upper))
 
 
 def conflict(form: Form, rules: Rules, encoding: Encoding, seconds: float) -> InfeasibleError:
     """Name rules and constraints that cannot all be kept, by leaving out one after another."""
-    named, deadline = rules.formulation[0], time.monotonic() + seconds
+    named, deadline = rules.formulation[0], clock.now() + seconds
     own, constraints = list(range(len(named))), list(range(len(form.model.places)))
 
     def is_infeasible(own: list[int], constraints: list[int]) -> bool:
-        if time.monotonic() > deadline:
+        if clock.now() > deadline:
             return False
         some = replace(encoding, rules=[c for number in own for c in named[number][1]], cost=0.0)
         integer = ScheduleProgram(form, some, only=constraints).integer
@@ -89,4 +114,6 @@ def conflict(form: Form, rules: Rules, encoding: Encoding, seconds: float) -> In
     else:
         cause = f"{culprits} with the allowed actions"
     other = "" if rules.timeline.data else ", or try another horizon"
+    if rules.timeline.cyclic and form.model.statement.states:
+        other += ". In a cyclic plan each state must end where it started, which cyclic=False lifts"
     return InfeasibleError(f"{lead} {cause}. Loosen one{other}.")

@@ -45,6 +45,7 @@ from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.oracles.answers import RememberingOracle
 from cvxtao.oracles.guard import GuardedOracle
+from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import RecipeWriter
@@ -216,6 +217,15 @@ class BuiltinSet(DecisionSet):
 
     def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership | None:
         """Check a point for each slot, given its values of `_varying`, if there is a quick way."""
+        return None
+
+    @property
+    def _is_zero_one(self) -> bool:
+        """Whether every entry of every member is known to be 0 or 1."""
+        return False
+
+    def _zero_one_region(self) -> Polyhedron | None:
+        """Return the polyhedron whose 0/1 points are the members, if there is one."""
         return None
 
     def _listing(self) -> Listing | None:
@@ -508,6 +518,18 @@ def listing_of(members: DecisionSet) -> Listing:
     if members not in _LISTINGS:
         _LISTINGS[members] = members._listing() or Listing.none(math.prod(members.shape))
     return _LISTINGS[members]
+
+
+def entries_of(members: DecisionSet) -> Listing | None:
+    """Return each entry as a part that is 0 or 1, if the set has no other values."""
+    if not (isinstance(members, BuiltinSet) and members._is_zero_one):
+        return None
+    return Listing.of(np.array([[0.0], [1.0]]), math.prod(members.shape))
+
+
+def region_of(members: DecisionSet) -> Polyhedron | None:
+    """Return the polyhedron whose 0/1 points are the members, if the set is described so."""
+    return members._zero_one_region() if isinstance(members, BuiltinSet) else None
 
 
 def choices_of(members: DecisionSet) -> Choices | None:

@@ -1,13 +1,13 @@
 """Several decision sets side by side, as one set of flat vectors."""
 
 import math
-import time
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices, Sparse, as_shape, side_by_side, spans, units_of
 from cvxtao.oracles.mixtures import Mixed, joined
 from cvxtao.oracles.recipe import Recipe, RecipeWriter
@@ -116,6 +116,6 @@ class Joint:
         widths = units_of(lower, upper)
         members = [self.argmin(1 / widths), self.argmin(-1 / widths)]
         random = np.random.default_rng(0)
-        while len(members) < count and time.monotonic() < until:
+        while len(members) < count and clock.now() < until:
             members.append(self.argmin(random.normal(size=self.size) / widths))
         return np.array(members)

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxtao.base.arrays import Array, Indices, Mask, Sparse, compact
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse, compact, dense
 
 #: The most members of one part, and the most numbers in a listing.
 MOST_MEMBERS, MOST_NUMBERS = 4096, 1 << 22
@@ -98,11 +99,11 @@ class Listing:
         """Return the cost of each member and part, along two last axes."""
         return np.reshape(cost @ self._products, (*cost.shape[:-1], len(self.members), -1))
 
-    def by_part(self, values: Array, owners: Indices) -> Array:
+    def by_part(self, values: Any, owners: Indices) -> Array:
         """Add up the columns of a table that each part owns."""
         owned = np.flatnonzero(owners != UNLISTED)
         ones = np.ones(owned.size), (owned, owners[owned])
-        return np.asarray(values @ sp.csr_array(ones, (owners.size, self.counts.size)))
+        return dense(values @ sp.csr_array(ones, (owners.size, self.counts.size)))
 
     def largest(self, values: Array) -> Array:
         """Return the largest of each part's entries, none of which is negative, in each row."""
@@ -122,20 +123,36 @@ class Listing:
 
         A row has none if it links too many members, or an entry that is not listed.
         """
-        used = sp.csr_array(rows != 0, dtype=float)
-        touched, bits = sp.csr_array(used @ self._sums != 0, dtype=float), np.log2(self.counts)
-        room = np.log2(min(most, MOST_NUMBERS / self.parts.size)) + 1e-9
-        is_listed = used @ (1.0 * (self.parts < 0)) == 0
-        small = touched[is_listed & (touched @ bits <= room)]
+        touched, bits, room = self.touched(rows), np.log2(self.counts), self._room(most)
+        small = touched[self.can_link(rows, most)]
         groups = connected_components(small.T @ small, directed=False)[1] if bits.size else bits
         if bits.size:
             is_large = np.bincount(groups, bits)[groups] > room
             groups = np.where(is_large, groups.size + np.arange(groups.size), groups)
         merged = self._merged(np.unique(groups, return_inverse=True)[1])
-        owned = sp.csr_array(used @ merged._sums)  # noqa: SLF001
-        owners, has_one = np.full(used.shape[0], UNLISTED), np.diff(owned.indptr) == 1
+        return merged, merged.owners(rows)
+
+    def _room(self, most: int) -> float:
+        return float(np.log2(min(most, MOST_NUMBERS / self.parts.size)) + 1e-9)
+
+    def touched(self, rows: Sparse) -> Sparse:
+        """Mark the parts that each row has an entry of."""
+        return sp.csr_array(sp.csr_array(rows != 0, dtype=float) @ self._sums != 0, dtype=float)
+
+    def _is_listed(self, rows: Sparse) -> Mask:
+        return np.asarray(abs(rows) @ (1.0 * (self.parts < 0)) == 0)
+
+    def can_link(self, rows: Sparse, most: int = MOST_MEMBERS) -> Mask:
+        """Say which rows have only listed entries, with at most so many members together."""
+        is_small = self.touched(rows) @ np.log2(self.counts) <= self._room(most)
+        return np.asarray(self._is_listed(rows) & is_small)
+
+    def owners(self, rows: Sparse) -> Indices:
+        """Return the part that holds all of each row's entries, or `UNLISTED` if none does."""
+        owned = self.touched(rows)
+        owners, has_one = np.full(rows.shape[0], UNLISTED), np.diff(owned.indptr) == 1
         owners[has_one] = owned.indices[owned.indptr[:-1][has_one]]
-        return merged, np.where(is_listed, owners, UNLISTED)
+        return np.where(self._is_listed(rows), owners, UNLISTED)
 
     def _merged(self, groups: Indices) -> "Listing":
         """Number each group's members so that its last part changes fastest."""

@@ -44,6 +44,9 @@ class MixedInteger(BuiltinSet):
         if not isinstance(variable, cp.Expression) or not variable.is_affine():
             raise TypeError(f"MixedInteger takes a cp.Variable first, not `{quoted(variable)}`.")
         self.shape = variable.shape
+        self._is_boolean = (
+            isinstance(variable, cp.Variable) and variable.attributes["boolean"] is True
+        )
         freezer = Freezer({}, lambda _: True)
         variable, *rules = (
             freezer.frozen(item, "the constraints of MixedInteger")
@@ -84,6 +87,10 @@ class MixedInteger(BuiltinSet):
             freezer.frozen(item, "MixedInteger") for item in (self._model[0], *self._model[1])
         )
         return MixedInteger(variable, rules)
+
+    @property
+    def _is_zero_one(self) -> bool:
+        return self._is_boolean
 
     @cached_property
     def _ends(self) -> Array:

@@ -58,6 +58,7 @@ class ZeroOneSet(BuiltinSet):
     """The 0/1 points of a polyhedron, which need not be their hull."""
 
     _is_unimodular = True
+    _is_zero_one = True
 
     @abstractmethod
     def _describe(self) -> Polyhedron: ...
@@ -73,6 +74,9 @@ class ZeroOneSet(BuiltinSet):
     @cached_property
     def _region(self) -> Polyhedron:
         return self._describe()
+
+    def _zero_one_region(self) -> Polyhedron:
+        return self._region
 
     def _contains_each(self, points: Array) -> Membership:
         region, rounded = self._region, points

@@ -1,12 +1,12 @@
 """`reference` and `solve` for a problem with rules: of its recording, or else of the long run."""
 
 import contextlib
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.monitor import Monitor
 from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import AccuracyWarning, ConvergenceWarning, ModelError, SolverError, warn
@@ -44,7 +44,7 @@ class _Searched:
     @property
     def _deadline(self) -> float:
         deadline = self._monitor.deadline
-        return deadline if np.isfinite(deadline) else time.monotonic() + self._seconds
+        return deadline if np.isfinite(deadline) else clock.now() + self._seconds
 
     def improve(self, most: int, rtol: float, atol: float, *, needs_a_plan: bool) -> None:
         """Search the recording, or cycles of at most so many slots. Ctrl-C ends that."""
@@ -120,7 +120,7 @@ def ruled_solve(call: Call, rtol: float, atol: float, most: int) -> Result:
         Switches.read(statement, runs, instance.model.values).require_no_past(
             "Use plan(horizon, cyclic=False), or leave out `before`"
         )
-    found, began = _Searched(instance, solver, monitor, _SECONDS_TO_SOLVE), time.monotonic()
+    found, began = _Searched(instance, solver, monitor, _SECONDS_TO_SOLVE), clock.now()
     found.improve(most, rtol, atol, needs_a_plan=True)
     advice = "Raise time_limit, or loosen rtol or atol." if found.is_late else ""
     if found.best is None:

@@ -1,6 +1,5 @@
 """`solve`: finds the point to aim at, and chooses how to make slots that reach it."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ from cvxtao.algorithm.loop import Loop
 from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tracking import track
 from cvxtao.algorithm.warm_start import WarmStartLoop
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.base.monitor import Monitor
 from cvxtao.errors import ConvergenceWarning, ModelError, SolverError, warn
@@ -91,7 +91,7 @@ class SolveCall(Call):
 
     def _from_a_bracket(self, rough: CertifiedOptimum, remark: str) -> Result:
         """Step on from its multipliers. Time is kept for its mixture, in case they do worse."""
-        now = time.monotonic()
+        now = clock.now()
         monitor = replace(self.monitor, deadline=now + 0.9 * (self.monitor.deadline - now))
         loop = self._cold_loop(monitor, remark, rough.multipliers, (rough.lower, rough.upper))
         result, sign = self._by_steps(None, loop, rough.form), rough.form.model.sign

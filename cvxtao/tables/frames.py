@@ -47,7 +47,17 @@ def mixture_frame(naming: Naming, members: Array) -> Any:
 
 def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
     """Return one row a slot, and one column an entry."""
-    pandas, columns = _pandas(), _columns(summary.details.namings[position])
+    return _frame(summary, _columns(summary.details.namings[position]), slots)
+
+
+def whole_frame(summary: Summary) -> Any:
+    """Return one row a slot, with the columns of a CSV file."""
+    headings = [heading for naming in summary.details.namings for heading in wide_headings(naming)]
+    return _frame(summary, headings, np.vstack(list(summary.slots.blocks())))
+
+
+def _frame(summary: Summary, columns: Any, slots: Array) -> Any:
+    pandas = _pandas()
     if (index := _slot_index(summary)) is None:
         index = pandas.RangeIndex(summary.window.start, summary.window.stop, name=SLOT)
     return pandas.DataFrame(slots.reshape(len(slots), -1), index, columns, copy=True)

@@ -1,7 +1,9 @@
 """Tells a table's layout from its headings, and sees that no column is dropped unnoticed."""
 
+import re
 from collections.abc import Iterator, Sequence
 
+from cvxtao.base.labels import Naming
 from cvxtao.errors import warn
 from cvxtao.tables.cells import is_number
 from cvxtao.tables.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
@@ -23,9 +25,9 @@ from cvxtao.tables.wide_columns import (
 
 
 def blocks_of_table(
-    table: Table, targets: Sequence[Target], setting: Setting
+    table: Table, targets: Sequence[Target], setting: Setting, ignored: Sequence[Naming] = ()
 ) -> Iterator[LogBlock]:
-    """Yield the slots of some decisions."""
+    """Yield the slots of some decisions. A wide table may have columns for what is ``ignored``."""
     namings, is_alone = [target.naming for target in targets], len(targets) == 1
     words, ours = set(map(folded, table.headings)), set(map(folded, long_headings(namings)))
     if words in (ours, ours - {VALUE}) and len(words) > 1:
@@ -60,6 +62,12 @@ def blocks_of_table(
     if len(set(used)) < len(used):
         twice = next(column for column in used if used.count(column) > 1)
         raise table.error("it fits two decisions. Give each its own column.", column=twice)
+    names = {folded(naming.name) for naming in ignored}
+    used += [
+        at
+        for at, text in enumerate(table.headings)
+        if re.split(r"\[|\.next", folded(text))[0] in names
+    ]
     free = sorted(set(range(len(table.headings))) - set(used))
     for column in free:
         if any(folded(table.headings[column]).startswith(f"{folded(n.name)}[") for n in namings):

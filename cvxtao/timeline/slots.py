@@ -135,3 +135,15 @@ class ChainedSlots:
         """Yield the blocks of each."""
         for part in self.parts:
             yield from part.blocks()
+
+
+@dataclass(frozen=True, eq=False)
+class LeadingColumns:
+    """The first columns of wider slots."""
+
+    slots: Slots
+    width: int
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the blocks."""
+        return (block[:, : self.width] for block in self.slots.blocks())

@@ -18,6 +18,8 @@ from cvxtao.model.model import Model
 from cvxtao.model.slot_map import SlotMap
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.membership import UNKNOWN
+from cvxtao.timeline.simulation import Simulation
 from cvxtao.timeline.slots import Slots
 
 # The most terms that are worked on at once.
@@ -35,6 +37,8 @@ class Timeline:
         The slots' own names.
     cyclic : bool
         Whether the first slot follows the last.
+    is_endless : bool
+        Whether the slots may be anywhere in a long schedule, so that states have no start or end.
     """
 
     def __init__(
@@ -45,8 +49,10 @@ class Timeline:
         first: int = 0,
         index: Any = None,
         cyclic: bool = False,
+        *,
+        is_endless: bool = False,
     ) -> None:
-        self.cyclic = cyclic
+        self.cyclic, self.is_endless = cyclic, is_endless
         self.model, self.data, self.count, self.first, self.index = model, data, count, first, index
 
     @staticmethod
@@ -118,10 +124,42 @@ class Timeline:
     def _name(self, slot: int) -> str:
         return slot_name(self.index, self.first + slot)
 
-    def extended(self, actions: Array) -> Array:
-        """Return the extended actions, given an action for each slot."""
-        if not self.model.statement.averages:
+    @cached_property
+    def action_bounds(self) -> tuple[Array, Array]:
+        """Each entry's least and greatest value, one slot a row."""
+        each = [sets.bounds(self.data, self.count) for sets in self.model.slot_sets]
+        lower, upper = (
+            np.hstack(
+                [np.broadcast_to(own[side], (self.count, own[side].shape[1])) for own in each]
+            )
+            for side in (0, 1)
+        )
+        return lower, upper
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        """What works out the derived columns, which the model must have."""
+        derived = self.model.derived
+        assert derived is not None
+        self.require_finite(derived.map)
+        features = derived.map.features(self.data, self.count)
+        return Simulation(derived, features, self.action_bounds, self.cyclic, self.is_endless)
+
+    def allows(self, actions: Array) -> bool:
+        """Say whether each slot's action is surely in its set."""
+        pairs = zip(self.model.slot_sets, self.model.decisions.spans, strict=True)
+        return all((s.membership(self.data, actions[:, at]) > UNKNOWN).all() for s, at in pairs)
+
+    def completed(self, actions: Array) -> Array:
+        """Return a schedule's actions with any derived columns beside them."""
+        if (model := self.model).derived is None:
             return actions
+        return self.simulation.of(actions[:, : model.width])[:, : model.columns]
+
+    def extended(self, actions: Array) -> Array:
+        """Return the extended actions, given the completed action of each slot."""
+        if not self.model.statement.averages:
+            return actions[:, : self.model.width]
         slot_map = self.model.slot_map
         return np.vstack(
             [slot_map.extended(part.features(), actions[slots]) for slots, part in self.parts()]
@@ -130,20 +168,10 @@ class Timeline:
     def bounds(self) -> tuple[Array, Array]:
         """Return a box around every slot's extended actions."""
         slot_map, ends = self.model.slot_map, []
-        for _, part in self.parts():
-            each = [sets.bounds(part.data, part.count) for sets in self.model.slot_sets]
-            lower, upper = (
-                np.hstack(
-                    [
-                        *(
-                            np.broadcast_to(own[side], (part.count, own[side].shape[1]))
-                            for own in each
-                        ),
-                        np.ones((part.count, 1)),
-                    ]
-                )[:, slot_map.columns]
-                for side in (0, 1)
-            )
+        whole = None if self.model.derived is None else self.simulation.finite_bounds
+        for slots, part in self.parts():
+            own = part.action_bounds if whole is None else (end[slots] for end in whole)
+            lower, upper = (np.c_[end, np.ones(part.count)][:, slot_map.columns] for end in own)
             values = slot_map.coefficients(part.features())
             least, greatest = values * lower, values * upper
             ends.append(
@@ -160,8 +188,12 @@ class Timeline:
         return [sets.over(self.data, self.count) for sets in self.model.slot_sets]
 
     def total(self) -> Affine:
-        """Return the sum of the extended actions, as a map of the members of `sets`, end to end."""
-        slot_map, count, places = self.model.slot_map, self.count, self.model.decisions.spans
+        """Return the sum of the extended actions, as a map of the members of `sets`, end to end.
+
+        The slots of any derived columns follow those.
+        """
+        slot_map, count = self.model.slot_map, self.count
+        places = [*self.model.decisions.spans, slice(self.model.width, self.model.columns)]
         values = np.vstack([slot_map.coefficients(part.features()) for _, part in self.parts()]).T
         is_constant = slot_map.columns == slot_map.width
         offset = np.bincount(
@@ -191,18 +223,19 @@ class Timeline:
         return np.hstack([flat[..., place].reshape(-1, sets.size) for place, sets in pairs])
 
     def as_flat(self, slots: Array) -> Array:
-        """Undo `as_slots`."""
-        return np.concatenate([slots[:, span].ravel() for span in self.model.decisions.spans])
+        """Undo `as_slots`. Any further columns come last."""
+        places = [*self.model.decisions.spans, slice(self.model.width, None)]
+        return np.concatenate([slots[:, span].ravel() for span in places])
 
     def costs(self, prices: Array) -> Array:
-        """Return each slot's cost of (x, 1), given the cost of an extended action."""
+        """Return each slot's cost of its columns and of 1, given the cost of an extended action."""
         return np.vstack(
             [self.model.slot_map.pulled(part.features(), prices) for _, part in self.parts()]
         )
 
     def best(self, costs: Array) -> Array:
         """Return each slot's cheapest action."""
-        return self.as_slots(Joint(self.sets).argmin(self.as_flat(costs)))
+        return self.as_slots(Joint(self.sets).argmin(self.as_flat(costs[:, : self.model.width])))
 
     def least_mean_cost(self, prices: Array) -> float:
         """Return the least cost of the mean extended action."""
@@ -226,7 +259,7 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class ExtendedSlots:
-    """Actions that met a recording's slots from ``start`` on, as extended actions."""
+    """Completed actions that met a recording's slots from ``start`` on, as extended actions."""
 
     slots: Slots
     recording: Timeline
@@ -236,6 +269,6 @@ class ExtendedSlots:
         """Yield the blocks."""
         start = self.start
         for block in self.slots.blocks():
-            has_data = bool(self.recording.data)
+            has_data = bool(self.recording.data or self.recording.model.derived)
             yield self.recording.cycled(start, len(block)).extended(block) if has_data else block
             start += len(block)

@@ -64,7 +64,8 @@ class RuledJudge:
                 self.claim("proved impossible")
                 self.require(best == np.inf, "false InfeasibleError", f"{best} exists. {error}")
             except tao.UnboundedError as error:
-                self.require(best == -np.inf, "false UnboundedError", error)
+                is_moot = best == np.inf and "if any schedule keeps" in str(error)
+                self.require(best == -np.inf or is_moot, "false UnboundedError", error)
             except tao.SolverError:
                 self.note("SolverError" + ", and there is no schedule" * int(best == np.inf))
             except tao.ModelError as error:
