@@ -43,7 +43,7 @@ from cvxtao.sets.scenarios import Scenarios
 from cvxtao.solving.calls import Call
 from cvxtao.solving.ruled import ruled_reference, ruled_solve
 from cvxtao.solving.solve import SolveCall
-from cvxtao.theory.diagnosis import Diagnosis, diagnose
+from cvxtao.theory.diagnosis import Diagnosis, diagnose, outside_the_paper
 from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
@@ -495,6 +495,8 @@ class Problem:
         """
         self._statement.refuse_leximin("diagnose()")
         self._statement.refuse_inexact("diagnose()")
+        if self._statement.rules.has_derived:
+            return outside_the_paper(self._instance().model)
         return diagnose(self._with_odds().reference())
 
     def subproblem(self) -> cp.Problem:

@@ -190,7 +190,7 @@ def _in_functions(problem: Problem) -> list[cp.Parameter]:
     statement = statement_of(problem)
     recordings = [recording_of(signal) for signal in statement.signals]
     count = next((len(values) for values in recordings if values is not None), _TRIAL_SLOTS)
-    keys = [*statement.decisions, *statement.states]
+    keys: list[cp.Variable] = [*statement.decisions, *statement.states]
     variables = [cp.Variable((count, *key.shape)) for key in keys]
     slots = Keyed(Keys(keys, are_copies=statement.is_copy), variables.__getitem__)
     found = [c for rule in statement.rules.functions for c in as_constraints(rule(slots))]

@@ -10,6 +10,9 @@ all, with the least cost, and so finds a bound. See Bergman, Cire, van Hoeve and
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import called, inlined, kernel
 from cvxtao.timeline.tape_kernel import Registers, Tape, execute, load
@@ -163,7 +166,7 @@ def cheapest_labels(
     dear: float,
     relaxes: bool,
     room: tuple[Labels, Labels, Cells],
-    trail: Indices,
+    trail: NDArray[np.int32],
     members: Indices,
 ) -> tuple[float, bool]:
     """Return the least cost, and whether no labels were merged that differ.

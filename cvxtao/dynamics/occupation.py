@@ -16,11 +16,11 @@ _MOST_MOVES = 100_000
 
 
 class Moves(NamedTuple):
-    """Each move's state before and after, of `count`, and its values of the unit's columns."""
+    """Each move's state before and after, among `states`, and its values of the unit's columns."""
 
     sources: Indices
     targets: Indices
-    count: int
+    states: int
     columns: Indices
     values: Array
 
@@ -48,7 +48,8 @@ def _listed(
     derived = simulation.derived
     own, is_row = np.isin(derived.states, columns), np.isin(derived.rows, columns)
     states, nexts, shown = derived.states[own], derived.nexts[own], columns[columns < derived.width]
-    frontier, sizes, numbers, found = derived.start[own][None], None, dict[bytes, int](), []
+    frontier, sizes = derived.start[own][None], None
+    numbers, found = dict[bytes, int](), list[Array]()
     # The first slots of a cycle keep the rules only once each `previous` has come round.
     early = int(derived.is_previous[own].sum())
     while len(frontier):
@@ -72,7 +73,7 @@ def _listed(
         table, is_kept = (
             each[is_real & (is_kept | (early > len(found)))] for each in (table, is_kept)
         )
-        ends, later = np.rint(table[:, [states, nexts]] / sizes * 2.0**30) + 0.0, []
+        ends, later = np.rint(table[:, [states, nexts]] / sizes * 2.0**30) + 0.0, list[int]()
         sources = [numbers.setdefault(end.tobytes(), len(numbers)) for end in ends[:, 0]]
         for row, end in enumerate(ends[:, 1]):
             if end.tobytes() not in numbers:
@@ -85,4 +86,5 @@ def _listed(
     every = np.vstack(found)
     if not len(every):
         return None
-    return Moves(*every[:, :2].T.astype(np.int64), len(numbers), shown, every[:, 2:])
+    before, after = every[:, :2].T.astype(np.int64)
+    return Moves(before, after, len(numbers), shown, every[:, 2:])

@@ -110,7 +110,7 @@ class Recursion:
     @cached_property
     def _slopes(self) -> Array:
         state = self._simulation.derived.states[self._states[0]]
-        return self._of(self._tables.slopes, self.priced) / self._tables.sizes[state]
+        return self._of(self._tables.slopes, self.priced) / float(self._tables.sizes[state])
 
     @cached_property
     def _stages(self) -> tuple[Stages, float] | None:
@@ -210,9 +210,9 @@ class Recursion:
             np.int64
         )
         states, nexts = derived.states[self._states], derived.nexts[self._states]
-        ends = (np.vstack([end[0, states], end[:, nexts]]) for end in (lower, upper))
+        low, high = (np.vstack([end[0, states], end[:, nexts]]) for end in (lower, upper))
         values = self._of(self._tables.values, given)
-        return Recurrence(self._order, given, values, np.c_[states, nexts], *ends, self.priced)
+        return Recurrence(self._order, given, values, np.c_[states, nexts], low, high, self.priced)
 
     def _by_labels(self, prices: Array, weights: Array, fineness: int, bounds: bool) -> Path:
         simulation, unit, count = self._simulation, self._recurrence, len(prices)

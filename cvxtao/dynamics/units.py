@@ -210,9 +210,7 @@ def units_of(
     remembering = remembering[np.argsort(owners[remembering], kind="stable")]
     units, firsts = np.unique(owners[remembering], return_index=True)
     for unit, columns in zip(units.tolist(), np.split(remembering, firsts[1:]), strict=False):
-        graph, modes = automata.pop(unit, None) or _Automaton(
-            Graph.free(), np.zeros(most, np.int64)
-        )
+        graph, modes = automata.pop(unit, _Automaton(Graph.free(), np.zeros(most, np.int64)))
         members = int(listing.counts[unit])
         recursions[unit] = Recursion(tables, columns, graph.by_member(modes[:members]), members)
     return Units(

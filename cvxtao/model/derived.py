@@ -51,7 +51,8 @@ class Derived:
 
     def __init__(self, statement: Statement, sets: Sequence[DecisionSet], values: Values) -> None:
         transitions, self._sets = statement.transitions, sets
-        self._definitions, self._freezer = transitions.definitions, Freezer(values)
+        self._definitions = {state.id: own for state, own in transitions.definitions}
+        self._freezer = Freezer(values)
         self._tracer = tracer_of(statement.decisions)
         self._lifter = Lifter(self._meet, lambda atom: bool(ordinary_in([atom])))
         self._directions: dict[int, set[int]] = {}
@@ -136,7 +137,14 @@ class Derived:
         own, hidden = statement.transitions.states, statement.transitions.previous
         ends = [[state.next for state in states] for states in (own, hidden)]
         atoms = [term.variable for term in self.terms if term.kind != "copy"]
-        self.inputs = [*statement.decisions, *own, *ends[0], *hidden, *ends[1], *atoms]
+        self.inputs: list[cp.Variable] = [
+            *statement.decisions,
+            *own,
+            *ends[0],
+            *hidden,
+            *ends[1],
+            *atoms,
+        ]
         places = dict(
             zip((v.id for v in self.inputs), spans(v.size for v in self.inputs), strict=True)
         )
@@ -283,8 +291,8 @@ class Derived:
             )
             if term.is_convex:
                 raise ModelError(
-                    f"`{quoted(term.atom)}` stands in a rule, and is not piecewise linear. {listed} "
-                    "Write the rule as a function of the slots, which takes any convex atom."
+                    f"`{quoted(term.atom)}` stands in a rule, and is not piecewise linear. "
+                    f"{listed} Write the rule as a function of the slots, which takes convex atoms."
                 )
             way = (
                 "Use a Grid of levels, or write it with more decisions: `pos(power)` and "

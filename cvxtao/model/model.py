@@ -168,8 +168,7 @@ class Model:
     @cached_property
     def state_namings(self) -> list[Naming]:
         """The name and labels of each state."""
-        found, decisions = self.statement.transitions, self.statement.decisions
-        return [naming_of_state(s, found.definitions[s.id], decisions) for s in found.states]
+        return list(map(naming_of_state, self.statement.transitions.states))
 
     @cached_property
     def slot_sets(self) -> list[SlotSets]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from cvxtao.sets.base import matched_argument
 
 #: What a state is given, in the order in which it is kept.
 LIMITS = ("start", "lower", "upper", "the lower end", "the upper end")
+_NUMBERS = itertools.count(1)
 
 
 class State(Quantity):
@@ -63,7 +65,7 @@ class State(Quantity):
         name: str | None = None,
         labels: Any = None,
     ) -> None:
-        super().__init__(as_shape(shape), name=name)
+        super().__init__(as_shape(shape), name=f"state{next(_NUMBERS)}" if name is None else name)
         self._axes = unlabelled(self.shape) if labels is None else read_labels(labels, self.shape)
         if end is not None and not (isinstance(end, tuple | list) and len(end) == 2):
             raise TypeError(
@@ -96,16 +98,24 @@ class State(Quantity):
         try:
             np.broadcast_to(np.empty(given.shape, bool), self.shape)
         except ValueError:
+            mend = "Give it one number, or one for each entry."
+            if type(self) is State:
+                mend = f"Give the shape first, as in State({given.shape}, ...)."
+                mend += " A bound that varies by slot is a cvxtao.Signal." * (role != "start")
             raise ModelError(
                 f"The state `{self.name()}` has shape {self.shape}, but {role} has shape "
-                f"{given.shape}. Give the shape first, as in State({given.shape}, ...)."
+                f"{given.shape}. {mend}"
             ) from None
         return given
 
     def _renewed(self, new: Callable[[Any], Any]) -> State:
         """Return a like state, with what ``new`` makes of its limits."""
         start, lower, upper, *end = (None if e is None else new(e) for e in limits_of(self))
-        other = State(self.shape, start=start, lower=lower, upper=upper, end=end, name=self.name())
+        labels = [axis.labels for axis in self._axes]
+        limits = {"start": start, "lower": lower, "upper": upper, "end": end}
+        other = State(
+            self.shape, **limits, name=self.name(), labels=labels if any(labels) else None
+        )
         other._axes = other.next._axes = self._axes  # noqa: SLF001
         return other
 
@@ -214,9 +224,14 @@ def require_consistent(state: State, frozen: Callable[[Any], Any]) -> None:
             )
 
 
-def naming_of_state(state: State, definition: cp.Expression, decisions: list[Decision]) -> Naming:
-    """Return a state's name and labels, which may be those that its rule gets from decisions."""
+def adopt_labels(state: State, definition: cp.Expression) -> None:
+    """Give a state without labels those that its rule gets from the decisions and the signals."""
+    if definition.shape == state.shape and not any(axis.labels for axis in axes_of_state(state)):
+        own = axes_of_expression(definition, definition.variables())
+        state._axes = state.next._axes = own  # noqa: SLF001
+
+
+def naming_of_state(state: State) -> Naming:
+    """Return a state's name and labels."""
     own = axes_of_state(state)
-    if definition.shape == state.shape and not any(axis.labels for axis in own):
-        own = axes_of_expression(definition, decisions)
     return Naming(state.name(), own, any(axis.labels for axis in own))

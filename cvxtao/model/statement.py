@@ -71,7 +71,7 @@ class Statement:
         #: All that is of one slot, beside the rules and the sets.
         self._of_a_slot = [
             *(averaged(each) for each in self.averages),
-            *found.definitions.values(),
+            *(expression for _, expression in found.definitions),
             *(rule.constraint for rule in found.limits()),
         ]
         variables.update(

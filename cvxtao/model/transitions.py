@@ -16,6 +16,7 @@ from cvxtao.model.state import (
     Next,
     Previous,
     State,
+    adopt_labels,
     axes_of_state,
     limits_of,
     require_of_one_slot,
@@ -50,8 +51,8 @@ class Transitions:
     ----------
     states, previous : list
         Those that the user declared, and those of `previous`, each after any that it holds.
-    definitions : dict
-        By a state's id, what its next value is.
+    definitions : list
+        Each state, with what its next value is.
     others : list of cp.Constraint
         The given rules that define no state.
     """
@@ -60,7 +61,7 @@ class Transitions:
         every = sorted(leaves([*items, *rules], State), key=lambda state: int(state.id))
         self.previous: list[Previous] = [s for s in every if isinstance(s, Previous)]
         self.states: list[State] = [s for s in every if not isinstance(s, Previous)]
-        self.definitions = {state.id: state.source for state in self.previous}
+        self.definitions: list[tuple[State, cp.Expression]] = [(s, s.source) for s in self.previous]
         self.others, given = list[cp.Constraint](), dict[int, cp.Constraint]()
         for rule in rules:
             if (found := _defined_by(rule)) is None:
@@ -81,7 +82,9 @@ class Transitions:
                 )
             require_of_one_slot(f"The rule that defines `{name}`", expression)
             _require_same_order(state, expression)
-            given[state.id], self.definitions[state.id] = rule, expression
+            adopt_labels(state, expression)
+            given[state.id] = rule
+            self.definitions.append((state, expression))
         for state in self.states:
             if state.id not in given:
                 raise _undefined(state, items)
@@ -91,7 +94,8 @@ class Transitions:
 
     def require_distinct_names(self, decisions: list[Decision]) -> None:
         """Refuse a name that two columns of a schedule would share."""
-        for name, count in Counter(v.name() for v in (*decisions, *self.states)).most_common(1):
+        every: list[cp.Variable] = [*decisions, *self.states]
+        for name, count in Counter(variable.name() for variable in every).most_common(1):
             if count > 1:
                 kind = "decisions or states" if self.states else "decisions"
                 raise ModelError(f"{count} {kind} are named `{name}`. Give each its own name.")

@@ -116,7 +116,7 @@ def as_ruled_reference(form: Form, ruled: RuledOptimum) -> Reference:
     multipliers = Deferred(partial(all_multipliers, form, duals.multipliers, None))
     return Reference(
         value=None if best is None else model.sign * best.value + 0.0,
-        bound=model.sign * ruled.lower + 0.0,
+        bound=float(model.sign * ruled.lower) + 0.0,
         accuracy=ruled.accuracy,
         point=None if best is None else model.variables.keyed(best.inputs),
         multipliers=by_constraint(model, multipliers),

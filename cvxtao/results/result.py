@@ -15,6 +15,7 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath
 from cvxtao.base.returned import returned
+from cvxtao.model.state import Next
 from cvxtao.results.duals import DualState
 from cvxtao.results.mixture import Mixture, as_mixture, frequencies
 from cvxtao.results.records import Checkpoint, DecisionRecord, Details, Summary
@@ -178,6 +179,9 @@ class Result:
 
         own, layout = summary_of(self), read_layout(layout)
         summary, where = own.with_states(), contents_of(self.schedule)[0]
+        if isinstance(decision, Next):
+            position = where.keys.find(decision.state)
+            return wide_frame(summary, position, self.schedule[decision])
         keys = where.first(len((own if decision is None else summary).decisions)).keys
         position = keys.chosen(decision)
         if layout == "long":

@@ -50,4 +50,4 @@ class Ranges:
         # A state adds up the errors of the actions, which are like a random walk if there are any.
         growth = (np.sqrt(len(slots)) if self._reach.any() else 0.1) * (100 if is_log else 1)
         sizes = np.abs(derived).max(axis=0, where=np.isfinite(derived), initial=0.0)
-        return np.r_[found, growth * sizes]
+        return np.concatenate([found, growth * sizes])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -134,12 +135,12 @@ class DualFunction:
                 self._cuts[0][2].size,
             )
             slopes = sp.vstack([cut[1] for cut in self._cuts]) @ sp.diags_array(units / size)
-            table = sp.hstack([-slopes, sp.vstack([sp.eye_array(groups)] * len(self._cuts))])
+            table: Any = sp.hstack([-slopes, sp.vstack([sp.eye_array(groups)] * len(self._cuts))])
             box = np.c_[np.maximum(centre / units - radius, form.floor), centre / units + radius]
             cost, limits = np.r_[np.zeros(form.count), -np.ones(groups)], [c[2] for c in self._cuts]
             bounds = [*box, *[(None, None)] * groups]
             found = linprog(cost, table, np.concatenate(limits) / size, bounds=bounds)
-            if found.x is None or 2 * clock.now() - began > deadline:
+            if found.x is None or found.fun is None or 2 * clock.now() - began > deadline:
                 return
             precision = 1e-6 if self.units.tables is None else 1e-4
             if -found.fun * size - best <= max(precision * size, doubt / 8):

@@ -118,23 +118,23 @@ def _every_schedule(timeline: Timeline, columns: int) -> Array | None:
 def _switching(switches: Switches, actions: Array, cyclic: bool) -> tuple[Mask, Array]:
     """Say which schedules keep the `Runs`, and return their mean costs."""
     schedules, count = actions.shape[:2]
-    levels = switches.of(actions.reshape(schedules * count, -1)).reshape(schedules, count, -1)
-    levels = levels.swapaxes(0, 1).reshape(count, -1)
+    levels = switches.of(actions.swapaxes(0, 1).reshape(schedules * count, -1)).reshape(count, -1)
     every, on = switches[np.tile(np.arange(len(switches)), schedules)], levels > 0.5
     status = automaton.statuses(every, on, cyclic)
     broken, costs = (
         automaton.excess(every, status, on).total + off_by(levels),
         automaton.cost(every, status, on),
     )
-    return ~broken.reshape(count, schedules, -1).any(axis=(0, 2)), costs.reshape(
-        count, schedules, -1
-    ).sum(axis=(0, 2)) / count
+    broken, costs = (
+        each.reshape(count, schedules, -1).sum(axis=(0, 2)) for each in (broken, costs)
+    )
+    return broken == 0, costs / count
 
 
 def _floors(search: Search, timeline: Timeline, tables: Array) -> Array:
     """Return each schedule's value, or infinity where it clearly misses a constraint."""
     total, program = timeline.total(), timeline.model.program
-    order = timeline.as_flat(np.arange(tables[0].size).reshape(tables[0].shape))
+    order = timeline.as_flat(np.arange(tables[0].size).reshape(tables[0].shape)).astype(int)
     means = (
         (total.matrix @ tables.reshape(len(tables), -1)[:, order].T).T + total.offset
     ) / timeline.count

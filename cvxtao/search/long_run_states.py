@@ -47,7 +47,7 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
         more, cost = long_run_constraints(switches, on, starts), switches.costs.sum(axis=0) @ starts
     for moves in moves_of(timeline.simulation, clock.now() + _TO_LIST):
         shares.append(taken := cp.Variable(len(moves.values), bounds=[0, 1]))
-        balance = _incidence(moves.sources, moves.count) - _incidence(moves.targets, moves.count)
+        balance = _incidence(moves.sources, moves.states) - _incidence(moves.targets, moves.states)
         more += [
             cp.sum(taken) == 1,
             balance @ taken == 0,

@@ -27,6 +27,8 @@ _FIRST_FINENESS, _REFINEMENT = 256, 4
 _MOVES_A_SECOND = 3e7
 # With so many states over all slots, HiGHS does not narrow a gap that is already this small.
 _NARROW, _MANY_STATES = 0.05, 500
+# Coupled units with up to so many columns in all their slots go to HiGHS too, for a proof.
+_MOST_AFTER_SWEEPS = 20_000
 
 
 def by_prices(search: Search, rules: Rules) -> bool:
@@ -49,7 +51,10 @@ def by_prices(search: Search, rules: Rules) -> bool:
         _refine(search, dual)
     elif units.recursions and not derived.is_previous.all():
         sweeps = Sweeps(search, dual, coupling, _first_fineness(search, units))
-        sweeps.run(search.after(3 / 4 if has_many else 1 / 4))
+        is_small = timeline.count * timeline.model.columns <= _MOST_AFTER_SWEEPS
+        sweeps.run(search.after(3 / 4 if not is_small else 1 / 2 if has_many else 1 / 4))
+        if is_small:
+            return False
         if has_many and is_narrow(search):
             sweeps.run(search.deadline)
     is_known = search.value - search.bound <= NEARLY_CLOSED * abs(search.value) < np.inf

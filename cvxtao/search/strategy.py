@@ -137,6 +137,8 @@ class RuledSearch:
                 "The solver ended without a schedule that passes the checks. Bound the variables "
                 "of the rules, and use the smallest big-M constants that serve."
             )
+        if self.rules.timeline.cyclic and search.form.model.statement.states:
+            advice += " In a cyclic plan each state must end where it started: try cyclic=False."
         return SolverError(
             f"No plan of {search.horizon:,} slots was found that keeps the rules and the "
             f"constraints, and no proof that there is none. {advice}"

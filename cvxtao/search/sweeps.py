@@ -4,7 +4,7 @@ Each sweep gives every unit its best response to the augmented Lagrangian. Under
 multipliers settle, and prove a bound. The penalty is then stiffened until every row is kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -67,11 +67,12 @@ class Sweeps:
         self._shares = self._find_shares()
         self._centre, self._random = np.zeros(len(self._rows)), np.random.default_rng(0)
         self._moves: list[_Move] = []
+        self._side = np.zeros(form.count)
         self._bound, self._seconds = -np.inf, 0.0
 
     def _find_shares(self) -> list[_Share]:
         units, model, found = self._units, self._units.timeline.model, []
-        entries = sp.coo_array(self._rows.matrix)
+        entries: Any = sp.coo_array(self._rows.matrix)
         slots, columns = np.divmod(entries.col, model.columns)
         order = np.argsort(owners := units.owners[columns], kind="stable")
         firsts = np.searchsorted(owners[order], np.arange(units.listing.counts.size + 1))

@@ -103,7 +103,7 @@ class Listing:
         """Add up the columns of a table that each part owns."""
         owned = np.flatnonzero(owners != UNLISTED)
         ones = np.ones(owned.size), (owned, owners[owned])
-        return dense(values @ sp.csr_array(ones, (owners.size, self.counts.size)))
+        return np.asarray(dense(values @ sp.csr_array(ones, (owners.size, self.counts.size))))
 
     def largest(self, values: Array) -> Array:
         """Return the largest of each part's entries, none of which is negative, in each row."""

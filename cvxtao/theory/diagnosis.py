@@ -9,7 +9,8 @@ import numpy as np
 from cvxtao.base.arrays import as_positive
 from cvxtao.base.returned import returned
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint
-from cvxtao.model.form import as_printed
+from cvxtao.model.form import as_printed, lifted
+from cvxtao.model.model import Model
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.result import Result, duals_of
@@ -72,6 +73,13 @@ class Diagnosis(Assumptions):
                 "The result is of another model, or of other values of its parameters."
             )
         return guarantees_for(self, self._dual, result)
+
+
+def outside_the_paper(model: Model) -> Diagnosis:
+    """Return the diagnosis of a model with derived columns, which has no one-shot problem."""
+    none = Figure(None, NOT_APPLICABLE, "The paper's problem has no states, and no rules.")
+    dual = DualOptimum(form := lifted(model), np.full(form.count, np.nan), np.nan)
+    return Diagnosis(none, none, none, none, none, none, none, none, none, dual)
 
 
 def diagnose(reference: CertifiedOptimum) -> Diagnosis:

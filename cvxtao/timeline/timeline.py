@@ -222,7 +222,7 @@ class Timeline:
         pairs = zip(places, self.model.slot_sets, strict=True)
         return np.hstack([flat[..., place].reshape(-1, sets.size) for place, sets in pairs])
 
-    def as_flat(self, slots: Array) -> Array:
+    def as_flat(self, slots: Any) -> Array:
         """Undo `as_slots`. Any further columns come last."""
         places = [*self.model.decisions.spans, slice(self.model.width, None)]
         return np.concatenate([slots[:, span].ravel() for span in places])
