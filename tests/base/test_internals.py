@@ -161,3 +161,21 @@ def test_reserved_ids_are_not_given_out():
     far = cp.Variable(var_id=cp.Variable().id + 1000)
     internals.reserve_ids([far])
     assert cp.Variable().id > far.id
+
+
+def test_an_affine_atom_is_told_from_a_product_of_two_variables():
+    assert all(map(internals.is_affine_atom, [cp.sum(cp.exp(v)), 2 * v, v / 2, np.ones(3) @ v]))
+    assert not any(map(internals.is_affine_atom, [cp.multiply(v, v), v @ v, 1 / v, cp.abs(v)]))
+
+
+def test_an_atoms_curvature_is_its_own_whatever_its_arguments_are():
+    atoms = [cp.abs(cp.log(v)), cp.log(cp.abs(v)), -cp.exp(v), cp.multiply(v, v)]
+    found = [[internals.curves_upward(atom, direction) for direction in (1, -1)] for atom in atoms]
+    assert found == [[True, False], [False, True], [True, True], [False, False]]
+
+
+def test_monotonicity_follows_the_signs_of_the_arguments():
+    atoms = [cp.exp(v), -v, cp.abs(v), cp.abs(cp.exp(v)), cp.abs(-cp.exp(v)), cp.maximum(v, 0)]
+    assert list(map(internals.monotonicity, atoms)) == [[1], [-1], [0], [1], [-1], [1, 1]]
+    weights = [tao.Signal([1, 2], nonneg=True), tao.Signal([1, 2]), cp.Constant(-2)]
+    assert [internals.monotonicity(cp.multiply(w, v[0]))[1] for w in weights] == [1, 0, -1]

@@ -317,3 +317,13 @@ def test_after_an_unknown_past_the_first_slot_needs_no_start():
     problem = tao.Problem(cp.Minimize(on), rules=on >= tao.Signal([1, 0, 0, 0]))
     result = problem.backtest(rules=tao.Runs(on, max_starts=0, before="unknown"))
     assert result.schedule[on].tolist() == [1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("switches", [1, 2])
+def test_a_hard_floor_that_no_action_can_reach_gives_a_warning(switches):
+    on = tao.Decision(tao.sets.Binary(switches), name="on")
+    floor = cp.sum(on) >= switches + 0.5
+    controller = tao.Problem(cp.Minimize(cp.sum(on)), [floor]).controller(horizon=4, hard=[floor])
+    with pytest.warns(tao.AccuracyWarning, match="no action was found that keeps the budget"):
+        actions = [controller.step()[on] for _ in range(4)]
+    assert np.all(actions)
