@@ -53,6 +53,10 @@ def _shown(item: Any, depth: int) -> str:
         return "..."
     if kind == "add":
         return _sum(item.args, depth)
+    if kind == "negative" and _is_against_zero(item.args[0], "minimum"):
+        return f"neg({_shown(item.args[0].args[0], depth - 1)})"
+    if _is_against_zero(item, "maximum"):
+        return f"pos({_shown(item.args[0], depth - 1)})"
     if kind == "negative":
         return f"-{_operand(item.args[0], depth)}"
     if kind == "transpose":
@@ -61,6 +65,13 @@ def _shown(item: Any, depth: int) -> str:
         show = _shown if isinstance(item, cp.Constraint) else _operand
         return f" {_INFIX[kind]} ".join(show(side, depth - 1) for side in item.args)
     return _call(item, depth)
+
+
+def _is_against_zero(item: Any, kind: str) -> bool:
+    """CVXPY makes `pos` and `neg` of such atoms."""
+    if kind_of(item) != kind or len(item.args) != 2 or item.label:
+        return False
+    return isinstance(zero := item.args[1], cp.Constant) and not zero.shape and zero.value == 0
 
 
 def _operand(item: Any, depth: int) -> str:

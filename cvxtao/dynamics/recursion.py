@@ -206,10 +206,9 @@ class Recursion:
     @cached_property
     def _recurrence(self) -> Recurrence:
         derived, (lower, upper) = self._simulation.derived, self._simulation.bounds
-        given = np.setdiff1d(derived.inputs_of[self._columns].indices, self._columns).astype(
-            np.int64
-        )
         states, nexts = derived.states[self._states], derived.nexts[self._states]
+        read = np.r_[derived.inputs_of[self._columns].indices, nexts]
+        given = np.setdiff1d(read, self._columns).astype(np.int64)
         low, high = (np.vstack([end[0, states], end[:, nexts]]) for end in (lower, upper))
         values = self._of(self._tables.values, given)
         return Recurrence(self._order, given, values, np.c_[states, nexts], low, high, self.priced)
@@ -229,7 +228,8 @@ class Recursion:
         spread = np.nan_to_num(
             np.fmax.reduce(finite, axis=1) - np.fmin.reduce(finite, axis=1)
         ).mean()
-        dear = float(_DEAR * (spread + self._costs.max()) * weights.any()) or np.inf
+        held = np.abs(weights).mean(axis=0) @ self._tables.sizes[self.priced]
+        dear = float(_DEAR * ((spread + self._costs.max()) or held) * weights.any()) or np.inf
 
         def run(unit: Recurrence, relaxes: bool) -> tuple[float, bool]:
             return cheapest_labels.for_work(work)(
@@ -255,7 +255,7 @@ class Recursion:
 
         cost, is_exact = run(from_start(simulation.derived.start[self._states]), False)
         if not self._has_start and cost < np.inf:
-            last = self.columns(members)[-1, np.searchsorted(self.priced, unit.carried[:, 1])]
+            last = self._table(members)[-1, unit.carried[:, 1]]
             wraps = simulation.derived.is_previous[self._states]
             cost = run(from_start(np.where(wraps, last, unit.lower[0])), False)[0]
         if is_exact and self._has_start:
@@ -264,12 +264,15 @@ class Recursion:
 
     def columns(self, members: Indices) -> Array:
         """Return the priced columns of a path, one slot a row."""
+        return self._table(members)[:, self.priced]
+
+    def _table(self, members: Indices) -> Array:
         simulation, unit = self._simulation, self._recurrence
         table = np.zeros((len(members), simulation.derived.size))
         table[:, unit.given] = unit.values[np.arange(len(members)), members]
         table[:, simulation.derived.width] = 1.0
         table[0, unit.carried[:, 0]] = simulation.derived.start[self._states]
-        return simulation.run(table, unit.carried, self._order)[:, self.priced]
+        return simulation.run(table, unit.carried, self._order)
 
 
 def _labels(count: int, states: int) -> Labels:

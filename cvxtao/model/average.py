@@ -13,9 +13,10 @@ from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import leaves, signals_in
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Average, PlainAverage, Quantity, Signal
-from cvxtao.errors import ModelError
+from cvxtao.errors import ModelError, warn
 from cvxtao.model.decision import Decision
 from cvxtao.model.lifting import is_linear_in_its_arguments
+from cvxtao.model.state import Previous
 
 
 def average(expression: Any) -> cp.Expression:
@@ -72,11 +73,30 @@ def require_averaged(name: str, item: Any) -> None:
     while pending:
         part, whole = pending.pop()
         if isinstance(part, Signal):
+            atoms = (a for a in leaves([item], cp.Expression) if any(p is whole for p in a.args))
+            atom = next((a for a in atoms if not a.is_affine() and not leaves([a], Average)), None)
+            way = f"write tao.average({quoted(whole)})."
+            if atom is not None:
+                way = (
+                    f"write tao.average({quoted(atom)}) for what each slot pays. With the average "
+                    "inside the atom it would be another problem."
+                )
             raise ModelError(
                 f"The signal `{part.name()}` in {name} (`{quoted(item)}`) has a new value in each "
-                f"slot, so it must stand inside an average: write tao.average({quoted(whole)}). "
+                f"slot, so it must stand inside an average: {way} "
                 "If this must hold in every slot, it is a rule: list it in Problem(rules=[...]), "
                 "or put the signal in the decision set."
+            )
+        if (
+            isinstance(part, cp.Expression)
+            and any(map(_is_of_previous, part.args))
+            and not is_linear_in_its_arguments(part)
+        ):
+            warn(
+                UserWarning,
+                f"In {name}, `{quoted(part)}` is of time averages, in which `previous` differs "
+                "from the present only by the first and the last slot. For a cost in each slot, "
+                "put it inside tao.average. For a limit in each slot, list it in rules=.",
             )
         if id(part) not in seen and not isinstance(part, Average | Quantity):
             seen.add(id(part))
@@ -85,3 +105,7 @@ def require_averaged(name: str, item: Any) -> None:
             # A constraint also holds the difference of its sides, which the user never wrote.
             parts = part.args if is_sided else internals.parts(part)
             pending += [(inner, whole if is_affine else inner) for inner in parts]
+
+
+def _is_of_previous(argument: cp.Expression) -> bool:
+    return argument.is_affine() and any(isinstance(v, Previous) for v in argument.variables())

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, Indices, Mask, Sparse, dense, join, spans
-from cvxtao.base.parameters import Freezer, Values, signals_in
+from cvxtao.base.kinds import kind_of
+from cvxtao.base.parameters import Freezer, Values, leaves, signals_in
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import Average, averaged
+from cvxtao.base.signal import Average, Signal, averaged
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import tracer_of
 from cvxtao.model.lifting import Lifter, Term
@@ -299,18 +300,30 @@ class Derived:
                 "`neg(power)` as two that are not negative, or a product with a switch as a "
                 "decision under the rule `amount <= most * on`."
             )
-            if self._has_unsigned_signals:
-                way += " If a signal weighs it, declare that as Signal(..., nonneg=True)."
+            for signal in self._unsigned_weights(term)[:1]:
+                raise ModelError(
+                    f"`{quoted(term.atom)}` is weighed by the signal `{signal.name()}`, whose sign "
+                    "is not known, so it may not be convex in the direction in which it is used. "
+                    f"If that is never negative, declare it as Signal(..., nonneg=True). {listed}"
+                )
             raise ModelError(
                 f"`{quoted(term.atom)}` is not convex in the direction in which it is used. "
                 f"{listed} {way}"
             )
 
-    @property
-    def _has_unsigned_signals(self) -> bool:
-        return any(not s.is_nonneg() for e in self.map.expressions for s in signals_in(e)) or any(
-            not s.is_nonneg() for each in self.averages for s in signals_in(averaged(each))
-        )
+    def _unsigned_weights(self, term: Term) -> list[Signal]:
+        """Return the signals of unknown sign that multiply a term."""
+        users = [*(averaged(each) for each in self.averages), *self.differences]
+        return [
+            signal
+            for part in leaves(users, cp.Expression)
+            if kind_of(part) in ("multiply", "matmul")
+            for weight, other in (part.args, part.args[::-1])
+            if not weight.variables() and any(v is term.variable for v in other.variables())
+            for signal in signals_in(weight)
+            if not weight.is_nonneg()
+            and internals.curves_upward(term.atom, 1) != internals.curves_upward(term.atom, -1)
+        ]
 
     def _is_scaled_by_data(self, term: Term) -> bool:
         """Say whether a term is a product of which one factor follows from the data alone."""

@@ -73,7 +73,9 @@ class RuleList:
     def texts(self) -> tuple[str, ...]:
         """How each prints in a report."""
         return tuple(
-            in_full(r) if isinstance(r, Runs) else name_of(r).removeprefix("the rule ").strip("`")
+            in_full(r)
+            if isinstance(r, Runs)
+            else name_of(r, 120).removeprefix("the rule ").strip("`")
             for r in self.given
         )
 
@@ -122,10 +124,10 @@ def _flattened(given: Any) -> Iterator[Any]:
         )
 
 
-def name_of(rule: Any) -> str:
+def name_of(rule: Any, limit: int = 70) -> str:
     """Name a rule of any kind."""
     if isinstance(rule, cp.Constraint):
-        return f"the rule `{printable(rule.label, 60) if rule.label else quoted(rule)}`"
+        return f"the rule `{printable(rule.label, 60) if rule.label else quoted(rule, limit)}`"
     return f"the rule `{rule.__name__}`" if hasattr(rule, "__name__") else quoted(repr(rule))
 
 

@@ -228,6 +228,10 @@ def adopt_labels(state: State, definition: cp.Expression) -> None:
     """Give a state without labels those that its rule gets from the decisions and the signals."""
     if definition.shape == state.shape and not any(axis.labels for axis in axes_of_state(state)):
         own = axes_of_expression(definition, definition.variables())
+        # Where the state itself comes first in its rule, the sum has the state's own lack of them.
+        alike = (v for v in definition.variables() if isinstance(v, Decision))
+        known = {axes_of_expression(v, [v]) for v in alike if v.shape == state.shape}
+        own = own if any(axis.labels for axis in own) or len(known) != 1 else known.pop()
         state._axes = state.next._axes = own  # noqa: SLF001
 
 

@@ -106,6 +106,7 @@ def _document(summary: Summary) -> dict[str, Any]:
         "levels": details.levels
         and {"entries": details.levels.entries, "levels": details.levels.levels},
         "runs": details.switching and asdict(details.switching),
+        "rules": details.rules,
         "states": _states(summary),
         "gap_split": None if split is None else asdict(split),
         "labels": {

@@ -6,7 +6,7 @@ Reports and tables are built on results, so the methods that show one import the
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -181,14 +181,17 @@ class Result:
         summary, where = own.with_states(), contents_of(self.schedule)[0]
         if isinstance(decision, Next):
             position = where.keys.find(decision.state)
-            return wide_frame(summary, position, self.schedule[decision])
+            naming = replace(summary.details.namings[position], name=decision.name())
+            return wide_frame(summary, naming, self.schedule[decision])
         keys = where.first(len((own if decision is None else summary).decisions)).keys
         position = keys.chosen(decision)
         if layout == "long":
             return long_frame(summary, position)
         if decision is None and own.details.states:
             return whole_frame(summary)
-        return wide_frame(summary, position, self.schedule[keys.names[position]])
+        return wide_frame(
+            summary, summary.details.namings[position], self.schedule[keys.names[position]]
+        )
 
     def _repr_html_(self) -> str:
         from cvxtao.report.report import as_framed_page

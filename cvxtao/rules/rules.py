@@ -319,7 +319,9 @@ class Rules:
             whole = join(witness.get(v.id, np.zeros(v.size)) for v in reading.variables)
         completion = Completion(reading, flat, whole)
         if self.shares_variables:
-            inputs = completion.best(timeline.model, mean, deadline)
+            inputs = completion.best(
+                timeline.model, np.nan_to_num(mean, posinf=0, neginf=0), deadline
+            )
         else:
             inputs = completion.kept(deadline)
         places = spans(variable.size for variable in reading.variables)

@@ -42,6 +42,11 @@ class Priced:
     rows: Array
     response: Response
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every unit's path is proved to be its cheapest."""
+        return bool(np.isclose(self.response.costs, self.response.bounds, 1e-9, 0).all())
+
 
 class DualFunction:
     """That of a form. The coupling rows are left out, unless they are given multipliers too."""

@@ -9,8 +9,10 @@ from cvxtao.base.arrays import Array, Mask
 from cvxtao.dynamics import automaton
 from cvxtao.dynamics.switches import Switches, off_by
 from cvxtao.rules.rules import Rules
+from cvxtao.search.peak import Peak, peak_of
 from cvxtao.search.program import Encoding, solve
 from cvxtao.search.search import Search
+from cvxtao.search.written_out import written_out
 from cvxtao.sets.base import listing_of
 from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import UNKNOWN
@@ -41,13 +43,19 @@ def by_enumeration(search: Search, rules: Rules) -> None:
         is_kept, costs = _switching(rules.switches, tables[..., : model.width], timeline.cyclic)
         tables, costs = tables[is_kept], costs[is_kept]
     floors = np.full(len(tables), -np.inf)
-    if (model.has_ordinary or rules.has_variables) and len(tables) > _FEW:
-        search.prove(solve(search, _one_of(rules, tables), deadline))
+    peak = peak_of(rules) if model.has_ordinary else None
+    if peak is None and (model.has_ordinary or rules.has_variables) and len(tables) > _FEW:
+        # The plain program is far quicker, where it is exact.
+        search.prove(
+            solve(search, written_out(rules, tables[0, :, : model.width]), search.after(1 / 3))
+        )
+        if not search.is_done:
+            search.prove(solve(search, _one_of(rules, tables), search.after(3 / 4)))
         return
-    if not model.has_ordinary and len(tables):
-        floors = _floors(search, timeline, tables) + costs
+    if (peak is not None or not model.has_ordinary) and len(tables):
+        floors = _floors(search, timeline, tables, peak) + costs
     for number in np.argsort(floors, kind="stable").tolist():
-        if floors[number] >= search.value:
+        if floors[number] >= search.value - search.noise:
             break
         if clock.now() > deadline:
             search.prove(floors[number])
@@ -131,13 +139,16 @@ def _switching(switches: Switches, actions: Array, cyclic: bool) -> tuple[Mask, 
     return broken == 0, costs / count
 
 
-def _floors(search: Search, timeline: Timeline, tables: Array) -> Array:
+def _floors(search: Search, timeline: Timeline, tables: Array, peak: Peak | None) -> Array:
     """Return each schedule's value, or infinity where it clearly misses a constraint."""
     total, program = timeline.total(), timeline.model.program
     order = timeline.as_flat(np.arange(tables[0].size).reshape(tables[0].shape)).astype(int)
     means = (
         (total.matrix @ tables.reshape(len(tables), -1)[:, order].T).T + total.offset
     ) / timeline.count
+    if peak is not None:
+        rows = (peak.rows.matrix @ tables.reshape(len(tables), -1).T).T + peak.rows.offset
+        means = np.c_[means, rows.max(axis=1, initial=peak.least)]
     terms = np.array([program.terms(mean) for mean in means]) if program.atoms else means
     with np.errstate(invalid="ignore"):
         rows, sizes = program.rows.matrix @ terms.T, abs(program.rows.matrix) @ np.abs(terms.T)

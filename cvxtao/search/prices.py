@@ -27,8 +27,8 @@ _FIRST_FINENESS, _REFINEMENT = 256, 4
 _MOVES_A_SECOND = 3e7
 # With so many states over all slots, HiGHS does not narrow a gap that is already this small.
 _NARROW, _MANY_STATES = 0.05, 500
-# Coupled units with up to so many columns in all their slots go to HiGHS too, for a proof.
-_MOST_AFTER_SWEEPS = 20_000
+# With up to so many columns in all the slots, HiGHS gets whatever time the units leave.
+_MOST_FOR_BOTH = 20_000
 
 
 def by_prices(search: Search, rules: Rules) -> bool:
@@ -46,20 +46,18 @@ def by_prices(search: Search, rules: Rules) -> bool:
     if derived is None:
         _free_near_ties(search, rules, dual)
         return False
-    has_many = has_many_states(timeline)
+    has_many, size = has_many_states(timeline), timeline.count * timeline.model.columns
+    is_small = size <= _MOST_FOR_BOTH
     if not len(coupling := coupling_of(rules, units)):
         _refine(search, dual)
     elif units.recursions and not derived.is_previous.all():
         sweeps = Sweeps(search, dual, coupling, _first_fineness(search, units))
-        is_small = timeline.count * timeline.model.columns <= _MOST_AFTER_SWEEPS
         sweeps.run(search.after(3 / 4 if not is_small else 1 / 2 if has_many else 1 / 4))
-        if is_small:
-            return False
-        if has_many and is_narrow(search):
-            sweeps.run(search.deadline)
+        if has_many and (search.best is None or (is_narrow(search) and not is_small)):
+            sweeps.run(search.deadline, until_a_plan=is_small)
     is_known = search.value - search.bound <= NEARLY_CLOSED * abs(search.value) < np.inf
-    is_large = timeline.count * timeline.model.width >= _FEWEST
-    return (has_many and is_narrow(search)) or (is_known and is_large)
+    is_long = timeline.count * timeline.model.width >= _FEWEST
+    return (has_many and is_narrow(search) and not is_small) or (is_known and is_long)
 
 
 def has_many_states(timeline: Timeline) -> bool:
@@ -95,7 +93,8 @@ def _refine(search: Search, dual: DualFunction) -> None:
                 best, search.multipliers = priced, priced.multipliers
             if search.is_done:
                 return
-        assert best is not None
+        if best is None or best.bound == np.inf:
+            return
         start = max(
             found, key=lambda priced: np.nan_to_num(priced.value, posinf=-np.inf)
         ).multipliers
@@ -109,10 +108,7 @@ def _refine(search: Search, dual: DualFunction) -> None:
         costs = units.timeline.costs(search.form.prices(start))
         finest = max((r.finest(costs[:, r.priced]) for r in units.recursions.values()), default=0)
         factor = min(_REFINEMENT, finest / fineness, 0.7 * search.seconds_left / seconds)
-        is_exact = all(
-            (p.response.costs <= p.response.bounds + 1e-9 * np.abs(p.response.bounds)).all()
-            for p in found
-        )
+        is_exact = all(priced.is_exact for priced in found)
         if search.is_done or is_exact or factor < 1.5:
             return
         if search.form.count and doubt <= 0.1 * NEARLY_CLOSED * abs(best.bound) < np.inf:

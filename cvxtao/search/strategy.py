@@ -60,7 +60,7 @@ class RuledSearch:
         is_large = timeline.count * timeline.model.columns > MOST_WRITTEN_OUT
         is_wanted = needs_a_plan and search.best is None
         search.is_late = search.seconds_left <= 0
-        if not search.is_done and (is_wanted or not (search.is_late or is_large)):
+        if not search.is_done and not search.is_late and (is_wanted or not is_large):
             search.prove(solve(search, self._written_out(), search.deadline))
         if is_wanted and search.best is None and search.bound < np.inf:
             for slots in self._steady():
@@ -147,14 +147,19 @@ class RuledSearch:
 
 def _by_units(search: Search, rules: Rules) -> bool:
     """Search by the units' dynamic programs. Say whether that leaves HiGHS nothing to gain."""
-    if not (rules.shares_variables and has_many_states(rules.timeline)):
+    if not (rules.shares_variables and rules.timeline.model.statement.states):
         return by_prices(search, rules)
 
     def searcher(held: Rules, deadline: float) -> Search | None:
         own = RuledSearch(held, None, deadline).search
-        own.rtol = 1e-3
+        own.rtol = 1e-3 if has_many_states(held.timeline) else own.rtol
         by_prices(own, held)
         return own if own.bound > -np.inf else None
 
-    by_branching(search, rules, searcher)
-    return is_narrow(search)
+    deadline, has_many = search.deadline, has_many_states(rules.timeline)
+    search.deadline = deadline if has_many else search.after(1 / 2)
+    try:
+        by_branching(search, rules, searcher)
+    finally:
+        search.deadline = deadline
+    return has_many and is_narrow(search)

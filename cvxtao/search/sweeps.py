@@ -24,6 +24,9 @@ _SOFT = 2.0
 _STIFFENING, _MOST_STIFFENINGS = 2.0, 60
 # The sweeps under the soft penalty before each plan, and the plans in a row that may gain nothing.
 _SETTLING, _PATIENCE = 6, 8
+# A penalty of so many times the soft one leaves few rows broken.
+_STIFF = 3000.0
+_MOST_CALIBRATIONS = 8
 
 
 class _Share(NamedTuple):
@@ -158,7 +161,7 @@ class Sweeps:
         lower, upper = self._units.timeline.simulation.finite_bounds
         reach = abs(self._rows.matrix) @ sp.diags_array((upper - lower).ravel())
         squares = reach.multiply(reach).sum(axis=1)
-        self._unit_step = spread / np.where(squares > 0, squares, np.inf) + 1e-300
+        self._step = _SOFT * spread / np.where(squares > 0, squares, np.inf) + 1e-300
         self._refresh()
         return True
 
@@ -248,44 +251,68 @@ class Sweeps:
         if doubt > 0.1 * (self._search.value - self._bound):
             self._fineness *= 2 if self._seconds * 40 < self._search.seconds_left else 1
 
-    def run(self, deadline: float) -> None:
-        """Alternate between settling the multipliers and making a plan, until neither gains."""
+    def run(self, deadline: float, *, until_a_plan: bool = False) -> None:
+        """Make a plan. Then settle the multipliers and make another, until neither gains."""
         search, idle = self._search, 0
-        if not (self._moves or self._start()):
-            return
-        while (
-            idle < _PATIENCE and not search.is_done and clock.now() + 4 * self._seconds < deadline
-        ):
-            gap, step, centres = search.value - search.bound, _SOFT * self._unit_step, []
-            for _ in range(_SETTLING):
-                began = clock.now()
-                self._sweep(step, self._fineness, deadline)
-                self._refresh()
-                self._centre = self._limits.next(self._centre, step, self._values)
+        if not self._moves:
+            if not self._start():
+                return
+            self._calibrate(deadline)
+        while idle < _PATIENCE and not search.is_done and clock.now() < deadline:
+            gap, centres = search.value - search.bound, []
+            sweeps = (deadline - clock.now()) / self._seconds
+            if search.best is not None and (until_a_plan or sweeps < 3):
+                return
+            # The first plan comes first, unless there is time to spare.
+            for _ in range(int(np.clip(sweeps / (3 if search.best else 8), 1, _SETTLING))):
+                self._settle(deadline)
                 centres.append(self._centre)
-                if self._dual.form.count:
-                    self._price()
-                self._seconds = clock.now() - began
-                if clock.now() + 12 * self._seconds > deadline:
-                    break
-            self._prove(np.mean(centres[len(centres) // 2 :], axis=0))
-            self._stiffen(step, deadline)
+            centre, has_one = np.mean(centres[len(centres) // 2 :], axis=0), search.best is not None
+            if has_one:
+                self._prove(centre)
+            self._stiffen(deadline if has_one else search.deadline)
+            if not has_one and search.seconds_left > 0:
+                self._prove(centre)
             idle = 0 if search.value - search.bound < 0.99 * gap else idle + 1
 
-    def _stiffen(self, step: Array, deadline: float) -> None:
-        settled, is_link = (
-            self._centre,
-            np.arange(len(step)) >= self._local + self._dual.form.priced,
-        )
+    def _settle(self, deadline: float) -> None:
+        began = clock.now()
+        self._sweep(self._step, self._fineness, deadline)
+        self._refresh()
+        self._centre = self._limits.next(self._centre, self._step, self._values)
+        if self._dual.form.count:
+            self._price()
+        self._seconds = clock.now() - began
+
+    def _calibrate(self, deadline: float) -> None:
+        """Raise the soft penalty until the units give way. What that costs them is not yet known."""
+
+        def excess() -> float:
+            hard = slice(self._coupling.equal.size)
+            rows = np.where(self._coupling.equal, np.abs(self._values[hard]), self._values[hard])
+            return float(np.maximum(rows, 0) @ np.sqrt(self._step[hard] / self._step.max()))
+
+        first = excess()
+        for _ in range(_MOST_CALIBRATIONS):
+            self._settle(deadline)
+            if excess() <= first / 2 or clock.now() > deadline:
+                return
+            self._step = 4 * self._step
+
+    def _stiffen(self, deadline: float) -> None:
+        settled, step = self._centre, self._step
+        is_link = np.arange(len(step)) >= self._local + self._dual.form.priced
+        sweeps = (deadline - clock.now()) / self._seconds
+        factor = max(_STIFFENING, _STIFF ** (1 / max(sweeps / 2, 1)))
+        factor = max(factor, _STIFFENING**2) if self._search.best is None else factor
         for _ in range(_MOST_STIFFENINGS):
-            sweeps = (deadline - clock.now()) / self._seconds
-            if sweeps <= 0:
+            if clock.now() > deadline:
                 break
-            factor = _STIFFENING if sweeps > 12 else _STIFFENING**3
-            step = np.where(is_link, step, np.minimum(factor * step, 1e7 * self._unit_step))
+            step = np.where(is_link, step, np.minimum(factor * step, _STIFF**2 * self._step))
             moved = self._sweep(step, self._fineness, deadline)
             if self._refresh() and moved <= len(self._moves) // 50:
                 break
-            if not moved:  # A row that stays broken must cost more than those that mending breaks.
-                self._centre = self._limits.next(self._centre, step, self._values)
+            if not moved or (step >= _STIFF * self._step).any():
+                # A row that stays broken must cost more than those that mending it would break.
+                self._centre = self._limits.next(self._centre, step / 4, self._values)
         self._centre = settled

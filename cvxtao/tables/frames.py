@@ -45,9 +45,9 @@ def mixture_frame(naming: Naming, members: Array) -> Any:
     )
 
 
-def wide_frame(summary: Summary, position: int, slots: Array) -> Any:
+def wide_frame(summary: Summary, naming: Naming, slots: Array) -> Any:
     """Return one row a slot, and one column an entry."""
-    return _frame(summary, _columns(summary.details.namings[position]), slots)
+    return _frame(summary, _columns(naming), slots)
 
 
 def whole_frame(summary: Summary) -> Any:

@@ -54,7 +54,7 @@ def test_a_state_has_a_long_frame_of_its_own(job):
 
 def test_a_state_without_labels_takes_those_of_its_decision():
     on, count = tao.Decision(tao.sets.Binary(2), labels=SITES), tao.State(2)
-    problem = tao.Problem(cp.Minimize(cp.sum(count)), rules=count.next == on)
+    problem = tao.Problem(cp.Minimize(cp.sum(count)), rules=count.next == count + on)
     assert list(problem.evaluate(np.ones((3, 2)), reference=False).to_frame(count)) == SITES
 
 
