@@ -17,6 +17,7 @@ from examples.benchmarks.lotteries import lotteries
 from examples.benchmarks.online import online
 from examples.benchmarks.rules import rules
 from examples.benchmarks.small import small
+from examples.benchmarks.states import states
 
 HAS_GPU_TABLE = workloads.GPU_TABLE.exists()
 
@@ -201,6 +202,7 @@ PARTS["choices"] = lambda: choices(measured, table, row)
 PARTS["small"] = lambda: small(measured, table, row)
 PARTS["online"] = lambda: online(measured, table, row)
 PARTS["rules"] = lambda: rules(measured, table, row)
+PARTS["states"] = lambda: states(measured, table, row)
 PARTS["lotteries"] = lambda: lotteries(measured, table, row)
 
 if __name__ == "__main__":
