@@ -30,8 +30,8 @@ class RuledJudge:
     `claims` were checked. Every figure here is a cost at unit scale.
     """
 
-    def __init__(self, seed, in_problem):
-        self.job = RuledJob(seed, in_problem)
+    def __init__(self, seed, in_problem, job=None):
+        self.job = job or RuledJob(seed, in_problem)
         self.faults, self.notes, self.claims = [], [], []
         self.random, self.call = np.random.default_rng([seed, 12]), ""
         self.limit = {"time_limit": SECONDS} if in_problem else {}
@@ -376,10 +376,10 @@ class RuledJudge:
             checks[place]()
 
 
-def main(in_problem, first, count):
+def main(judge_of, first, count):
     counts, faults = Counter(), Counter()
     for seed in range(first, first + count):
-        began, judge = time.monotonic(), RuledJudge(seed, in_problem)
+        began, judge = time.monotonic(), judge_of(seed)
         try:
             judge.check_all()
         except Exception as error:
@@ -397,4 +397,5 @@ def main(in_problem, first, count):
 
 if __name__ == "__main__":
     where, *numbers = sys.argv[1:]
-    sys.exit(bool(main({"call": False, "problem": True}[where], *map(int, numbers))))
+    in_problem = {"call": False, "problem": True}[where]
+    sys.exit(bool(main(lambda seed: RuledJudge(seed, in_problem), *map(int, numbers))))

@@ -1,0 +1,145 @@
+"""Holds the calls on a job with states against all of its schedules, by each route of the search.
+
+``python -m tests.crosscheck.state_judge FIRST COUNT`` runs jobs, and prints what it finds.
+"""
+
+import contextlib
+import sys
+from unittest import mock
+
+import numpy as np
+
+from tests.crosscheck.ruled_judge import KNOWN, RuledJudge, main, room
+from tests.crosscheck.state_jobs import DOMAIN, StateJob
+
+ROUTES = "as is", "prices", "integer", "merged"
+#: The seconds that the long run gets. Its search need not end.
+LONG_RUN = 0.2
+
+
+@contextlib.contextmanager
+def only(route, fineness):
+    """Switch off the ways of searching that would settle a small job before this one is tried."""
+    patches = {}
+    if route != "as is":
+        patches["strategy.by_enumeration"] = lambda *_: None
+    if route == "integer":
+        patches["strategy.by_prices"] = lambda *_: False
+    if route == "merged":
+        patches |= {"prices._first_fineness": lambda *_: fineness, "prices._MANY_STATES": 1}
+    with contextlib.ExitStack() as stack:
+        for name, new in patches.items():
+            stack.enter_context(mock.patch(f"cvxtao.search.{name}", new))
+        yield
+
+
+class WithOneDomain:
+    """A result in which the breaches of all atoms' domains have one name."""
+
+    def __init__(self, result):
+        self._result = result
+        self.breaches = [
+            breach._replace(rule=DOMAIN) if breach.rule.startswith(DOMAIN) else breach
+            for breach in result.breaches
+        ]
+
+    def __getattr__(self, name):
+        return getattr(self._result, name)
+
+
+class StateJudge(RuledJudge):
+    """Only the route "as is" must find the optimum and prove it. On the others that is a note."""
+
+    def __init__(self, seed):
+        super().__init__(seed, in_problem=True, job=StateJob(seed))
+        self.route = ROUTES[0]
+
+    def require(self, holds, kind, details=""):
+        return super().require(holds, f"{self.route}: {kind}", details)
+
+    def claim(self, words):
+        super().claim(f"{self.route}: {words}")
+
+    def note(self, words):
+        if self.route == "as is" and self.call == "plan":
+            self.require(False, words)
+        else:
+            super().note(f"{self.route}: {words}")
+
+    def check_schedule(self, result, cyclic):
+        choices, outcome = super().check_schedule(WithOneDomain(result), cyclic)
+        if choices is None:
+            return None, None
+        simulated = self.job.schedules(choices, cyclic)
+        for store in self.job.stores:
+            path = simulated.path(store)[0]
+            for key, expected in ((store.state, path[:-1]), (store.state.next, path[1:])):
+                shown = result.schedule[key] / store.unit
+                is_right = shown.shape == (len(expected), *key.shape) and np.allclose(
+                    shown.reshape(expected.shape), expected, 1e-7, 1e-7
+                )
+                self.require(is_right, "false state", f"{key.name()}: {shown}, not {expected}")
+        if self.call == "plan":
+            self.check_exactness(result, outcome)
+        return choices, outcome
+
+    def check_exactness(self, result, outcome):
+        best = self.job.best(self.job.rules, self.job.is_cyclic)
+        if outcome.feasible_values[0] == np.inf:
+            self.note("no plan that keeps everything") if best < np.inf else None
+        elif self.route == "as is":
+            value = outcome.value[0]
+            self.require(value <= best + room(best), "not exact", f"{value}, but {best} exists")
+            self.require("proved the best" in " ".join(str(result).split()), "not proved")
+        elif self.cost(result.bound) < best - room(best, KNOWN):
+            self.note("not proved")
+
+    def logs(self, cyclic):
+        """Leave out those that miss a constraint by so little that `evaluate` may excuse it."""
+        logs = np.array(super().logs(cyclic))
+        missed = self.job.worst_row(self.job.schedules(logs, cyclic))
+        return logs[(missed <= 1e-9) | (missed > 0.05)]
+
+    def check_logs(self):
+        job = self.job
+        for choices in self.logs(job.is_cyclic)[: None if self.route == "as is" else 1]:
+            self.check_log(choices, job.is_cyclic)
+        if job.is_cyclic and self.route == "as is":
+            for choices in self.logs(False)[:1]:
+                self.check_log(choices, False)
+
+    def check_long_run(self):
+        """No short cycle beats the bound."""
+        self.call, best = "long run", self.best_cycle()
+        reference = self.attempt(lambda: self.job.problem.reference(time_limit=LONG_RUN), best)[0]
+        if reference is not None:
+            bound = self.cost(reference.bound)
+            self.require(bound <= best + room(best), "false bound", f"{bound}, but {best} exists")
+            self.claim("bound")
+
+    def check_route(self, route):
+        if route != ROUTES[0]:  # A problem remembers its last search.
+            self.job.renew()
+        job, self.route, checks = self.job, route, [self.check_plan]
+        if route == ROUTES[0]:
+            checks += [self.check_logs] + [self.check_reference, self.check_solve] * job.has_signals
+        elif route == ROUTES[1 + job.seed % 3]:
+            checks.append(self.check_logs)
+        # A function here is for one number of slots, which the long run does not have.
+        has_functions = any(rule.kind == "function" and rule.given for rule in job.own)
+        if not (job.has_signals or has_functions) and route in (
+            ROUTES[0],
+            ROUTES[1 + job.seed % 3],
+        ):
+            checks.append(self.check_long_run)
+        with only(route, fineness=4 + 4 * (job.seed % 2)):
+            for place in self.random.permutation(len(checks)):
+                checks[place]()
+
+    def check_all(self):
+        for route in ROUTES:
+            self.check_route(route)
+
+
+if __name__ == "__main__":
+    sys.exit(bool(main(StateJudge, *map(int, sys.argv[1:]))))
