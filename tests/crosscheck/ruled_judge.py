@@ -34,7 +34,7 @@ class RuledJudge:
         self.job = job or RuledJob(seed, in_problem)
         self.faults, self.notes, self.claims = [], [], []
         self.random, self.call = np.random.default_rng([seed, 12]), ""
-        self.limit = {"time_limit": SECONDS} if in_problem else {}
+        self.seconds, self.limit = SECONDS, {"time_limit": SECONDS} if in_problem else {}
 
     def require(self, holds, kind, details=""):
         if not holds:
@@ -124,7 +124,7 @@ class RuledJudge:
     def check_plan(self):
         job, self.call = self.job, "plan"
         best = job.best(job.rules, job.is_cyclic)
-        options = {"rules": given(job.added), "cyclic": job.is_cyclic, "time_limit": SECONDS}
+        options = {"rules": given(job.added), "cyclic": job.is_cyclic, "time_limit": self.seconds}
         result, warned = self.attempt(lambda: job.problem.plan(job.count, **options), best)
         if result is None:
             return

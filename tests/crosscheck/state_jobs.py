@@ -261,15 +261,26 @@ class StateJob(RuledJob):
         self.is_cyclic = bool(random.random() < (0.2 if self.has_signals else 0.4))
         self.sign, self.scale = random.choice([1.0, -1.0]), self._unit()
         self.own = [Rule(DOMAIN, [], "function", self._outside, has_variables=True)]
-        self._choose_actions(random)
+        plain, solved = (
+            [self._ramp, self._ceiling, self._feeder],
+            [self._peak, self._window, self._reserve],
+        )
+        kinds = random.choice(
+            plain + solved,
+            random.choice(3, p=[0.4, 0.4, 0.2]),
+            False,
+            [0.2, 0.2, 0.25, 0.2, 0.08, 0.07],
+        )
+        # A solver chooses among the schedules of a job with a peak or a function, which takes long.
+        is_small = random.random() < (0.97 if set(kinds) & set(solved) else 0.6)
+        self._choose_actions(random, 300 if is_small else MOST_SCHEDULES)
         self._choose_anchor(random)
         for bank in self.banks:
             for _ in range(random.choice(3, p=[0.15, 0.65, 0.2])):
                 self._add_store(random, bank)
         self.anchor = self.schedules(self._anchor, self.is_cyclic)
-        kinds = [self._ramp, self._ceiling, self._feeder, self._peak, self._window, self._reserve]
-        for place in random.permutation(len(kinds))[: random.choice(3, p=[0.4, 0.4, 0.2])]:
-            kinds[place](random, self._unit())
+        for kind in kinds:
+            kind(random, self._unit())
         self._choose_objective(random)
         for _ in range(random.choice(3, p=[0.45, 0.4, 0.15])):
             self._add_row(random)
@@ -326,15 +337,15 @@ class StateJob(RuledJob):
         members = np.array(list(members), float)
         return finish, len(members), mix.shape[1]
 
-    def _choose_actions(self, random):
+    def _choose_actions(self, random, schedules):
         left, drafts, choices = self._pick([1, 1, 2, 2, 3]), [], 1
         while left:
             finish, members, width = self._bank(random, f"x{len(drafts)}", left)
-            if choices * members > 18:
+            if drafts and choices * members > 18:
                 break
             drafts, choices, left = [*drafts, finish], choices * members, left - width
-        most = min(MOST_SLOTS, int(np.log(MOST_SCHEDULES) / np.log(choices) + 1e-9))
-        self.count = int(random.integers(max(3, most - 3), most + 1))
+        most = np.clip(int(np.log(schedules) / np.log(choices) + 1e-9), 3, MOST_SLOTS)
+        self.count = int(random.integers(max(3, most - 2), most + 1))
         self.banks = banks = [finish(self.count) for finish in drafts]
         for before, bank in itertools.pairwise(banks):
             bank.first = before.first + len(before.mix)

@@ -13,8 +13,8 @@ from tests.crosscheck.ruled_judge import KNOWN, RuledJudge, main, room
 from tests.crosscheck.state_jobs import DOMAIN, StateJob
 
 ROUTES = "as is", "prices", "integer", "merged"
-#: The seconds that the long run gets. Its search need not end.
-LONG_RUN = 0.2
+#: The seconds for a search that must end, and for one that need not.
+ENOUGH, BRIEF = 5.0, 0.25
 
 
 @contextlib.contextmanager
@@ -50,9 +50,9 @@ class WithOneDomain:
 class StateJudge(RuledJudge):
     """Only the route "as is" must find the optimum and prove it. On the others that is a note."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, enough=ENOUGH):
         super().__init__(seed, in_problem=True, job=StateJob(seed))
-        self.route = ROUTES[0]
+        self.route, self._enough = ROUTES[0], enough
 
     def require(self, holds, kind, details=""):
         return super().require(holds, f"{self.route}: {kind}", details)
@@ -111,26 +111,26 @@ class StateJudge(RuledJudge):
     def check_long_run(self):
         """No short cycle beats the bound."""
         self.call, best = "long run", self.best_cycle()
-        reference = self.attempt(lambda: self.job.problem.reference(time_limit=LONG_RUN), best)[0]
+        reference = self.attempt(lambda: self.job.problem.reference(time_limit=BRIEF), best)[0]
         if reference is not None:
             bound = self.cost(reference.bound)
             self.require(bound <= best + room(best), "false bound", f"{bound}, but {best} exists")
             self.claim("bound")
 
     def check_route(self, route):
-        if route != ROUTES[0]:  # A problem remembers its last search.
-            self.job.renew()
-        job, self.route, checks = self.job, route, [self.check_plan]
-        if route == ROUTES[0]:
-            checks += [self.check_logs] + [self.check_reference, self.check_solve] * job.has_signals
-        elif route == ROUTES[1 + job.seed % 3]:
-            checks.append(self.check_logs)
+        """Plan by every route. The other calls go by the first, and by one more in turn."""
+        job, self.route, is_first = self.job, route, route == ROUTES[0]
+        if not is_first:
+            job.renew()
+        self.seconds = self.limit["time_limit"] = self._enough if is_first else BRIEF
+        checks = [self.check_plan] + [self.check_logs] * (
+            is_first or route == ROUTES[1 + job.seed % 3]
+        )
         # A function here is for one number of slots, which the long run does not have.
         has_functions = any(rule.kind == "function" and rule.given for rule in job.own)
-        if not (job.has_signals or has_functions) and route in (
-            ROUTES[0],
-            ROUTES[1 + job.seed % 3],
-        ):
+        if job.has_signals and is_first:
+            checks.append(self.check_solve if job.seed % 2 else self.check_reference)
+        elif not (job.has_signals or has_functions) and route == ROUTES[job.seed % 4]:
             checks.append(self.check_long_run)
         with only(route, fineness=4 + 4 * (job.seed % 2)):
             for place in self.random.permutation(len(checks)):
