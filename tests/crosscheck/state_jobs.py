@@ -62,6 +62,11 @@ def squeezed(values):
     return values[..., 0] if values.shape[-1] == 1 else values
 
 
+def cleaned(values):
+    """Make 0 of what only rounding keeps from it. A limit of 1e-16 would be taken at its word."""
+    return values * (np.abs(values) > 1e-13)
+
+
 class Symbols:
     """Makes a formula an expression of one slot."""
 
@@ -285,6 +290,9 @@ class StateJob(RuledJob):
         for _ in range(random.choice(3, p=[0.45, 0.4, 0.15])):
             self._add_row(random)
 
+    def limit(self, reached):
+        return cleaned(super().limit(reached))
+
     def _pick(self, options):
         return list(options)[self._random.integers(len(options))]
 
@@ -396,6 +404,7 @@ class StateJob(RuledJob):
         store = Store(name, bank, DYNAMICS[kind], inputs, start, self._unit())
         if self.is_cyclic or not self.has_signals:
             self._close_the_cycle(store, outflow)
+            store.start, outflow[:] = cleaned(store.start), cleaned(outflow)
         self.stores.append(store)
         self._declare(random, store)
 
@@ -419,7 +428,7 @@ class StateJob(RuledJob):
         path, unit = self.schedules(self._anchor, self.is_cyclic).path(store)[0], store.unit
         limits, options = {}, {}
         for word, side in (("lower", -1), ("upper", 1)):
-            reach = (side * path).max(axis=0) + random.choice([0, 0.5, 1])
+            reach = cleaned((side * path).max(axis=0) + random.choice([0, 0.5, 1]))
             if random.random() < 0.65:
                 if self.has_signals and random.random() < 0.3:
                     reach = self.limit(side * path[1:] + random.choice([0, 1, 3], path[1:].shape))
@@ -429,7 +438,7 @@ class StateJob(RuledJob):
         ends = [None, None]
         for place, (word, side) in enumerate((("lower", -1), ("upper", 1))):
             if random.random() < 0.2:
-                end = path[-1] + side * random.choice([0, 0.5, 1])
+                end = cleaned(path[-1] + side * random.choice([0, 0.5, 1]))
                 limits[f"{word} end of"] = side, end, slice(-1, None)
                 ends[place] = squeezed(unit * end)
         store.state = tao.State(
@@ -606,7 +615,7 @@ class StateJob(RuledJob):
         mean, is_convex = self._mean(random)
         sense = "<=" if is_convex else str(random.choice(["<=", ">=", "=="], p=[0.5, 0.42, 0.08]))
         total, side = self.count * mean.values(self.anchor)[0], -1 if sense == ">=" else 1
-        total = total if sense == "==" else side * self.limit(side * total)
+        total = cleaned(total) if sense == "==" else side * self.limit(side * total)
         self.rows.append(MeanRow(mean, sense, total / self.count))
 
     def renew(self):
