@@ -548,6 +548,8 @@ class StateJob(RuledJob):
 
     def _slot_rule(self, name, formula, unit):
         limit = self.limit(np.nan_to_num(formula(self.anchor), nan=-1).max())
+        if name.startswith("bell"):  # Its tail passes a limit near 0 by less than any tolerance.
+            limit = max(limit, 0.01)
         rule = (unit * formula(SYMBOLS) <= unit * limit).set_label(name)
         excess = lambda m: squeezed(m.known(formula(m) - limit))  # noqa: E731
         self.own.append(Rule(name, [rule], "slot", excess, unit=unit))
