@@ -107,5 +107,6 @@ def require_averaged(name: str, item: Any) -> None:
             pending += [(inner, whole if is_affine else inner) for inner in parts]
 
 
-def _is_of_previous(argument: cp.Expression) -> bool:
-    return argument.is_affine() and any(isinstance(v, Previous) for v in argument.variables())
+def _is_of_previous(argument: Any) -> bool:
+    is_affine = isinstance(argument, cp.Expression) and argument.is_affine()
+    return is_affine and any(isinstance(v, Previous) for v in argument.variables())
