@@ -42,7 +42,7 @@ class Peak(NamedTuple):
 
 
 def peak_of(rules: Rules) -> Peak | None:
-    """Return the one ordinary variable, if it only eases rules on one slot and has a linear cost."""
+    """Return the one ordinary variable, if it only eases rules on one slot, at a linear cost."""
     timeline, own, model = rules.timeline, rules.in_a_slot, rules.timeline.model
     program, size = model.program, model.size
     if own is None or rules.listed.functions or own.map.width != own.width + 1:

@@ -26,7 +26,12 @@ _STIFFENING, _MOST_STIFFENINGS = 2.0, 60
 _SETTLING, _PATIENCE = 6, 8
 # A penalty of so many times the soft one leaves few rows broken.
 _STIFF = 3000.0
-_MOST_CALIBRATIONS = 8
+# The soft penalty is raised until the rows' excess is this share of that without prices.
+_GIVEN_WAY, _MOST_CALIBRATIONS = 0.5, 8
+# A row that stays broken through a whole sweep has its own penalty multiplied by this.
+_INSISTING = 16.0
+# A move needs no bound, and so a dynamic program that is this much coarser, down to a least.
+_COARSER, _COARSEST = 2, 32
 
 
 class _Share(NamedTuple):
@@ -161,6 +166,7 @@ class Sweeps:
         lower, upper = self._units.timeline.simulation.finite_bounds
         reach = abs(self._rows.matrix) @ sp.diags_array((upper - lower).ravel())
         squares = reach.multiply(reach).sum(axis=1)
+        self._reach = np.sqrt(squares)
         self._step = _SOFT * spread / np.where(squares > 0, squares, np.inf) + 1e-300
         self._refresh()
         return True
@@ -171,9 +177,8 @@ class Sweeps:
         slots = self._units.timeline.completed(self._units.listing.picked(numbers, self._others))
         self._values = self._rows(np.nan_to_num(slots, posinf=0.0, neginf=0.0).ravel())
         self._values[self._local :] += self._side
-        hard = slice(self._coupling.equal.size)
-        excess = np.where(self._coupling.equal, np.abs(self._values[hard]), self._values[hard])
-        if (excess > 1e-9 * self._rows[hard].magnitude(np.abs(slots).ravel())).any():
+        hard = self._rows[: self._coupling.equal.size]
+        if (self._excess() > 1e-9 * hard.magnitude(np.abs(slots).ravel())).any():
             return False
         attempt = self._search.offer(slots, is_checked=False)
         return attempt is not None and attempt.is_feasible
@@ -213,14 +218,28 @@ class Sweeps:
         )
         return _Move(path.members, cost, added)
 
-    def _sweep(self, step: Array, fineness: int, deadline: float) -> int:
-        """Move each unit in turn, a few at once, if that lowers the merit. Count the moves."""
+    def _excess(self) -> Array:
+        """Return by how much each hard row is broken."""
+        own = self._values[: self._coupling.equal.size]
+        return np.where(self._coupling.equal, np.abs(own), np.maximum(own, 0.0))
+
+    def _sweep(self, step: Array, deadline: float, *, is_mending: bool = False) -> int:
+        """Move each unit in turn, a few at once, if that lowers the merit. Count the moves.
+
+        If it ``is_mending``, the ``step`` of a row grows for as long as the row is broken.
+        """
+        fineness = max(self._fineness // _COARSER, min(self._fineness, _COARSEST))
         order, moved = self._random.permutation(len(self._moves)).tolist(), 0
         size = 1 if len(order) < 16 else max(2 * cores(), len(order) // 50)
         for first in range(0, len(order), size):
             if clock.now() > deadline:
                 break
             batch = order[first : first + size]
+            if is_mending:
+                is_broken = self._excess() > 1e-9 * self._reach[: self._coupling.equal.size]
+                if first and not is_broken.any() and self._search.best is None:
+                    break
+                step[np.flatnonzero(is_broken)] *= _INSISTING ** (len(batch) / len(order))
             for unit, move in zip(
                 batch, in_parallel(lambda u: self._respond(u, step, fineness), batch), strict=True
             ):
@@ -277,7 +296,7 @@ class Sweeps:
 
     def _settle(self, deadline: float) -> None:
         began = clock.now()
-        self._sweep(self._step, self._fineness, deadline)
+        self._sweep(self._step, deadline)
         self._refresh()
         self._centre = self._limits.next(self._centre, self._step, self._values)
         if self._dual.form.count:
@@ -285,17 +304,16 @@ class Sweeps:
         self._seconds = clock.now() - began
 
     def _calibrate(self, deadline: float) -> None:
-        """Raise the soft penalty until the units give way. What that costs them is not yet known."""
+        """Raise the soft penalty until the units give way, at a cost that is not yet known."""
 
         def excess() -> float:
-            hard = slice(self._coupling.equal.size)
-            rows = np.where(self._coupling.equal, np.abs(self._values[hard]), self._values[hard])
-            return float(np.maximum(rows, 0) @ np.sqrt(self._step[hard] / self._step.max()))
+            own = self._excess()
+            return float(own @ np.sqrt(self._step[: own.size] / self._step.max()))
 
         first = excess()
         for _ in range(_MOST_CALIBRATIONS):
             self._settle(deadline)
-            if excess() <= first / 2 or clock.now() > deadline:
+            if excess() <= _GIVEN_WAY * first or clock.now() > deadline:
                 return
             self._step = 4 * self._step
 
@@ -309,7 +327,7 @@ class Sweeps:
             if clock.now() > deadline:
                 break
             step = np.where(is_link, step, np.minimum(factor * step, _STIFF**2 * self._step))
-            moved = self._sweep(step, self._fineness, deadline)
+            moved = self._sweep(step, deadline, is_mending=True)
             if self._refresh() and moved <= len(self._moves) // 50:
                 break
             if not moved or (step >= _STIFF * self._step).any():
