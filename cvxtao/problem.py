@@ -29,8 +29,7 @@ from cvxtao.model.form import as_printed
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.model.rules import rules_of_a_call
 from cvxtao.model.statement import Statement
-from cvxtao.planning.plan import actions_to_plan, make_plan, make_ruled_plan
-from cvxtao.reference.best_known import find_best_known
+from cvxtao.planning.plan import PlanCall, slots_to_plan
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
@@ -44,7 +43,6 @@ from cvxtao.solving.calls import Call
 from cvxtao.solving.ruled import ruled_reference, ruled_solve
 from cvxtao.solving.solve import SolveCall
 from cvxtao.theory.diagnosis import Diagnosis, diagnose, outside_the_paper
-from cvxtao.verdict.evaluator import Evaluator
 
 Callback = Callable[[Checkpoint], object] | None
 
@@ -277,6 +275,9 @@ class Problem:
         rules: Any = (),
         cyclic: bool | None = None,
         time_limit: float = 5.0,
+        start: Any = None,
+        past: Any = None,
+        reference: bool = True,
         progress: bool | None = None,
         callback: Callback = None,
     ) -> Result:
@@ -297,25 +298,23 @@ class Problem:
             Whether the first slot follows the last. That is the default, unless there are signals.
         time_limit : float
             Seconds for the search, which starts once the reference is known. If the problem has
-            rules, they are for the whole call.
+            rules, or with ``reference=False``, they are for the whole call.
+        start : schedule, optional
+            In any form that `evaluate` reads. If it keeps everything, the plan is no worse. If
+            not, it is repaired.
+        past : schedule, optional
+            The first slots, which have already happened. They are kept as they are, count in the
+            averages and set the states. A rule that they broke is forgiven.
+        reference : bool
+            If False, the plan does not wait for the optimum, and has a bound but no gap.
         progress, callback
             As for `solve`. The history follows the running average along the finished plan.
         """
-        self._statement.refuse_leximin("plan()")
         monitor = start_monitor(progress, callback, time_limit)
         instance, added = self._instance(), rules_of_a_call(rules)
-        count = actions_to_plan(horizon, instance)
-        cyclic = as_flag(not self._statement.signals if cyclic is None else cyclic, "cyclic")
-        if added or self._statement.rules or self._statement.signals:
-            self._statement.refuse_inexact("plan() with rules or signals")
-        if added or self._statement.rules:
-            return make_ruled_plan(instance, added, count, cyclic, monitor)
-        if self._statement.is_exact:
-            reference, evaluator = instance.reference(), instance.evaluator()
-        else:
-            reference = find_best_known(instance.form, None, 1e-3, Limits())[0]
-            evaluator = Evaluator(reference.form.model, None)
-        return make_plan(reference, evaluator, count, start_monitor(progress, callback, time_limit))
+        cyclic = None if cyclic is None else as_flag(cyclic, "cyclic")
+        count, reference = slots_to_plan(horizon, instance), as_flag(reference, "reference")
+        return PlanCall(instance, added, count, cyclic, reference, monitor).plan(start, past)
 
     def evaluate(
         self,

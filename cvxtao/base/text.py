@@ -12,3 +12,9 @@ def printable(text: str, limit: int) -> str:
 def percent(share: float) -> str:
     """Show a share in percent, to three digits and with no exponent unless it is tiny."""
     return f"{share:,.0%}" if abs(share) >= 9.99 else f"{100 * share:.3g}%"
+
+
+def listed(names: list[str], most: int) -> str:
+    """Join some names with commas and "and". Beyond so many, only count them."""
+    shown = names[:most] + [f"{len(names) - most:,} more"] * (len(names) > most)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

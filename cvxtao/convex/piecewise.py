@@ -1,6 +1,6 @@
 """Solves a piecewise-linear `Program` in HiGHS, since canonicalizing would take far longer."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import highspy
@@ -28,29 +28,54 @@ def is_piecewise(program: Program) -> bool:
     return not program.cones and all(atom.kind in _SIGNS and atom.shapes for atom in program.atoms)
 
 
-def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array, Array]:
-    """Return CVXPY's word for the status, the value, the inputs, and the rows' multipliers.
+class LinearForm(NamedTuple):
+    """``floors <= rows <= limits`` on all the terms, compressed. The program's rows lead."""
 
-    Every term is a variable, and an atom's is held beyond each of its pieces. The DCP rules make
-    that exact.
-    """
+    cost: Array
+    lower: Array
+    upper: Array
+    floors: Array
+    limits: Array
+    starts: Indices
+    columns: Indices
+    data: Array
+
+
+def linear_form(program: Program) -> LinearForm:
+    """Make every term a variable, and hold an atom's beyond its pieces. DCP makes that exact."""
     endless = np.full(program.width - program.inputs, np.inf)
     lower, upper = join([program.lower, -endless]), join([program.upper, endless])
-    rows, cost = program.rows, program.objective.matrix.toarray()[0]
+    rows = program.rows
     # A row without terms may be off by rounding, which HiGHS's tolerance would not allow.
     holds = program.excess(rows.offset) <= 1e-7
-    limits = np.where(holds & (np.diff(rows.matrix.indptr) == 0), 0.0, -rows.offset)
+    own = np.where(holds & (np.diff(rows.matrix.indptr) == 0), 0.0, -rows.offset)
+    parts = [(own, np.diff(rows.matrix.indptr), rows.matrix.indices, rows.matrix.data)]
+    for atom, taken, given in program.layout:
+        parts += _atom_rows(atom, program.arguments[taken], given.start)
+        if constants := [
+            np.broadcast_to(dense(c), atom.shape) for c in atom.constants if c is not None
+        ]:
+            edge, pick = (lower, np.max) if atom.convex else (upper, np.min)
+            edge[given] = pick(constants, axis=0).ravel()
+    limits, counts, columns, data = (np.concatenate(part) for part in zip(*parts, strict=True))
+    floors = np.r_[np.where(program.equal, own, -np.inf), np.full(limits.size - own.size, -np.inf)]
+    cost, starts = program.objective.matrix.toarray()[0], np.r_[0, np.cumsum(counts)]
+    return LinearForm(cost, lower, upper, floors, limits, starts, columns, data)
+
+
+def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array, Array]:
+    """Return CVXPY's word for the status, the value, the inputs, and the rows' multipliers."""
+    cost, lower, upper, floors, limits, starts, columns, data = linear_form(program)
+    if np.isnan(limits).any() or not np.isfinite(data).all():
+        return cp.SOLVER_ERROR, np.nan, np.zeros(0), np.zeros(0)
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
     for name, value in ({"output_flag": False} | options).items():
         highs.setOptionValue(name, value)
-    floors = np.where(program.equal, limits, -np.inf)
     answers = [
         highs.addVars(cost.size, lower, upper),
         highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost),
-        _add(highs, floors, limits, rows.matrix.indptr, rows.matrix.indices, rows.matrix.data),
+        highs.addRows(limits.size, floors, limits, data.size, starts[:-1], columns, data),
     ]
-    for atom, taken, given in program.layout:
-        answers += _bound_atom(highs, atom, program.arguments[taken], given.start)
     # HiGHS leaves out what it refuses, and would then solve another problem.
     status = cp.SOLVER_ERROR
     if highspy.HighsStatus.kError not in answers and np.isfinite(cost).all():
@@ -63,43 +88,25 @@ def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array,
         status,
         float(highs.getObjectiveValue() + program.objective.offset[0]),
         np.array(found.col_value)[: program.inputs],
-        0.0 - np.array(found.row_dual)[: len(rows)],
+        0.0 - np.array(found.row_dual)[: len(program.rows)],
     )
 
 
-def _add(
-    highs: Any, floors: Array, limits: Array, starts: Indices, columns: Indices, data: Array
-) -> Any:
-    if np.isnan(limits).any() or not np.isfinite(data).all():
-        return highspy.HighsStatus.kError
-    return highs.addRows(limits.size, floors, limits, data.size, starts[:-1], columns, data)
-
-
-def _bound_atom(highs: Any, atom: Function, arguments: Affine, first: int) -> list[Any]:
+def _atom_rows(atom: Function, arguments: Affine, first: int) -> list[tuple[Any, ...]]:
     """Hold the terms from ``first`` above a convex atom's pieces, or below a concave one's."""
-    side, answers = 1.0 if atom.convex else -1.0, []
-    entries, outputs = _pieces(atom)
+    side, (entries, outputs) = 1.0 if atom.convex else -1.0, _pieces(atom)
     pieces = arguments[entries]
     matrix, ends = pieces.matrix, pieces.matrix.indptr[1:]
-    starts = matrix.indptr + np.arange(len(pieces) + 1)
-    columns = np.insert(matrix.indices, ends, first + outputs)
-    for sign in _SIGNS[atom.kind]:
-        data, limits = (
-            np.insert(side * sign * matrix.data, ends, -side),
+    counts, columns = np.diff(matrix.indptr) + 1, np.insert(matrix.indices, ends, first + outputs)
+    return [
+        (
             -side * sign * pieces.offset,
+            counts,
+            columns,
+            np.insert(side * sign * matrix.data, ends, -side),
         )
-        answers.append(_add(highs, np.full(limits.size, -np.inf), limits, starts, columns, data))
-    if constants := [
-        np.broadcast_to(dense(c), atom.shape) for c in atom.constants if c is not None
-    ]:
-        edge, free = (
-            side * np.max(side * np.array(constants), axis=0).ravel(),
-            np.full(atom.size, np.inf),
-        )
-        terms = np.arange(first, first + atom.size, dtype=np.int32)
-        bounds = (edge, free) if atom.convex else (-free, edge)
-        answers.append(highs.changeColsBounds(atom.size, terms, *bounds))
-    return answers
+        for sign in _SIGNS[atom.kind]
+    ]
 
 
 def _pieces(atom: Function) -> tuple[Indices, Indices]:

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, join
 from cvxtao.convex.affine import Affine, picking, spreading
 from cvxtao.convex.homogeneity import units_for
 from cvxtao.convex.magnitudes import Box, completed_box, sample_terms
 from cvxtao.convex.program import Program
+from cvxtao.convex.solvers import is_linear
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,15 @@ def rescale(
     typical: Box,
     objective_size: float | None = None,
     is_integer: Mask | None = None,
+    *,
+    keeps_units: bool = False,
 ) -> Scaled | None:
     """Scale for inputs in the box ``typical``. Return None if the bounds leave no finite point.
 
     ``objective_size`` asks for a finer unit of the objective than its largest coefficient. Inputs
     that are ``is_integer`` keep their unit and their origin, or they would be whole no longer.
+    With ``keeps_units`` all do, if they are of moderate size and every atom is piecewise linear. A
+    solver can then tell which of the others are whole too.
     """
     least, greatest = program.domain_box()
     if is_integer is not None:
@@ -78,9 +84,13 @@ def rescale(
     unit = np.where(upper > lower, upper - lower, np.minimum(greatest - least, 1.0)[free])
     if is_integer is not None:
         shift[is_integer[free]], unit[is_integer[free]] = 0.0, 1.0
+    if keeps_units := keeps_units and _is_moderate(reduced, lower, upper):
+        shift, unit = np.zeros(shift.size), np.ones(unit.size)
     origin = least.copy()
     origin[free] = shift
-    scaled, terms = _in_units(reduced, (lower, upper), shift, unit)
+    scaled, terms = reduced, Affine.of(sp.eye_array(reduced.width))
+    if not keeps_units:
+        scaled, terms = _in_units(reduced, (lower, upper), shift, unit)
     scaled = replace(
         scaled, lower=(least[free] - shift) / unit, upper=(greatest[free] - shift) / unit
     )
@@ -92,6 +102,8 @@ def rescale(
     objective = float(scaled.objective.largest()[0]) or 1.0
     if objective_size is not None:
         objective = float(np.clip(objective_size, 1e-6 * objective, objective))
+    if keeps_units:  # A solver prunes far sooner if it can see that all costs are multiples of one.
+        objective = 2.0 ** round(np.log2(objective))
     cone_units = np.repeat(cones, [cone.width for cone in scaled.cones])
     return Scaled(
         program=replace(
@@ -109,6 +121,11 @@ def rescale(
         objective=objective,
         constant=float(scaled.objective.offset[0]),
     )
+
+
+def _is_moderate(program: Program, lower: Array, upper: Array) -> bool:
+    sizes = np.r_[upper - lower, np.maximum(-lower, upper), np.abs(program.arguments.matrix.data)]
+    return is_linear(program) and bool(((sizes == 0) | ((sizes >= 1e-2) & (sizes <= 1e4))).all())
 
 
 def _row_units(rows: Affine, cancelled: Array) -> Array:

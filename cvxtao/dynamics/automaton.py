@@ -50,6 +50,14 @@ def first_status(switches: Switches) -> Status:
     )
 
 
+def resumed(switches: Switches, status: Status) -> Switches:
+    """Return the rules for the slots that follow a status."""
+    before = np.where(
+        status.length > 0, np.where(status.on, 1, -1) * status.length, switches.before
+    )
+    return switches.after(before, status.starts, status.is_open)
+
+
 def changes(switches: Switches, status: Status, on: Mask) -> Mask:
     """Say which switches start or stop. With an unknown past, none does in the first slot."""
     return np.asarray((on != status.on) & ((status.length > 0) | switches.has_past))
@@ -95,6 +103,11 @@ def statuses(switches: Switches, on: Mask, cyclic: bool) -> Status:
         is_open,
         np.cumsum(moves & on, axis=0) - (moves & on),
     )
+
+
+def last_status(switches: Switches, on: Mask) -> Status:
+    """Return the status after some slots that are no cycle."""
+    return after(switches, Status(*(part[-1] for part in statuses(switches, on, False))), on[-1])
 
 
 def _status_at_the_join(switches: Switches, on: Mask) -> Status:

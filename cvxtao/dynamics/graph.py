@@ -1,5 +1,6 @@
 """An automaton's states and moves, listed, and the cheapest path through them over some slots."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,9 @@ from cvxtao.dynamics import automaton
 from cvxtao.dynamics.automaton import Status
 from cvxtao.dynamics.path_kernel import cheapest_path
 from cvxtao.dynamics.switches import Switches
+
+# With more costs to go than these, a path keeps only some, and works the others out again.
+_MOST_KEPT = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +68,22 @@ class Graph:
         ``prices`` has a row for each slot, and a column for each mode.
         """
         modes, forced = np.zeros(len(prices), np.int64), np.empty(prices.shape)
-        ahead, behind = np.empty((2, len(prices) + 1, self.is_first.size))
+        count, states = len(prices), self.is_first.size
+        length = min(count, max(_MOST_KEPT // states, math.isqrt(count)))
+        room = (np.empty((rows, states)) for rows in (-(-count // length), length + 1, 2))
+        marks, ahead, behind = room
         first = np.where(self.is_first, 0.0, np.inf)
         run = cheapest_path.for_work(30.0 * len(prices) * self.costs.size)
         least = run(
-            np.array(prices, order="C"), self.moves, self.costs, first, ahead, behind, modes, forced
+            np.array(prices, order="C"),
+            self.moves,
+            self.costs,
+            first,
+            marks,
+            ahead,
+            behind,
+            modes,
+            forced,
         )
         return least, modes, forced
 

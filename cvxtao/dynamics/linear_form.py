@@ -1,6 +1,7 @@
 """The automaton of `Runs` as linear constraints: starts and stops, summed over windows.
 
-This is the tight form of Rajan and Takriti (2005).
+This is the tight form of Rajan and Takriti (2005). Short runs whose starts are not counted need no
+variables of their own, which makes every linear program of the search several times as quick.
 """
 
 from typing import Any
@@ -13,14 +14,20 @@ from cvxtao.base.arrays import Array, Indices, Sparse
 from cvxtao.dynamics.automaton import first_status
 from cvxtao.dynamics.switches import Switches
 
+# The longest minimum run that is written without starts and stops.
+_SHORT = 3
+# A sum over a longer window is the difference of two running sums, which costs no more memory.
+_LONGEST_WINDOW = 48
+
 
 def run_constraints(
     switches: Switches, given: cp.Expression, cyclic: bool
 ) -> tuple[list[cp.Constraint], Any]:
     """Return the rules on one switch's slots after another's, and the sum of their costs."""
     count, before = given.size // len(switches), np.nan_to_num(switches.before)
-    if (switches.least == 1).all() and not _counts_starts(switches):
-        return _longest_runs(given, switches.most, before, cyclic), 0.0
+    if (switches.least <= _SHORT).all() and not _counts_starts(switches):
+        rules = _shortest_runs(given, switches, cyclic)
+        return rules + _longest_runs(given, switches.most, before, cyclic), 0.0
     on = cp.Variable(given.size, boolean=True)
     is_first = np.tile(np.arange(count) == 0, len(switches)) & (not cyclic)
     is_unknown = np.repeat(np.isnan(switches.before), count)
@@ -40,9 +47,9 @@ def run_constraints(
             & ~np.repeat(first_status(switches).is_open, count)
             & (ages <= np.repeat(least, count))
         )
-        rules.append(_windows(least, count, cyclic) @ entry + is_bound <= is_in)
+        rules.append(_summed(entry, least, cyclic, rules) + is_bound <= is_in)
         if (limited := np.flatnonzero(np.repeat(np.isfinite(most), count))).size:
-            recent = _windows(np.where(np.isfinite(most), most, 0), count, cyclic) @ entry
+            recent = _summed(entry, np.where(np.isfinite(most), most, 0), cyclic, rules)
             rules.append(
                 (is_in - recent)[limited] <= (was_in & (ages <= np.repeat(most, count)))[limited]
             )
@@ -71,19 +78,61 @@ def _counts_starts(switches: Switches) -> bool:
     return bool(switches.costs.any() or np.isfinite(switches.max_starts).any())
 
 
+def _shortest_runs(on: cp.Expression, switches: Switches, cyclic: bool) -> list[cp.Constraint]:
+    """Keep a switch in the state that it has just entered, for each slot of its minimum."""
+    count, rules, before = on.size // len(switches), [], np.nan_to_num(switches.before)
+    owners, slots = np.divmod(np.arange(on.size), count)
+    follows = (slots > 0) | cyclic
+    earlier = owners * count + (slots - 1) % count
+    for state, is_in in enumerate((1 - on, on)):
+        least, was_in = switches.least[state], ((before > 0) == state) | np.isnan(switches.before)
+        entered = (
+            is_in - cp.multiply(1.0 * follows, is_in[earlier]) - 1.0 * (was_in[owners] & ~follows)
+        )
+        for later in range(1, int(least.max())):
+            rows = np.flatnonzero((least[owners] > later) & ((slots + later < count) | cyclic))
+            if rows.size:
+                rules.append(
+                    entered[rows] <= is_in[(owners * count + (slots + later) % count)[rows]]
+                )
+        owed = (least - np.abs(before)) * (was_in & ~first_status(switches).is_open)
+        if not cyclic and (rows := np.flatnonzero(slots < owed[owners])).size:
+            rules.append(is_in[rows] >= 1)
+    return rules
+
+
 def _longest_runs(
     on: cp.Expression, most: Array, before: Array, cyclic: bool
 ) -> list[cp.Constraint]:
     """Put a change in every window that is one slot too long. That needs no starts or stops."""
-    count, rules = on.size // before.size, []
+    count, rules = on.size // before.size, list[cp.Constraint]()
     for state, is_in in enumerate((1 - on, on)):
         if (limited := np.flatnonzero(np.repeat(np.isfinite(most[state]), count))).size:
             longest = np.minimum(most[state], count - 1 if cyclic else np.abs(before) + count)
             earlier = np.abs(before) * ((before > 0) == state) * (not cyclic)
             carried = np.clip(longest[:, None] - np.arange(count), 0, earlier[:, None])
             room = (longest[:, None] - carried).ravel()
-            rules.append(_windows(longest + 1, count, cyclic)[limited] @ is_in <= room[limited])
+            lengths = np.where(np.isfinite(most[state]), longest + 1, 0)
+            rules.append(_summed(is_in, lengths, cyclic, rules)[limited] <= room[limited])
     return rules
+
+
+def _summed(values: cp.Expression, lengths: Array, cyclic: bool, rules: list[Any]) -> cp.Expression:
+    """Return the sum over so many slots up to each. Any rows that this needs go to ``rules``."""
+    count = values.size // lengths.size
+    lengths = np.minimum(lengths, count).astype(int)
+    if lengths.max() <= _LONGEST_WINDOW or count * lengths.sum() <= 100_000:
+        return _windows(lengths, count, cyclic) @ values
+    totals, (owners, slots) = (
+        cp.Variable(values.size, bounds=[0, count]),
+        np.divmod(np.arange(values.size), count),
+    )
+    rules.append(totals - _windows(np.ones(lengths.size), count, False, first=1) @ totals == values)
+    back = slots - lengths[owners]
+    found = totals - cp.multiply(
+        1.0 * ((back >= 0) | cyclic), totals[owners * count + back % count]
+    )
+    return found + cp.multiply(1.0 * ((back < 0) & cyclic), totals[owners * count + count - 1])
 
 
 def _windows(lengths: Array, count: int, cyclic: bool, first: int = 0) -> Sparse:

@@ -3,7 +3,17 @@
 import math
 
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.base.jit import kernel
+from cvxtao.base.jit import inlined, kernel
+
+
+@inlined
+def _step_back(prices: Array, moves: Indices, costs: Array, later: Array, out: Array) -> None:
+    """Set the least cost from each state, given one slot's prices and that from the next slot."""
+    for state in range(out.size):
+        out[state] = math.inf
+    for move in range(costs.size):
+        rest = costs[move] + prices[moves[move, 2]] + later[moves[move, 1]]
+        out[moves[move, 0]] = min(out[moves[move, 0]], rest)
 
 
 @kernel
@@ -12,6 +22,7 @@ def cheapest_path(
     moves: Indices,
     costs: Array,
     first: Array,
+    marks: Array,
     ahead: Array,
     behind: Array,
     modes: Indices,
@@ -27,38 +38,42 @@ def cheapest_path(
         A move is a row: the state before, the state after, and the mode.
     first : array
         The cost of being in each state before the first slot.
-    ahead, behind : array
-        Room for the least cost from, and up to, each state and slot.
+    marks, ahead, behind : array
+        Room for the least cost from each state, after every block of slots and within one block,
+        and for that up to each state, before and after one slot. Blocks keep the memory small.
     forced : array
         Set to the least cost if a slot must have a mode.
     """
-    count, states = prices.shape[0], first.size
+    count, states, length = prices.shape[0], first.size, len(ahead) - 1
+    blocks, here, least = (count + length - 1) // length, 0, math.inf
     for state in range(states):
-        ahead[count, state], behind[0, state] = 0.0, first[state]
-    for slot in range(count - 1, -1, -1):
+        marks[blocks - 1, state], behind[0, state] = 0.0, first[state]
+    # Go back through the blocks, and then forward through them, each with its own pass back.
+    for turn in range(1 - blocks, blocks):
+        block = abs(turn)
+        start, stop = block * length, min((block + 1) * length, count)
         for state in range(states):
-            ahead[slot, state] = math.inf
-        for move in range(costs.size):
-            rest = costs[move] + prices[slot, moves[move, 2]] + ahead[slot + 1, moves[move, 1]]
-            ahead[slot, moves[move, 0]] = min(ahead[slot, moves[move, 0]], rest)
-    here = 0
-    for state in range(states):
-        if first[state] + ahead[0, state] < first[here] + ahead[0, here]:
-            here = state
-    least = first[here] + ahead[0, here]
-    for slot in range(count):
-        best, following = math.inf, here
-        for mode in range(prices.shape[1]):
-            forced[slot, mode] = math.inf
-        for state in range(states):
-            behind[slot + 1, state] = math.inf
-        for move in range(costs.size):
-            source, target, mode = moves[move, 0], moves[move, 1], moves[move, 2]
-            cost = costs[move] + prices[slot, mode]
-            reached = behind[slot, source] + cost
-            behind[slot + 1, target] = min(behind[slot + 1, target], reached)
-            forced[slot, mode] = min(forced[slot, mode], reached + ahead[slot + 1, target])
-            if source == here and cost + ahead[slot + 1, target] < best:
-                best, following, modes[slot] = cost + ahead[slot + 1, target], target, mode
-        here = following
+            ahead[stop - start, state] = marks[block, state]
+        for slot in range(stop - 1, start - 1, -1):
+            _step_back(prices[slot], moves, costs, ahead[slot - start + 1], ahead[slot - start])
+        for state in range(states if turn <= 0 else 0):
+            if turn < 0:
+                marks[block - 1, state] = ahead[0, state]
+            elif first[state] + ahead[0, state] < least:
+                here, least = state, first[state] + ahead[0, state]
+        for slot in range(start, stop if turn >= 0 else start):
+            best, following = math.inf, here
+            before, after, later = behind[slot % 2], behind[1 - slot % 2], ahead[slot - start + 1]
+            for mode in range(prices.shape[1]):
+                forced[slot, mode] = math.inf
+            for state in range(states):
+                after[state] = math.inf
+            for move in range(costs.size):
+                source, target, mode = moves[move, 0], moves[move, 1], moves[move, 2]
+                cost = costs[move] + prices[slot, mode]
+                after[target] = min(after[target], before[source] + cost)
+                forced[slot, mode] = min(forced[slot, mode], before[source] + cost + later[target])
+                if source == here and cost + later[target] < best:
+                    best, following, modes[slot] = cost + later[target], target, mode
+            here = following
     return float(least)

@@ -121,7 +121,7 @@ class Recursion:
         state, end = derived.states[self._states[0]], derived.nexts[self._states[0]]
         shift, slope = self._of(tables.values, end), self._of(tables.slopes, end)
         moved = np.abs(shift).max(where=np.isfinite(shift), initial=0.0)
-        size = max(moved, abs(derived.start[self._states[0]])) or tables.sizes[state]
+        size = max(moved, abs(self._simulation.start[self._states[0]])) or tables.sizes[state]
         rows, rises = self._of(tables.values, self._rows), self._of(tables.slopes, self._rows)
         equal = tape.operations[tables.steps[self._rows]] == EQUAL
         with np.errstate(all="ignore"):
@@ -167,7 +167,7 @@ class Recursion:
             np.empty((3, self._members * (fineness + 3) + 3, 2)),
             np.zeros(count, np.int64),
         )
-        start = float(self._simulation.derived.start[self._states[0]])
+        start = float(self._simulation.start[self._states[0]])
         work = 10.0 * count * self._costs.size * min(fineness, 4.0 ** min(count, 10))
         bound, cost = cheapest_steps.for_work(work)(
             stages,
@@ -253,7 +253,7 @@ class Recursion:
             lower, upper = (np.vstack([start, end[1:]]) for end in (unit.lower, unit.upper))
             return unit._replace(lower=lower, upper=upper)
 
-        cost, is_exact = run(from_start(simulation.derived.start[self._states]), False)
+        cost, is_exact = run(from_start(simulation.start[self._states]), False)
         if not self._has_start and cost < np.inf:
             last = self._table(members)[-1, unit.carried[:, 1]]
             wraps = simulation.derived.is_previous[self._states]
@@ -271,7 +271,7 @@ class Recursion:
         table = np.zeros((len(members), simulation.derived.size))
         table[:, unit.given] = unit.values[np.arange(len(members)), members]
         table[:, simulation.derived.width] = 1.0
-        table[0, unit.carried[:, 0]] = simulation.derived.start[self._states]
+        table[0, unit.carried[:, 0]] = simulation.start[self._states]
         return simulation.run(table, unit.carried, self._order)
 
 

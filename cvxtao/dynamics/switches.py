@@ -148,6 +148,12 @@ class Switches:
         numbers = np.vstack([self.numbers[:6], np.maximum(self.max_starts - starts, 0), before])
         return replace(self, numbers=numbers, is_free=is_free)
 
+    def costing(self, share: float) -> "Switches":
+        """Return them with this share of their costs."""
+        return replace(
+            self, numbers=np.vstack([self.numbers[:4], share * self.costs, self.numbers[6:]])
+        )
+
     @cached_property
     def _transposed(self) -> Array:
         return compact(self.levels.matrix.T)  # type: ignore[no-any-return]

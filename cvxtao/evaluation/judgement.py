@@ -68,7 +68,7 @@ class Judgement:
         evaluator = plain
         if relaxed is not None:
             seconds["reference"] = relaxed.seconds
-            evaluator = evaluator_for(plain, relaxed.levels, self.rtol, self.atol)
+            evaluator = evaluator_for(plain, None if own else relaxed.levels, self.rtol, self.atol)
         totals = running_totals(ExtendedSlots(slots, timeline), list(checkpoints(count, 1)))
         assessment, ruled = rules.assess(slots, totals[count] / count, evaluator), None
         if own and self._has_reference:
@@ -168,6 +168,13 @@ class Judgement:
             verdict = replace(verdict, gap_tolerance=np.inf, gap_error=error)
         elif ruled is not None and abs(found.value - target.lower) <= ruled.noise:
             verdict = replace(verdict, gap_error=0.0)
+        if ruled is not None and ruled.best is not None and found.entries.size:
+            ours, best = np.sort(found.entries), np.sort(ruled.best.entries)
+            is_off = np.abs(ours - best) > np.maximum(self.atol, self.rtol * np.abs(best))
+            if is_off.any() and (ours < best)[is_off.argmax()]:
+                return replace(verdict, level_error=np.inf), "failed"
+            if not ruled.has_levels and verdict.error <= 1:
+                return verdict, "completed"
         if ruled is not None and not ruled.is_known and verdict.row_error <= 1:
             # Only a known plan shows that a log which is far from a mere bound is poor.
             allowed = max(self.atol, self.rtol * abs(ruled.upper), ruled.noise)

@@ -34,13 +34,16 @@ from cvxtao.tables.table import Table
 from cvxtao.timeline.slots import BLOCK
 
 
-def blocks_of(schedule: Any, model: Model) -> Iterator[LogBlock]:
-    """Yield the slots of any kind of schedule that `Problem.evaluate` takes."""
+def blocks_of(schedule: Any, model: Model, *, is_partial: bool = False) -> Iterator[LogBlock]:
+    """Yield the slots of any kind of schedule that `Problem.evaluate` takes.
+
+    If it ``is_partial``, it has only the first slots of the signals.
+    """
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
     if not (signals := model.statement.signals):
         return _of_a_log(schedule, model, Setting())
-    recorded = RecordedSlots(len(recording_of(signals[0])), shared_index(signals))
+    recorded = RecordedSlots(len(recording_of(signals[0])), shared_index(signals), is_partial)
     return _of_a_log(schedule, model, Setting(recorded, meets_unnamed=recorded.index is None))
 
 

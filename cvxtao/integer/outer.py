@@ -4,7 +4,7 @@ Each cut comes from the multipliers of a continuous problem, and so works for an
 the outer approximation of Coey, Lubin and Vielma (2020).
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -13,19 +13,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base import clock
-from cvxtao.base.arrays import Array, Mask, Sparse, spans
+from cvxtao.base.arrays import Array, Indices, Sparse, spans
 from cvxtao.base.internals import ConicData
 from cvxtao.convex.affine import placed
 from cvxtao.convex.cone_program import clarabel_settings
+from cvxtao.integer.incumbents import GAP, Incumbents
 from cvxtao.oracles.linear import EXACT, Polyhedron
 
-#: The search is over when its bound is this near its best value.
-GAP = 1e-7
-
-# With more integer columns than these, a first solution is hard to find, and then very hard.
-_MANY_WHOLE, _TO_DIVE = 200, 1500
+# With more integer columns than these, a first solution is hard to find.
+_MANY_WHOLE = 200
 # A proof is repeated only for a program of at most so many columns, which costs little.
 _MOST_CONFIRMED = 1000
+# Fix and search keeps only the cuts of so many of its latest solutions.
+_MOST_CUTS = 12
 _PROVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 _AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
@@ -37,133 +37,194 @@ def _has_point(highs: Any) -> bool:
 
 
 class OuterApproximation:
-    """The search, and what it has proved.
+    """What one thread searches with. The solutions and the bound go to ``found``.
 
-    Attributes
-    ----------
-    is_settled : bool
-        Whether the best solution yielded is optimal or, if there was none, that none exists.
-    bound : float
-        No solution is better.
-    is_late : bool
-        Whether time ran out.
-    enough : float
-        The search stops at a solution that is as good as this.
+    The problem is a polyhedron and a cost, and then any further cones of ``data``.
     """
 
-    def __init__(self, data: ConicData, is_integer: Mask, enough: float = -np.inf) -> None:
-        self._data, self._is_integer, self.bound, self.enough = data, is_integer, -np.inf, enough
-        self._linear = data.row_floor.size
-        self._cones = spans([self._linear, *data.cone_sizes()])[1:]
+    def __init__(
+        self, region: Polyhedron, cost: Array, found: Incumbents, data: ConicData | None = None
+    ) -> None:
+        assert region.is_integer is not None
+        self._cost, self._found, self._is_integer, self._data = cost, found, region.is_integer, data
+        self.integers, self._confirms = int(self._is_integer.sum()), False
+        sizes, second_order = ([], []) if data is None else (data.cone_sizes(), data.second_order)
+        self._cones = spans([region.row_upper.size, *sizes])[1:]
         # One more column for each entry of a second-order cone lets a cut be exact in every entry.
-        self._shares = spans([is_integer.size, *(size - 1 for size in data.second_order)])[1:]
-        self._width = is_integer.size + sum(size - 1 for size in data.second_order)
-        self._rows = placed(data.matrix, 0, self._width).matrix
-        self._cuts: list[tuple[Sparse, Array]] = []
-        for cone, shares in zip(self._cones, self._shares, strict=False):
-            total = np.zeros((1, self._width))
-            total[0, shares] = 1.0
-            self._cuts.append(
-                (self._rows[[cone.start]] + sp.csr_array(total), data.limits[[cone.start]])
-            )
-        self._best: Array | None = None
-        self._value = np.inf
-        self.is_settled = self.is_late = self._confirms = False
-
-    def search(
-        self, deadline: float, *, near_first: bool = True, dives: bool = False
-    ) -> Iterator[Array]:
-        """Yield better and better solutions until the time is up or the best is proved.
-
-        If it ``dives``, it first rounds a vertex, which gives a large problem its first solution.
-        """
-        self._confirms = (
-            not near_first and bool(self._is_integer.any()) and self._width <= _MOST_CONFIRMED
+        self._shares = spans([cost.size, *(size - 1 for size in second_order)])[1:]
+        more = sum(size - 1 for size in second_order)
+        self._width = cost.size + more
+        self._region = replace(
+            region,
+            matrix=placed(region.matrix, 0, self._width).matrix,
+            lower=np.pad(region.lower, (0, more)),
+            upper=np.pad(region.upper, (0, more), constant_values=np.inf),
+            is_integer=np.pad(self._is_integer, (0, more)),
         )
+        self._cuts: list[tuple[Sparse, Array]] = []
+        if data is not None and self._cones:
+            self._rows = placed(data.matrix, 0, self._width).matrix
+            for cone, shares in zip(self._cones, self._shares, strict=False):
+                total = np.zeros((1, self._width))
+                total[0, shares] = 1.0
+                rows = self._rows[[cone.start]] + sp.csr_array(total)
+                self._cuts.append((rows, data.limits[[cone.start]]))
+
+    def search(self, deadline: float, *, near_first: bool) -> None:
+        """Search the whole problem, until the time is up or the best solution is proved."""
+        self._confirms = not near_first and self.integers > 0 and self._width <= _MOST_CONFIRMED
         relaxed = self._continuous(None) if near_first or self._cones else None
-        free = np.full(self._width, np.inf)
-        floor = np.where(np.arange(self._width) < self._is_integer.size, -np.inf, 0.0)
         if relaxed is not None and near_first:
             # First look close to the continuous optimum, where good counts are and cuts are true.
-            near = floor.copy(), free.copy()
-            own = np.flatnonzero(self._is_integer)
-            near[0][own], near[1][own] = (
+            (lower, upper), own = self._box(), np.flatnonzero(self._is_integer)
+            lower[own], upper[own] = (
                 np.floor(relaxed[own] + 1e-6) - 1,
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
-            yield from self._within(*near, (clock.now() + deadline) / 2)
-            self.bound = -np.inf
-        if dives and not self._cones and self._is_integer.sum() > _TO_DIVE:
-            yield from self._dive(floor, free, deadline)
-        self.is_settled = False
-        if self._best is None or self._value > self.enough:
-            yield from self._within(floor, free, deadline)
-        self.is_late = not self.is_settled and clock.now() >= deadline
+            self._within(lower, upper, (clock.now() + deadline) / 2)
+        self._within(*self._box(), deadline, is_whole=True)
 
-    def _dive(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
+    def _box(self) -> tuple[Array, Array]:
+        return self._region.lower.copy(), self._region.upper.copy()
+
+    def holding(self, columns: Indices, values: Array, deadline: float) -> bool:
+        """Search with some columns held at these values. Say whether that search ended."""
+        lower, upper = self._box()
+        lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
+        if self._cones and len(self._cuts) <= len(self._shares):
+            self._continuous(self._found.best)
+        del self._cuts[len(self._shares) + 1 : -_MOST_CUTS]
+        return self._within(lower, upper, deadline)
+
+    def find_any(self, columns: Indices, near: Array | None, deadline: float) -> None:
+        """Look for a solution whatever it costs, or for one that is ``near`` in some columns."""
+        (lower, upper), cost = self._box(), np.zeros(self._cost.size)
+        if near is not None:
+            sides = np.sign(lower[columns] + upper[columns] - 2 * near)
+            cost[columns] = np.nan_to_num(sides / (upper - lower)[columns], posinf=0.0, neginf=0.0)
+        highs = self._loaded(lower, upper, deadline - clock.now(), cost)
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", near is None)
+        patience = clock.now() + (near is not None) * (deadline - clock.now()) / 5
+
+        def is_enough(event: Any) -> None:
+            has_one = self._found.best is not None or event.data_out.mip_primal_bound < np.inf
+            event.interrupt(self._found.is_over or (has_one and clock.now() > patience))
+
+        highs.cbMipInterrupt.subscribe(is_enough)
+        highs.run()
+        if _has_point(highs):
+            whole = np.flatnonzero(self._is_integer)
+            point = np.array(highs.getSolution().col_value)[whole].round()
+            self.holding(whole, point, max(deadline, clock.now() + 0.1))
+
+    def dive(self, deadline: float) -> None:
         """Hold the columns that are whole at the linear optimum, or else just the nonzero ones."""
-        highs = self._loaded(lower, upper, (deadline - clock.now()) / 2, is_linear=True)
+        if self._cones:
+            return
+        highs = self._loaded(*self._box(), (deadline - clock.now()) * 0.7, is_linear=True)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return
-        bound, point = (
-            highs.getInfo().objective_function_value,
-            np.array(highs.getSolution().col_value),
-        )
+        point, before = np.array(highs.getSolution().col_value), self._found.value
+        self._found.prove(highs.getInfo().objective_function_value)
         is_whole = self._is_integer & (np.abs(point - point.round()) < 1e-6)
-        for held in (is_whole, is_whole & (point.round() != 0)):
-            if self._best is None:
-                box = np.where(held, point.round(), lower), np.where(held, point.round(), upper)
-                self.bound = -np.inf
-                yield from self._within(*box, (clock.now() + deadline) / 2)
-        self.bound = bound
+        for held in map(np.flatnonzero, (is_whole, is_whole & (point.round() != 0))):
+            if self._found.value == before:
+                self.holding(held, point[held].round(), deadline)
 
-    def _within(self, lower: Array, upper: Array, deadline: float) -> Iterator[Array]:
-        seen = set()
-        while (left := deadline - clock.now()) > 0:
+    def _within(
+        self, lower: Array, upper: Array, deadline: float, *, is_whole: bool = False
+    ) -> bool:
+        found, seen = self._found, set()
+        while (left := deadline - clock.now()) > 0 and not found.is_over:
             seconds = left / 4 if self._cones and left > 0.2 else left
-            point, bound = self._milp(lower, upper, seconds)
-            if point is None and bound < np.inf and seconds < left and self._best is None:
+            point, bound = self._milp(lower, upper, seconds, is_whole)
+            if point is None and bound < np.inf and seconds < left and found.best is None:
                 # Time is saved for more cuts, but without a point there are none.
-                point, bound = self._milp(lower, upper, max(deadline - clock.now(), 0.0))
+                point, bound = self._milp(lower, upper, deadline - clock.now(), is_whole)
             is_new = point is not None and point[self._is_integer].tobytes() not in seen
             if point is not None and is_new:
                 seen.add(point[self._is_integer].tobytes())
-                exact = self._continuous(point) if self._cones else point
-                if exact is not None and self._data.cost @ exact < self._value - 1e-10:
-                    self._best, self._value = exact, float(self._data.cost @ exact)
-                    yield exact
-            self.bound = max(self.bound, bound)
-            self.is_settled = self.bound >= self._value - GAP
-            if self.is_settled or not is_new or self._value <= self.enough:
-                return
+                if (exact := self._continuous(point) if self._cones else point) is not None:
+                    found.post(exact, float(self._cost @ exact))
+            if is_whole:
+                found.prove(bound)
+            if bound >= found.value - GAP or not (is_new and self._cones):
+                return bound >= found.value - GAP
+        return False
 
-    def _loaded(self, lower: Array, upper: Array, seconds: float, *, is_linear: bool) -> Any:
+    def _loaded(
+        self,
+        lower: Array,
+        upper: Array,
+        seconds: float,
+        cost: Array | None = None,
+        *,
+        is_linear: bool = False,
+    ) -> Any:
         """Return HiGHS with the linear rows, the cuts and the cost."""
-        data, size = self._data, self._is_integer.size
-        limits = np.concatenate([data.limits[: self._linear], *(cut[1] for cut in self._cuts)])
-        highs = Polyhedron(
-            sp.vstack([self._rows[: self._linear], *(cut[0] for cut in self._cuts)]),
-            np.r_[data.row_floor, np.full(limits.size - self._linear, -np.inf)],
-            limits,
-            lower,
-            upper,
-            None if is_linear else np.r_[self._is_integer, np.zeros(self._width - size, bool)],
-        ).load(**EXACT | {"time_limit": max(seconds, 0.0), "mip_abs_gap": 1e-8})
-        highs.changeColsCost(size, np.arange(size), data.cost)
+        region = replace(self._region, lower=lower, upper=upper)
+        if self._cuts:
+            limits = np.concatenate([cut[1] for cut in self._cuts])
+            region = replace(
+                region,
+                matrix=sp.vstack([region.matrix, *(cut[0] for cut in self._cuts)]),
+                row_lower=np.r_[region.row_lower, np.full(limits.size, -np.inf)],
+                row_upper=np.r_[region.row_upper, limits],
+            )
+        options = EXACT | {"time_limit": max(seconds, 0.0), "mip_abs_gap": 1e-8, "threads": 1}
+        highs = (replace(region, is_integer=None) if is_linear else region).load(**options)
+        size = self._cost.size
+        highs.changeColsCost(size, np.arange(size), self._cost if cost is None else cost)
+        if is_linear or not self.integers:
+            highs.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(self._found.is_over))
         return highs
 
-    def _milp(self, lower: Array, upper: Array, seconds: float) -> tuple[Array | None, float]:
+    def _connect(self, highs: Any, is_whole: bool) -> None:
+        """Let a run be stopped, and trade solutions and bounds with the other thread as it goes."""
+        found, given = self._found, [self._found.value]
+
+        def look(event: Any) -> None:
+            if is_whole and not self._confirms and event.data_out.mip_dual_bound < np.inf:
+                found.prove(min(event.data_out.mip_dual_bound, event.data_out.mip_primal_bound))
+            event.interrupt(found.is_over)
+
+        def post(event: Any) -> None:
+            point = self._rounded(event.data_out.mip_solution)
+            if found.post(point, value := float(self._cost @ point)):
+                given[0] = value
+
+        def take(event: Any) -> None:
+            if found.value < given[0]:
+                given[0] = found.value
+                event.data_in.setSolution(found.best)
+
+        highs.cbMipInterrupt.subscribe(look)
+        if is_whole and not (self._cones or self._confirms):
+            highs.cbMipImprovingSolution.subscribe(post)
+            highs.cbMipUserSolution.subscribe(take)
+
+    def _rounded(self, values: Any) -> Array:
+        point = np.array(values)[: self._cost.size]
+        return np.where(self._is_integer, point.round(), point)
+
+    def _milp(
+        self, lower: Array, upper: Array, seconds: float, is_whole: bool
+    ) -> tuple[Array | None, float]:
         """Return the best point found under the cuts, and a bound on the best that there is."""
-        highs, size = self._loaded(lower, upper, seconds, is_linear=False), self._is_integer.size
+        highs, size, best = self._loaded(lower, upper, seconds), self._cost.size, self._found.best
         # Its fixed cost is repaid where a first plan is hard to find.
-        is_wanted = self._best is None and self._is_integer.sum() > _MANY_WHOLE
-        highs.setOptionValue("mip_heuristic_run_feasibility_jump", bool(is_wanted))
-        if np.isfinite(self.enough) and not self._cones:
-            highs.setOptionValue("objective_target", self.enough)
-        if self._best is not None:
-            own = np.flatnonzero(self._is_integer)
-            highs.setSolution(own.size, own.astype(np.int32), self._best[own])
+        is_wanted = best is None and self.integers > _MANY_WHOLE
+        highs.setOptionValue("mip_heuristic_run_feasibility_jump", is_wanted)
+        if np.isfinite(self._found.enough) and not self._cones:
+            highs.setOptionValue("objective_target", self._found.enough)
+        if (
+            best is not None
+            and ((lower[:size] - 1e-9 <= best) & (best <= upper[:size] + 1e-9)).all()
+        ):
+            own = np.flatnonzero(self._is_integer | (not self._cones))
+            highs.setSolution(own.size, own.astype(np.int32), best[own])
+        self._connect(highs, is_whole)
         highs.run()
         if highs.getModelStatus() == _AT_TARGET and not _has_point(highs):
             # HiGHS reached the target in a presolved model, and could not carry the point back.
@@ -171,6 +232,7 @@ class OuterApproximation:
             highs.run()
         if has_no_bound := highs.getModelStatus() in _UNBOUNDED:
             # The cuts so far leave the cost free to fall. Any point gives more of them.
+            highs.clearCallbacks()
             highs.changeColsCost(size, np.arange(size), np.zeros(size))
             highs.run()
         elif self._confirms and highs.getModelStatus() in _PROVED:
@@ -181,17 +243,16 @@ class OuterApproximation:
         bound = -np.inf
         if status == highspy.HighsModelStatus.kOptimal and not has_no_bound:
             bound = info.objective_function_value
-        elif status in _STOPPED and self._is_integer.any() and not has_no_bound:
+        elif status in _STOPPED and self.integers and not has_no_bound:
             bound = info.mip_dual_bound if info.mip_node_count >= 0 else -np.inf
         if not _has_point(highs):
             return None, bound if bound < np.inf else -np.inf
-        point = np.array(highs.getSolution().col_value)[:size]
-        return np.where(self._is_integer, point.round(), point), bound
+        return self._rounded(highs.getSolution().col_value), bound
 
     def _confirmed(self, first: Any, lower: Array, upper: Array, seconds: float) -> Any:
         """Return a run without presolve if that refutes the first, as it can with HiGHS 1.16."""
         spent = first.getRunTime()
-        second = self._loaded(lower, upper, min(seconds - spent, 2 * spent + 0.1), is_linear=False)
+        second = self._loaded(lower, upper, min(seconds - spent, 2 * spent + 0.1))
         second.setOptionValue("presolve", "off")
         claimed = np.inf
         if _has_point(first):
@@ -204,6 +265,7 @@ class OuterApproximation:
     def _continuous(self, held: Array | None) -> Array | None:
         """Solve with the whole columns held, or free. Add the cuts that its multipliers give."""
         data = self._data
+        assert data is not None
         fixed = self._is_integer & (held is not None)
         point = np.where(fixed, 0.0 if held is None else held, 0.0)
         size = int((~fixed).sum())
@@ -223,7 +285,7 @@ class OuterApproximation:
 
     def _cut(self, duals: Array) -> None:
         """Any z in a cone's dual gives ``z @ (limits - rows @ x) >= 0``."""
-        if not self._cones or not np.isfinite(duals).all():
+        if self._data is None or not self._cones or not np.isfinite(duals).all():
             return
         entries: list[tuple[Any, Any, Any]] = []
         count, columns = 0, []

@@ -15,7 +15,7 @@ class Leximin:
     """An objective: make the least entry as great as can be, then the next least, and so on.
 
     An entry's *level* is its value at that optimum. ``value`` and ``optimum`` are the least entry.
-    `Problem.reference`, `Problem.solve` and `Problem.evaluate` take it.
+    `Problem.reference`, `Problem.solve`, `Problem.plan` and `Problem.evaluate` take it.
 
     Parameters
     ----------

@@ -101,10 +101,6 @@ class Statement:
                 "action a Decision over its set, or solve the problem with CVXPY alone."
             )
         found.require_distinct_names(self.decisions)
-        if self.rules:
-            self.refuse_leximin(
-                "A problem with rules", "Put a rule on one slot in the decision set"
-            )
 
     def tracer(self) -> Tracer:
         """Return what knows the labels that each signal's entries meet."""
@@ -134,7 +130,7 @@ class Statement:
         return Statement(objective, constraints, rules=self.rules.frozen(freezer))
 
     def refuse_leximin(
-        self, call: str, way: str = "Use reference(), solve() or evaluate()"
+        self, call: str, way: str = "Use reference(), solve(), plan() or evaluate()"
     ) -> None:
         """Raise if the objective is leximin, which this call cannot take."""
         if self.leximin is not None:

@@ -31,11 +31,6 @@ class When(IntEnum):
     LAST_OF_A_CYCLE = 2
 
 
-def last_rules(cyclic: bool, is_endless: bool) -> When:
-    """Return the last kind of rule that holds on some slots."""
-    return When.ALWAYS if is_endless else When.LAST_OF_A_CYCLE if cyclic else When.LAST
-
-
 class SlotRule(NamedTuple):
     """A constraint on one slot. It may be a limit of the state at this position."""
 

@@ -1,39 +1,50 @@
-"""`plan`: the search, the order of the slots, and the result."""
+"""`plan`: which search it takes, the order of the slots, and the result."""
 
 import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cvxtao.base import clock
-from cvxtao.base.arrays import as_count, frozen
+from cvxtao.base.arrays import Array, as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
+from cvxtao.model.keyed import Keyed
 from cvxtao.model.rules import RuleList
+from cvxtao.planning.given import read_past, read_start
+from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
+from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.report.wording import counted
+from cvxtao.report.wording import counted, number
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
 from cvxtao.results.history import shown_history
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result, summary_of
+from cvxtao.rules.past import Past
 from cvxtao.rules.rules import Rules
 from cvxtao.search.near_ties import without_rules
 from cvxtao.search.optimum import bracket_of, optimum_under_rules, relaxed_optimum, run
 from cvxtao.search.ordering import effects_of, evenly_ordered
-from cvxtao.search.outcome import planned
+from cvxtao.search.outcome import planned, verdict_of
 from cvxtao.search.search import MAX_ENTRIES, MAX_HORIZON, Search
 from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.remainder import Remainder
 from cvxtao.timeline.slots import DenseSlots
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
-from cvxtao.verdict.tolerance import Verdict
+
+# A reference that takes no longer than this is no cause for a warning, however short the limit.
+_NO_WAIT = 0.25
 
 
-def actions_to_plan(horizon: Any, instance: Instance) -> int:
-    """Return how many actions a plan has. Refuse one that is too large, or that chance upsets."""
+def slots_to_plan(horizon: Any, instance: Instance) -> int:
+    """Return how many slots a plan has. Refuse one that is too large, or that chance upsets."""
     model, recording = instance.model, instance.recording
     if any(isinstance(part, Scenarios) for part in model.sets):
         raise ModelError(
@@ -46,7 +57,7 @@ def actions_to_plan(horizon: Any, instance: Instance) -> int:
                 f"The signals have {recording.count:,} slots, and a plan covers them all, not "
                 f"{horizon:,}. Leave out the horizon, or cut the recordings."
             )
-        return 1
+        return recording.count
     if horizon is None:
         raise TypeError("plan() needs a horizon, as the problem has no signals to give one.")
     count = as_count(horizon, "horizon")
@@ -58,93 +69,177 @@ def actions_to_plan(horizon: Any, instance: Instance) -> int:
     return count
 
 
-def make_plan(
-    optimum: CertifiedOptimum, evaluator: Evaluator, horizon: int, monitor: Monitor
-) -> Result:
-    """Return the best schedule of exactly this length that is found by the deadline."""
-    began, status = clock.now(), "completed"
-    length = horizon * optimum.form.model.slots_an_action
-    search = Search.of(optimum, evaluator, horizon, monitor.deadline)
-    with contextlib.closing(Progress(monitor.progress, length)) as bar:
-        try:
+@dataclass
+class PlanCall:
+    """The checked arguments of `plan`. The call may have ``added`` rules to the problem's."""
+
+    instance: Instance
+    added: RuleList
+    count: int
+    cyclic: bool | None
+    wants_reference: bool
+    monitor: Monitor
+    status: str = "completed"
+
+    def plan(self, start: Any, past: Any) -> Result:
+        """Return the best schedule that is found in time."""
+        statement, is_cyclic = self.instance.model.statement, self.cyclic
+        is_cyclic = not statement.signals if is_cyclic is None else is_cyclic
+        timeline = self.instance.timeline(self.count, cyclic=is_cyclic)
+        happened = read_past(past, timeline)
+        first = read_start(start, timeline, 0 if happened is None else len(happened))
+        if self.added or statement.rules or statement.signals:
+            statement.refuse_inexact("plan() with rules or signals")
+        if happened is not None:
+            statement.refuse_inexact("plan() with a past")
+            return self._under_rules(*self._after(timeline, happened, first))
+        is_plain = self.wants_reference and not statement.leximin
+        if not (self.added or statement.rules) and (is_plain or not statement.is_exact):
+            return self._without_rules(timeline, first)
+        return self._under_rules(timeline, RuleList(), first)
+
+    def _after(
+        self, timeline: Timeline, past: Array, start: Array | None
+    ) -> tuple[Timeline, RuleList, Array | None]:
+        """Return the slots to search, any rule that holds the past in them, and their start."""
+        model, listed = timeline.model, timeline.model.statement.rules + self.added
+        rest = Remainder(self.instance.timeline(self.count), past)
+        if not (timeline.cyclic and (listed.runs or model.statement.transitions)):
+            return rest, RuleList(), start
+        if not Past(rest, listed).was_kept():
+            if self.cyclic:
+                raise ModelError(
+                    "The past breaks a rule, so no cycle that repeats it can keep the rules. Pass "
+                    "cyclic=False, which forgives it."
+                )
+            return rest, RuleList(), start
+
+        def the_past(slots: Keyed) -> list[Any]:
+            pairs = enumerate(model.statement.decisions)
+            return [slots[x][: len(past)] == model.decisions.part(past, at) for at, x in pairs]
+
+        return timeline, RuleList((the_past,)), None if start is None else np.vstack([past, start])
+
+    @property
+    def _seconds(self) -> float:
+        return self.monitor.deadline - self.monitor.started
+
+    @contextlib.contextmanager
+    def _waiting(self) -> Iterator[Limits]:
+        """Give a reference all the time that it needs, and warn once that passes the limit."""
+        late = [clock.now() + max(self._seconds, _NO_WAIT)]
+
+        def look() -> None:
+            if late and clock.now() > late[0]:
+                late.clear()
+                warn(
+                    ConvergenceWarning,
+                    f"The reference is taking longer than time_limit={self._seconds:.3g}, which "
+                    "starts only after it. Pass reference=False to plan without it.",
+                )
+
+        yield Limits(each_round=look)
+        look()
+
+    @contextlib.contextmanager
+    def _watching(self, search: Search) -> Iterator[None]:
+        """Show a search in the bar, and let Ctrl-C end it once it has a schedule."""
+        began, sign = clock.now(), search.form.model.sign
+        total = round(search.seconds_left, 1) if 0.1 < search.seconds_left < np.inf else None
+        with contextlib.closing(Progress(self.monitor.progress, total, "s")) as bar:
+
+            def watch(value: float, bound: float) -> None:
+                ends = [number(sign * e if np.isfinite(e) else None, 6) for e in (value, bound)]
+                bar.tell(f"value {ends[0]}, bound {ends[1]}")
+                bar.reach(min(clock.now() - began, total or np.inf))
+
+            search.watch = watch if bar.is_shown else None
+            try:
+                yield
+            except KeyboardInterrupt:
+                if search.best is None:
+                    raise
+                self.status = "interrupted"
+            search.show()
+
+    def _reference(self) -> tuple[CertifiedOptimum, Evaluator]:
+        instance = self.instance
+        if not instance.model.statement.is_exact:
+            found = find_best_known(instance.form, None, 1e-3, Limits())[0]
+            return found, Evaluator(found.form.model, None)
+        with self._waiting() as limits:
+            return instance.reference(limits=limits), instance.evaluator()
+
+    def _without_rules(self, timeline: Timeline, start: Array | None) -> Result:
+        """The order of the slots is then free, and the nearest miss is better than no plan."""
+        (optimum, evaluator), began = self._reference(), clock.now()
+        horizon = self.count // optimum.form.model.slots_an_action
+        search = Search.of(optimum, evaluator, horizon, began + self._seconds)
+        with self._watching(search):
+            if start is not None and timeline.allows(start):
+                search.offer(timeline.as_flat(start)[None] if timeline.data else start)
             without_rules(search)
-        except KeyboardInterrupt:
-            if search.best is None:
-                raise
-            status = "interrupted"
-        best = search.best
+        best, length = search.best, counted(self.count, "slot")
         assert best is not None
-        ordered = (
-            evenly_ordered(best.slots, effects_of(optimum.form)) if horizon > 1 else best.slots
-        )
+        is_given = horizon == 1 or best.slots is start
+        ordered = best.slots if is_given else evenly_ordered(best.slots, effects_of(optimum.form))
         slots = DenseSlots(frozen(ordered))
-        bar.reach(length)
-    is_proved = search.is_proved and optimum.form.model.statement.is_exact
-    if best.miss:
-        keeps = "keeps" if is_proved else "was found that keeps"
-        finding = f"No schedule of {counted(length, 'slot')} {keeps} the constraints"
-    elif not best.is_feasible:
-        finding = (
-            f"No schedule of {counted(length, 'slot')} was found at which the objective is finite"
+        is_proved = search.is_proved and optimum.form.model.statement.is_exact
+        if best.miss:
+            keeps = "keeps" if is_proved else "was found that keeps"
+            finding = f"No schedule of {length} {keeps} the constraints"
+        elif not best.is_feasible:
+            finding = f"No schedule of {length} was found at which the objective is finite"
+        else:
+            finding = "proved the best of its length" if is_proved else "the best found"
+        context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
+        outcome = Outcome(
+            status=self.status,
+            window=range(horizon),
+            slots=slots,
+            found=best.found,
+            duals=None,
+            bound=optimum.lower,
+            verdict=verdict_of(search),
+            history=shown_history(context, slots, horizon, optimum.lower, self.monitor),
+            seconds={"reference": optimum.seconds, "search": clock.now() - began},
         )
-    else:
-        finding = "proved the best of its length" if is_proved else "the best found"
-    context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
-    error = 0.0 if best.is_feasible else np.inf
-    outcome = Outcome(
-        status=status,
-        window=range(horizon),
-        slots=slots,
-        found=best.found,
-        duals=None,
-        bound=optimum.lower,
-        verdict=Verdict(np.inf, search.tolerance.rows(best.found), 0.0, error),
-        history=shown_history(context, slots, horizon, optimum.lower, monitor),
-        seconds={"reference": optimum.seconds, "search": clock.now() - began},
-    )
-    result = as_result(context, outcome)
-    if not best.is_feasible:
-        worst = summary_of(result).details.rows()
-        which = (
-            f" The nearest misses {worst.label(int(worst.order[0]))} by "
-            f"{worst.violations[worst.order[0]]:.3g}."
-            if best.miss
-            else ""
+        result = as_result(context, outcome)
+        if not best.is_feasible:
+            worst, which = summary_of(result).details.rows(), ""
+            if best.miss:
+                row = int(worst.order[0])
+                which = f" The nearest misses {worst.label(row)} by {worst.violations[row]:.3g}."
+            advice = "Leave the constraints more room" if timeline.data else "Try another horizon"
+            advice += ", or raise time_limit" * (search.is_late and not is_proved)
+            warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
+        return result
+
+    def _under_rules(self, timeline: Timeline, holding: RuleList, start: Array | None) -> Result:
+        instance, added = self.instance, self.added
+        own = instance.model.statement.rules + holding
+        rules, deadline = Rules(timeline, own + added), self.monitor.deadline
+        if own or not self.wants_reference:
+            quarter = clock.now() + (deadline - clock.now()) / (4 if rules else 2)
+            relaxed = relaxed_optimum(instance, rules, None, Limits(quarter, share=0.9))
+        else:
+            with self._waiting() as limits:
+                relaxed = relaxed_optimum(instance, rules, None, limits)
+            deadline = clock.now() + self._seconds
+        began, has_two = clock.now(), bool(own and added and self.wants_reference)
+        ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * has_two)
+        with self._watching(ruled.search):
+            run(ruled, instance, needs_a_plan=True, start=start)
+        if (best := ruled.search.best) is None:
+            raise ruled.failure(max(self._seconds / 5, 1.0))
+        optimum = bracket_of(ruled.search) if own and not added else None
+        if has_two:
+            left = (deadline - clock.now()) * (self.status == "completed")
+            alone, slots = Rules(timeline, own), DenseSlots(best.slots)
+            optimum = optimum_under_rules(alone, relaxed, left, slots, instance)
+        context, outcome = planned(
+            "plan", ruled, optimum, self.status, began, self.monitor, has_added=bool(added)
         )
-        advice = "Try another horizon" if length == horizon else "Leave the constraints more room"
-        advice += ", or raise time_limit" * (search.is_late and not is_proved)
-        warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
-    return result
-
-
-def make_ruled_plan(
-    instance: Instance, added: RuleList, horizon: int, cyclic: bool, monitor: Monitor
-) -> Result:
-    """Return the best schedule under the problem's rules and the ``added`` ones of the call."""
-    count = horizon if instance.recording is None else instance.recording.count
-    own, timeline = instance.model.statement.rules, instance.timeline(count, cyclic=cyclic)
-    rules, seconds = Rules(timeline, own + added), monitor.deadline - monitor.started
-    # With rules in the problem the limit covers the whole call, and else only the search.
-    relaxed = relaxed_optimum(instance, rules, None, monitor.deadline if own else np.inf)
-    deadline = monitor.deadline if own else clock.now() + seconds
-    began, status = clock.now(), "completed"
-    ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * bool(own and added))
-    with contextlib.closing(Progress(monitor.progress, timeline.count)) as bar:
-        try:
-            run(ruled, None if added else instance, needs_a_plan=True)
-        except KeyboardInterrupt:
-            if ruled.search.best is None:
-                raise
-            status = "interrupted"
-        bar.reach(timeline.count)
-    if (best := ruled.search.best) is None:
-        raise ruled.failure(max(seconds / 2, 1.0))
-    optimum = bracket_of(ruled.search) if own else None
-    if own and added:
-        left = (deadline - clock.now()) * (status == "completed")
-        alone, slots = Rules(timeline, own), DenseSlots(best.slots)
-        optimum = optimum_under_rules(alone, relaxed, left, slots, instance)
-    context, outcome = planned(
-        "plan", ruled, optimum, status, began, monitor, has_added=bool(added)
-    )
-    return as_result(context, outcome)
+        if not self.wants_reference:
+            context = replace(context, reference=None, ruled=None, remark="")
+        return as_result(context, outcome)

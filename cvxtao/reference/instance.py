@@ -19,6 +19,7 @@ from cvxtao.reference.conflict import row_tolerance
 from cvxtao.reference.leximin import find_leximin
 from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.timeline.remainder import Remainder
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
@@ -62,6 +63,14 @@ class Instance:
         if timeline.model.derived is not None and not (is_all and not cyclic and recording.data):
             timeline.model = timeline.model.within(*timeline.bounds())  # States range with time.
         return timeline
+
+    def like(self, other: Timeline) -> Timeline:
+        """Return the slots of another instance's timeline, after the same past."""
+        whole = self.timeline(other.whole.count, other.whole.first, other.cyclic)
+        if other.past is not None:
+            return Remainder(whole, other.past)
+        whole.starts, whole.elapsed = other.starts, other.elapsed
+        return whole
 
     @property
     def model(self) -> Model:

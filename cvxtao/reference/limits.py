@@ -1,6 +1,7 @@
 """The time that a reference may take, and the bar that shows how it goes."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -38,7 +39,9 @@ class Limits:
         keeps_partial: bool = False,
         share: float = 1.0,
         most_work: float = np.inf,
+        each_round: Callable[[], None] = lambda: None,
     ) -> None:
+        self._each_round = each_round
         self.deadline, self.keeps_partial, self._bar, self._rounds = deadline, keeps_partial, bar, 0
         self.is_shared, now = share < 1, clock.now()
         self.most_work = most_work
@@ -68,5 +71,6 @@ class Limits:
     def count_round(self) -> None:
         """Note one more master problem, or one more pass over the choices."""
         self._rounds += 1
+        self._each_round()
         if self._bar is not None:
             self._bar.reach(self._rounds)

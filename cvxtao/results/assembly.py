@@ -134,7 +134,7 @@ def _rule_variables(
 
 
 def _levels(context: Context, found: Measurement, verdict: Verdict | None) -> LevelRecord | None:
-    if context.reference is None or (levels := context.reference.levels) is None:
+    if context.reference is None or context.ruled or (levels := context.reference.levels) is None:
         return None
     assert verdict is not None
     assert verdict.level_tolerances is not None

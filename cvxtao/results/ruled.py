@@ -24,12 +24,15 @@ class RuledOptimum:
         How far the two may be apart by rounding alone.
     multipliers : array or None
         Those of the best Lagrangian bound, for the lifted form of one slot.
+    has_levels : bool
+        Whether the later levels of any leximin objective are proved too.
     """
 
     lower: float
     best: Measurement | None = None
     noise: float = 0.0
     multipliers: Array | None = None
+    has_levels: bool = True
 
     @property
     def upper(self) -> float:

@@ -66,7 +66,7 @@ class DerivedForm:
         if wraps.any():
             found.append(self._at(0, derived.states[wraps]) == self._at(last, derived.nexts[wraps]))
         if not wraps.all():
-            found.append(self._at(0, derived.states[~wraps]) == derived.start[~wraps])
+            found.append(self._at(0, derived.states[~wraps]) == self._simulation.start[~wraps])
         is_fixed = ~self._is_free
         is_fixed[:, derived.states] = False
         if is_fixed.any():

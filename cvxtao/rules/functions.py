@@ -63,6 +63,11 @@ def constraints_of(
     return [renewed(constraint, name) for constraint in constraints]
 
 
+def title_of(rule: Function, constraint: cp.Constraint) -> str:
+    """Return what a breach calls one of a function's constraints."""
+    return str(constraint.label or getattr(rule, "__name__", name_of(rule)))
+
+
 def as_convex(constraint: cp.Constraint) -> list[cp.Constraint]:
     """Return a constraint for a solver. A ``FiniteSet`` picks each level by a binary variable."""
     if kind_of(constraint) != "FiniteSet":

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, join, spans
+from cvxtao.base.arrays import Array, Indices, join, spans
 from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.convex.reader import Reading, read
 from cvxtao.dynamics.linear_form import run_constraints
@@ -17,10 +17,11 @@ from cvxtao.dynamics.switches import Switches
 from cvxtao.dynamics.switching import Switching, follow
 from cvxtao.errors import SolverError
 from cvxtao.model.keyed import Layout
-from cvxtao.model.rules import RuleList, name_of
+from cvxtao.model.rules import Function, RuleList, name_of
 from cvxtao.rules import functions
 from cvxtao.rules.completion import Completion
 from cvxtao.rules.domains import outside_domains
+from cvxtao.rules.past import Past
 from cvxtao.rules.slot_rules import SlotRules, slot_rules_of
 from cvxtao.rules.tolerance import Ranges, narrowed
 from cvxtao.timeline.slots import DenseSlots, Slots
@@ -69,6 +70,8 @@ class Rules:
     ----------
     ordinary : list of cp.Variable
         What stands for the model's ordinary variables in the rules' constraints.
+    past : Past or None
+        That of the timeline. No assessment here includes what its switching cost.
     """
 
     def __init__(
@@ -80,7 +83,10 @@ class Rules:
         is_long_run: bool = False,
     ) -> None:
         self.timeline, self.listed, model = timeline, listed, timeline.model
-        if switches is None and listed.runs:
+        self.past = None if timeline.past is None else Past(timeline, listed)
+        if switches is None and self.past is not None:
+            switches = self.past.resumed()
+        elif switches is None and listed.runs:
             switches = Switches.read(model.statement, listed.runs, model.values)
         self.switches = switches or None
         if is_long_run and self.switches:
@@ -91,13 +97,17 @@ class Rules:
         if self.in_a_slot:
             timeline.require_finite(self.in_a_slot.map)
         # The user's variables may be in use elsewhere, or come from another process.
-        self._freezer = Freezer(model.values, lambda v: all(v is not own for own in self.columns))
+        self._freezer = Freezer(model.values, self._is_the_users)
         own = model.variables.keys.items[len(model.extended.spans) :]
         self.ordinary = [self._freezer.frozen(variable, "the problem") for variable in own]
-        self._functions = [
-            (rule, functions.constraints_of(rule, model, self._scheduled, self._renewed))
-            for rule in listed.functions
-        ]
+        self._functions = [(rule, self._constraints_of(rule)) for rule in listed.functions]
+
+    def _is_the_users(self, variable: cp.Variable) -> bool:
+        return all(variable is not own for own in (*self.columns, self.past and self.past.variable))
+
+    def _constraints_of(self, rule: Function) -> list[cp.Constraint]:
+        found = functions.constraints_of(rule, self.timeline.model, self._scheduled, self._renewed)
+        return self.past.forgiven(found, self.columns) if self.past and found else found
 
     def __bool__(self) -> bool:
         return bool(self.listed or self.switches)
@@ -137,7 +147,14 @@ class Rules:
         ]:
             own = self.columns[-1][:, span.start - model.width : span.stop - model.width]
             found.append(cp.reshape(own, (self.timeline.count, *shape), order="C"))
-        return found
+        if self.past is None:
+            return found
+        past = self.past.variable
+        pairs = zip(found, model.scheduled.spans, model.scheduled.shapes, strict=True)
+        return [
+            cp.concatenate([cp.reshape(past[:, at], (-1, *shape), order="C"), own])
+            for own, at, shape in pairs
+        ]
 
     def _renewed(self, constraint: cp.Constraint, name: str) -> cp.Constraint:
         statement = self.timeline.model.statement
@@ -155,8 +172,30 @@ class Rules:
     def _slot_constraints(self) -> list[list[cp.Constraint]]:
         if (rules := self.in_a_slot) is None:
             return [[]]
-        coefficients = np.vstack([each for _, each in rules.in_blocks(self.timeline)])
-        return rules.constraints(coefficients, self.table, self._slot_variables)
+        variables = self._slot_variables
+        found = rules.constraints(rules.of(self.timeline), self.table, variables)
+        if variables and self.past is not None:
+            found[-1] += self.past.constraints_on(variables)
+        return found
+
+    def has_rows(self, constraint: cp.Constraint) -> bool:
+        """Say whether the rows of a constraint in the formulation are rows that the user wrote."""
+        every = [*self._slot_constraints[:-1], *(own for _, own in self._functions)]
+        return any(constraint is other for own in every for other in own)
+
+    def located(self, constraint: cp.Constraint, rows: Indices) -> list[Breaches]:
+        """Return the rule, the slot and the entry of some rows of such a constraint."""
+        for number, own in enumerate(self._slot_constraints[:-1]):
+            if self.in_a_slot and any(constraint is other for other in own):
+                excess = np.zeros((self.timeline.count, self.in_a_slot.equal.size))
+                excess[:, self.in_a_slot.places[number]].flat[rows] = 1.0
+                return self.in_a_slot.breaches(excess, 0)
+        pairs = [(rule, other) for rule, own in self._functions for other in own]
+        number = next(at for at, pair in enumerate(pairs) if pair[1] is constraint)
+        found = Breaches(functions.title_of(*pairs[number]), rows, rows, np.ones(rows.size), (), "")
+        program, place = self._checked.program, self._checked.places[number]
+        model, inputs = self.timeline.model, np.zeros(program.inputs)
+        return [functions.located(found, constraint, program, place, model, self.columns, inputs)]
 
     @property
     def _slot_variables(self) -> list[cp.Variable]:
@@ -337,7 +376,7 @@ class Rules:
         for (rule, constraint), place, excess in zip(pairs, reading.places, every, strict=True):
             if not (rows := np.flatnonzero(excess)).size:
                 continue
-            title = str(constraint.label or getattr(rule, "__name__", name_of(rule)))
+            title = functions.title_of(rule, constraint)
             name = name_of(rule) + f" ({constraint.label})" * bool(constraint.label)
             if self._has_variables(constraint):  # Other values would break other rows.
                 last, worst = np.array([self.timeline.count - 1]), excess.max(keepdims=True)

@@ -17,7 +17,7 @@ from cvxtao.model.lifting import Lifter
 from cvxtao.model.model import Model
 from cvxtao.model.rules import difference, is_equality, name_of, ordinary_in
 from cvxtao.model.slot_map import SlotMap
-from cvxtao.model.transitions import SlotRule, When, last_rules
+from cvxtao.model.transitions import SlotRule, When
 from cvxtao.rules.tolerance import Ranges, coefficient_errors, possible_errors
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.breaches import Breaches, breaches_in
@@ -39,7 +39,11 @@ class SlotRules:
     """
 
     def __init__(
-        self, model: Model, rules: list[cp.Constraint], cyclic: bool = False, last: When = When.LAST
+        self,
+        model: Model,
+        rules: list[cp.Constraint],
+        unknown: Mask | None = None,
+        last: When = When.LAST,
     ) -> None:
         decisions, derived, self._ranges = model.statement.decisions, model.derived, Ranges(model)
         self._decisions, self._namings = decisions, model.state_namings
@@ -55,7 +59,7 @@ class SlotRules:
         rows, self._ranked = [lifter.affine(row) for _, row in own], lifter.terms
         sizes = [row.size for row in rows]
         self._is_final = np.repeat([rule.when != When.ALWAYS for rule, _ in own], sizes) > 0
-        self._unknown = np.zeros((0, 0), bool) if derived is None or cyclic else derived.unknown
+        self._unknown = np.zeros((0, 0), bool) if unknown is None else unknown
         self._states = [rule.state for rule, _ in own]
         outputs = [*rows, *(ranked.pieces for ranked in self._ranked)]
         inputs = [*(derived.inputs if derived else decisions), *self.variables]
@@ -122,6 +126,10 @@ class SlotRules:
             if self._is_final.any() or len(self._unknown):
                 found *= ~self._left_out(np.arange(timeline.count)[slots], timeline.count)
             yield slots, found
+
+    def of(self, timeline: Timeline) -> Array:
+        """Return the coefficients of all the slots."""
+        return np.vstack([each for _, each in self.in_blocks(timeline)])
 
     def _left_out(self, slots: Indices, count: int) -> Mask:
         """Say which terms are of a row that does not hold in each of some slots."""
@@ -198,9 +206,17 @@ class SlotRules:
         return np.flatnonzero(np.diff(self.pattern[:, self.width :].indptr) == 0)
 
     def constraints(
-        self, coefficients: Array, slots: cp.Expression, ordinary: list[cp.Variable]
+        self,
+        coefficients: Array,
+        slots: cp.Expression,
+        ordinary: list[cp.Variable],
+        *,
+        is_past: bool = False,
     ) -> list[list[cp.Constraint]]:
-        """Return each rule's constraints on some slots, one a row, and last those of the atoms."""
+        """Return each rule's constraints on some slots, one a row, and last those of the atoms.
+
+        Of slots that are past, only the rows that ordinary variables can still keep are wanted.
+        """
         count, atoms = len(coefficients), self.map.width - self.shared.stop
         parts = [cp.vec(part, order="C") for part in (slots, *ordinary)]
         parts += [cp.Variable(count * atoms)] if atoms else []
@@ -216,7 +232,10 @@ class SlotRules:
         )
         numbers, inputs, found = np.arange(len(every)).reshape(count, -1), cp.hstack(parts), []
         for place in [*self.places, slice(self.equal.size, None)]:
-            own = every[numbers[:, place].ravel()]
+            chosen = np.setdiff1d(
+                np.arange(numbers.shape[1])[place], self.plain[: None if is_past else 0]
+            )
+            own = every[numbers[:, chosen].ravel()]
             side = own.matrix @ inputs + own.offset if len(own) else None
             found.append(
                 [] if side is None else [side == 0 if self.equal[place].any() else side <= 0]
@@ -226,7 +245,7 @@ class SlotRules:
 
 def slot_rules_of(timeline: Timeline, rules: list[cp.Constraint]) -> SlotRules | None:
     """Return the rules on one slot, if there are any."""
-    model, last = timeline.model, last_rules(timeline.cyclic, timeline.is_endless)
+    model, last = timeline.model, timeline.last_rules
     if model.derived is not None:
         rules = [rule.constraint for rule in model.derived.rules if rule.when <= last]
-    return SlotRules(model, rules, timeline.cyclic, last) if rules else None
+    return SlotRules(model, rules, timeline.unknown, last) if rules else None

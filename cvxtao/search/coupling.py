@@ -106,7 +106,7 @@ def _of_the_rules(rules: Rules, units: Units) -> tuple[Affine, Mask]:
     count, width = timeline.count, timeline.model.columns
     if own is None or units.keeps.all():
         return Affine.zero(0, count * width), np.zeros(0, bool)
-    every = own.rows(np.vstack([each for _, each in own.in_blocks(timeline)]))
+    every = own.rows(own.of(timeline))
     chosen = own.plain[~units.keeps]
     rows = every[np.arange(len(every)).reshape(count, -1)[:, chosen].ravel()]
     is_kept = np.tile(np.arange(own.map.width) < width, count)

@@ -55,7 +55,9 @@ class DualFunction:
         self.form, self.units, listing = form, units, units.listing
         is_whole = (listing.members % 1 == 0).all(axis=0) & (listing.parts != UNLISTED)
         self._engine = build_engine(form, "auto", None)[0]
-        self._unusable = _unusable(form, units.timeline.count, is_whole)
+        self._unusable = _unusable(
+            form, units.timeline.count, is_whole & (units.timeline.past is None)
+        )
         count = listing.counts.size
         is_apart = units.tables is not None and form.count > _FEW_MULTIPLIERS
         #: The group of each unit.

@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cvxtao.algorithm.tracking import rounded
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.model.restricted import Restricted
-from cvxtao.reference.optimum import find_reference
+from cvxtao.reference.optimum import NEARLY_CLOSED, find_reference
 from cvxtao.search.counts import Counting
+from cvxtao.search.rounding import Rounding
 from cvxtao.search.search import Attempt, Search
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
@@ -28,43 +30,49 @@ _MOST_FREE = 300_000
 
 def without_rules(search: Search) -> None:
     """Search in the way that suits the model, until the deadline or a proof."""
-    model, counting = search.form.model, Counting(search)
+    model = search.form.model
     if isinstance(model, Unrolled):
-        _TiedSlots(search).improve(counting)
+        _TiedSlots(search).improve()
     elif model.size > _MOST_WHOLE and model.actions.choices() is not None:
-        _TiedChoices(search).improve(counting)
+        _TiedChoices(search).improve()
     else:
-        counting.improve()
+        Counting(search).improve()
 
 
 class _NearTies(ABC):
     """The optimum splits few choices between options, so few need to be searched."""
 
+    #: Whether another search of as many choices would free others.
+    _has_other_choices = False
+
     def __init__(self, search: Search) -> None:
         assert search.optimum is not None
         self._search, self._optimum = search, search.optimum
-        self._cheapest = self._best.slots[0]
         self._point = search.optimum.at.inputs[: search.form.model.size]
+        self._counting, self._random = Counting(search), np.random.default_rng(0)
 
     @property
     def _best(self) -> Attempt:
         assert self._search.best is not None
         return self._search.best
 
-    def improve(self, counting: Counting) -> None:
+    def improve(self) -> None:
         """Search ever more choices, for as long as that helps and there is time."""
-        search, wanted = self._search, _FIRST
+        search, wanted, failures = self._search, _FIRST, 0
         self._overprice()
         while not search.is_done and search.seconds_left > 0:
             if 2 * wanted >= self._choices or (wanted > _FIRST and self._point.size <= _MOST_WHOLE):
-                counting.improve()
+                self._counting.improve()
                 return
-            before = self._best
+            before, began = self._best, clock.now()
             with contextlib.suppress(InfeasibleError, SolverError):
                 self._search_among(wanted)
-            if wanted > _FIRST and not before.miss and self._best.rank >= before.rank:
+            failures = failures + 1 if not before.miss and self._best.rank >= before.rank else 0
+            is_near = search.value - search.bound <= NEARLY_CLOSED * abs(search.value) < np.inf
+            if wanted > _FIRST and failures and (is_near or not self._has_other_choices):
                 return
-            wanted *= 4
+            is_quick = clock.now() - began < search.seconds_left / 8
+            wanted *= 4 if is_quick or not self._has_other_choices else 1
         search.is_late = search.seconds_left <= 0
 
     @property
@@ -92,19 +100,23 @@ class _NearTies(ABC):
 
     def _neighbours(self) -> Iterator[Array]:
         """Yield the cheapest actions at prices that are ever further from the optimal ones."""
-        form, random = self._optimum.form, np.random.default_rng(0)
+        form, random = self._optimum.form, self._random
         for share in np.geomspace(1e-5, 1, 24):
             moves = share * random.standard_normal(form.count)
             for sign in (1, -1) if self._search.seconds_left > 0 else ():
                 multipliers = self._optimum.multipliers * (1 + sign * moves)
                 yield form.model.actions.argmin(form.prices(multipliers))
 
-    def _search_within(self, model: Model, widened: Callable[[Array], Array]) -> None:
+    def _search_within(
+        self, model: Model, widened: Callable[[Array], Array], start: Array | None = None
+    ) -> None:
         """Search a smaller model, whose best slots count even after Ctrl-C."""
         evaluator = Evaluator(model, None)
         optimum = find_reference(lifted(model), evaluator, None, np.inf, tolerance=1e-6)
         inner = Search.of(optimum, evaluator, self._search.horizon, self._search.after(1 / 2))
         try:
+            if start is not None:
+                inner.offer(start)
             Counting(inner).improve()
         finally:
             if inner.best is not None:
@@ -113,6 +125,19 @@ class _NearTies(ABC):
 
 class _TiedSlots(_NearTies):
     """Its one action is a whole pass over a recording, and each slot is a choice."""
+
+    _has_other_choices = True
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        rounding, form = Rounding(self._optimum), self._optimum.form
+        self._split, self._base = rounding.split, None
+        self._cheapest = form.model.actions.argmin(form.prices(self._optimum.multipliers))
+        for slots in rounding.tries():
+            attempt = search.offer(self._model.recording.as_flat(slots)[None])
+            self._base = self._base or attempt
+            if attempt is not None and attempt.is_feasible:
+                break
 
     @property
     def _model(self) -> Unrolled:
@@ -126,7 +151,7 @@ class _TiedSlots(_NearTies):
 
     def _near_ties(self, wanted: int) -> Mask:
         """Return about so many slots, whose action is the first to change as the prices do."""
-        recording, random = self._model.recording, np.random.default_rng(0)
+        recording, random = self._model.recording, self._random
         found = np.zeros(recording.count, bool)
         for action in self._neighbours():
             changed = np.flatnonzero(
@@ -139,18 +164,22 @@ class _TiedSlots(_NearTies):
         return found
 
     def _search_among(self, wanted: int) -> None:
-        recording, (lower, upper) = self._model.recording, self._model.actions.bounds()
-        is_off = np.abs(self._point - self._cheapest) > 1e-6 * (upper - lower)
-        free = np.flatnonzero(recording.as_slots(is_off).any(axis=1) | self._near_ties(wanted))
-        part, slots = recording[free], recording.as_slots(self._cheapest)
-        total = self._model.mean(self._cheapest) * recording.count
-        fixed = total - part.extended(slots[free]).sum(axis=0)
+        """The first search is around the optimum's rounding, and the others around the best."""
+        recording, base, self._base = self._model.recording, self._base or self._best, None
+        slots = recording.as_slots(base.slots[0])
+        # Any slot that pays more than it must at the optimal prices may be worth changing.
+        changed = np.flatnonzero((slots != recording.as_slots(self._cheapest)).any(axis=1))
+        some = (self._random.permutation(own)[:wanted] for own in (self._split, changed))
+        free = np.union1d(np.concatenate(list(some)), np.flatnonzero(self._near_ties(wanted)))
+        part, horizon = recording[free], recording.whole.count
+        fixed = self._model.mean(base.slots[0]) * horizon - part.extended(slots[free]).sum(axis=0)
+        start = part.as_flat(slots[free])[None]
 
         def widened(found: Array) -> Array:
             slots[free] = part.as_slots(found[0])
             return recording.as_flat(slots)[None, :]
 
-        self._search_within(Unrolled(part, before=fixed, horizon=recording.count), widened)
+        self._search_within(Unrolled(part, before=fixed, horizon=horizon), widened, start)
 
 
 class _TiedChoices(_NearTies):

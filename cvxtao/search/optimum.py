@@ -1,32 +1,54 @@
 """The best schedule of a timeline under the problem's rules, as far as there is time to find it."""
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 
 from cvxtao.base import clock
-from cvxtao.errors import UnboundedError
+from cvxtao.base.arrays import Array
+from cvxtao.errors import Error, UnboundedError
+from cvxtao.model.form import lifted
+from cvxtao.model.statement import Statement
+from cvxtao.reference.columns import Hulls
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
-from cvxtao.reference.optimum import CertifiedOptimum
+from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
+from cvxtao.search.levels import raise_levels
 from cvxtao.search.search import MAX_ENTRIES, Search
-from cvxtao.search.strategy import RuledSearch
+from cvxtao.search.strategy import MOST_WRITTEN_OUT, RuledSearch
+from cvxtao.search.written_out import has_constraints
+from cvxtao.sets.base import program_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import Slots
+from cvxtao.timeline.timeline import Timeline
+from cvxtao.timeline.unrolled import Unrolled
+from cvxtao.verdict.evaluator import Evaluator
 
 #: The seconds that the search for the optimum under rules gets, unless the caller says otherwise.
 SECONDS = 5.0
 
 
 def relaxed_optimum(
-    instance: Instance, rules: Rules, solver: str | None = None, deadline: float = np.inf
+    instance: Instance, rules: Rules, solver: str | None = None, limits: Limits | None = None
 ) -> CertifiedOptimum | None:
     """Return the optimum without the rules, unless it takes too long or only they bound it."""
+    timeline, limits = rules.timeline, limits or Limits(share=0.5)
     if instance.model.derived is not None:  # Without its rule, a state could be anything.
         return None
+    if limits.deadline < np.inf and timeline.data and _is_left_to_highs(timeline):
+        return None
     try:
-        return folded_optimum(instance.reference(solver, limits=Limits(deadline, share=0.5)))
+        if timeline.past is None:
+            return instance.reference(solver, limits=limits)
+        model = Unrolled(timeline)
+        hulls = Hulls(model.actions, limits)
+        return find_reference(
+            lifted(model), Evaluator(model, solver), solver, REFERENCE_RTOL, hulls
+        )
     except OutOfTimeError:
         return None
     except UnboundedError as error:
@@ -37,27 +59,78 @@ def relaxed_optimum(
         return None
 
 
+def _is_left_to_highs(timeline: Timeline) -> bool:
+    """Say whether each round of a reference would solve an integer program for every slot."""
+    sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
+    is_small = timeline.count * timeline.model.width <= MOST_WRITTEN_OUT
+    return is_small and any(map(program_of, sets)) and all(map(has_constraints, sets))
+
+
 def bracket_of(search: Search) -> RuledOptimum:
-    """Return what a search has found."""
-    best = None if search.best is None else search.best.found
-    return RuledOptimum(search.bound, best, search.noise, search.multipliers)
+    """Return what a search has found, for all the slots with any past."""
+    paid = search.rules.past.paid if search.rules is not None and search.rules.past else 0.0
+    best = None if search.best is None else replace(search.best.found, value=search.value + paid)
+    return RuledOptimum(
+        search.bound + paid, best, search.noise, search.multipliers, search.has_levels
+    )
 
 
-def run(ruled: RuledSearch, instance: Instance | None, *, needs_a_plan: bool) -> None:
-    """Search on from where the instance's last search of the same slots ended, and remember it."""
-    search, rules = ruled.search, ruled.rules
-    key = rules.timeline.count, rules.timeline.first, rules.timeline.cyclic
+def run(
+    ruled: RuledSearch, instance: Instance | None, *, needs_a_plan: bool, start: Array | None = None
+) -> None:
+    """Search on from where the instance's last search of the same slots ended, and remember it.
+
+    ``start`` has actions that need keep nothing.
+    """
+    search, rules, timeline = ruled.search, ruled.rules, ruled.rules.timeline
+    key, statement = (timeline.count, timeline.first, timeline.cyclic), timeline.model.statement
     # A function may mean something else at each call.
-    known = {} if instance is None or rules.listed.functions else instance.searched
+    is_own = len(rules.listed.given) == len(statement.rules.given) and not rules.listed.functions
+    known = instance.searched if instance and is_own and timeline.past is None else {}
     bound, slots = known.get(key, (-np.inf, None))
     search.prove(bound)
+    if start is not None:
+        search.hint = start
+        search.offer(start, is_checked=False)
     if slots is not None:
         search.offer(slots)
+    deadline = search.deadline
     try:
+        search.deadline = deadline if statement.leximin is None else search.after(1 / 2)
         ruled.improve(needs_a_plan=needs_a_plan)
+        if statement.leximin is not None:
+            search.deadline = deadline
+            _raise_levels(ruled, start)
     finally:
         known.clear()
         known[key] = search.bound, None if search.best is None else search.best.slots
+
+
+def _raise_levels(ruled: RuledSearch, start: Array | None) -> None:
+    search, rules = ruled.search, ruled.rules
+    if search.best is None and not search.is_proved:
+        ruled.improve(needs_a_plan=True)
+    if (best := search.best) is None:
+        return
+
+    def searcher(statement: Statement, slots: Array, deadline: float) -> Search:
+        instance = Instance(statement, rules.timeline.model.values)
+        own = Rules(instance.like(rules.timeline), rules.listed, rules.switches)
+        stage = RuledSearch(own, None, deadline)
+        if not (own.timeline.data or own) and own.timeline.past is None:  # Counts will do.
+            with contextlib.suppress(Error):
+                stage = RuledSearch(own, relaxed_optimum(instance, own), deadline)
+        run(stage, None, needs_a_plan=False, start=slots[:, : instance.model.width])
+        return stage.search
+
+    given = None if start is None else search.offer(start, is_checked=False)
+    if given is not None and given.is_feasible:
+        best = max(best, given, key=lambda each: np.sort(each.found.entries).round(9).tolist())
+    search.best = best
+    if search.optimum is not None and (levels := search.optimum.levels) is not None:
+        search.has_levels = levels.error(best.found.entries, levels.tolerances(1e-5, 0.0)) <= 1
+    if not search.has_levels:
+        raise_levels(search, searcher)
 
 
 def optimum_under_rules(
@@ -73,9 +146,10 @@ def optimum_under_rules(
     if is_large or any(isinstance(members, Scenarios) for members in timeline.model.sets):
         return only_relaxed(relaxed)
     ruled = RuledSearch(rules, relaxed, clock.now() + seconds)
-    if judged is not None:
-        ruled.search.offer(np.vstack(list(judged.blocks())))
-    run(ruled, instance, needs_a_plan=False)
+    start = None if judged is None else np.vstack(list(judged.blocks()))[:, : timeline.model.width]
+    if start is not None and not timeline.allows(start):  # The caller knows that its sets do.
+        ruled.search.offer(start)
+    run(ruled, instance, needs_a_plan=False, start=start)
     return bracket_of(ruled.search)
 
 
@@ -83,4 +157,4 @@ def only_relaxed(relaxed: CertifiedOptimum | None) -> RuledOptimum:
     """Return the bracket of slots that cannot be searched."""
     if relaxed is None:
         return RuledOptimum(-np.inf)
-    return RuledOptimum(relaxed.lower, multipliers=relaxed.multipliers)
+    return RuledOptimum(relaxed.lower, multipliers=folded_optimum(relaxed).multipliers)

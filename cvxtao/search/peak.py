@@ -50,14 +50,15 @@ def peak_of(rules: Rules) -> Peak | None:
     others = Affine.stack([program.rows, program.arguments, program.cone_arguments])
     if program.inputs != size + 1 or not rules.shares_variables or others.used()[size]:
         return None
-    every = own.rows(np.vstack([each for _, each in own.in_blocks(timeline)]))
+    every = own.rows(own.of(timeline))
     is_variable = np.arange(every.matrix.shape[1]) % own.map.width == own.width
     eases, cost = -(every.matrix @ (1.0 * is_variable)), float(program.objective.matrix[0, size])
     if cost <= 0 or (eases < 0).any() or eases[np.tile(own.equal, timeline.count)].any():
         return None
     rows = every[np.flatnonzero(eases)].times(1 / eases[eases > 0])
     rows = Affine(sp.csr_array(rows.matrix[:, ~is_variable]), rows.offset)
-    return Peak(own.variables[0], cost, program.lower[size], program.upper[size], rows)
+    least = max(program.lower[size], rules.past.least_peak() if rules.past else -np.inf)
+    return Peak(own.variables[0], cost, least, program.upper[size], rows)
 
 
 def by_branching(search: Search, rules: Rules, searcher: Searcher) -> None:
@@ -71,7 +72,7 @@ def by_branching(search: Search, rules: Rules, searcher: Searcher) -> None:
         instance = Instance(
             model.statement.holding(peak.variable, level, model.values), model.values
         )
-        own = instance.timeline(timeline.count, timeline.first, timeline.cyclic)
+        own = instance.like(timeline)
         held = searcher(Rules(own, own.model.statement.rules, rules.switches), search.after(_SHARE))
         if held is not None and held.best is not None:
             search.offer(held.best.slots)

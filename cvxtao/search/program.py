@@ -9,13 +9,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxtao.base import clock, internals
-from cvxtao.base.arrays import Array, join, spans
+from cvxtao.base.arrays import Array, Indices, join, spans
 from cvxtao.convex.affine import Affine, placed
 from cvxtao.convex.magnitudes import Box, completed_box
 from cvxtao.convex.minimize import minimize
 from cvxtao.convex.reader import read
 from cvxtao.convex.relaxation import relax
 from cvxtao.convex.solvers import is_linear
+from cvxtao.integer.neighbourhoods import Actions
 from cvxtao.integer.program import IntegerProgram
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
@@ -42,6 +43,8 @@ class Encoding:
         Whether it holds every schedule, and not only those of some known members.
     rules, cost, ordinary
         The rules' constraints, their cost a slot, and their copies of the ordinary variables.
+    actions : Actions or None
+        Where each slot is written out, the leading entries of the variables, which are its actions.
     """
 
     variables: list[cp.Variable]
@@ -53,6 +56,9 @@ class Encoding:
     rules: Sequence[cp.Constraint] = ()
     cost: Any = 0.0
     ordinary: Sequence[cp.Variable] = ()
+    actions: Actions | None = None
+    #: Whether some entries are held, so that a bound is not on all schedules.
+    is_partial: bool = False
 
 
 class ScheduleProgram:
@@ -99,8 +105,10 @@ class ScheduleProgram:
         )
         alike = spans([own.start, *(variable.size for variable in reading.variables)])[1:]
         typical = completed_box(program, typical, alike) if encoding.rules else typical
+        self._form, self._places = form, reading.places[len(encoding.members) :]
+        self._is_kept = rows = np.ones(len(program.rows), bool)
         if only is not None:
-            rows, cones = np.ones(len(program.rows), bool), np.ones(len(program.cones), bool)
+            cones = np.ones(len(program.cones), bool)
             for index, place in enumerate(form.model.places):
                 if index not in only and isinstance(place, int):
                     cones[place] = False
@@ -119,7 +127,30 @@ class ScheduleProgram:
     @cached_property
     def integer(self) -> IntegerProgram:
         """The program as HiGHS searches it."""
-        return IntegerProgram(self.program, self.is_integer, self.typical, self._size)
+        return IntegerProgram(
+            self.program,
+            self.is_integer,
+            self.typical,
+            self._size,
+            is_direct=self._encoding.actions is not None,
+        )
+
+    @property
+    def actions(self) -> Actions | None:
+        """The encoding's, among the program's inputs."""
+        own = self._encoding.actions
+        return None if own is None else own._replace(columns=own.columns + self._own.start)
+
+    def rows_of_rules(self) -> list[tuple[cp.Constraint, Indices]]:
+        """Return each constraint of the encoding's rules that is no cone, with its rows."""
+        numbers = (np.cumsum(self._is_kept) - 1)[len(self._form.program.rows) :]
+        pairs = zip(self._encoding.rules, self._places, strict=True)
+        return [(rule, numbers[place]) for rule, place in pairs if isinstance(place, slice)]
+
+    def rows_of_constraints(self) -> tuple[Indices, Indices]:
+        """Return the rows of the user's constraints, and which rows of the model they are."""
+        origin = self._form.origin[self._is_kept[: self._form.origin.size]]
+        return np.flatnonzero(origin >= 0), origin[origin >= 0]
 
     def schedule(self, point: Array) -> tuple[Array, dict[int, Array]]:
         """Return the slots of a solver's point, and the values of the variables by their ids."""
@@ -140,12 +171,20 @@ def solve(search: Search, encoding: Encoding, deadline: float, *, softly: bool =
     if is_convex and (bound := _as_convex(search, program, deadline)) is not None:
         return bound if encoding.is_complete else -np.inf
     enough = -np.inf if softly else search.enough
+    is_whole = encoding.is_complete and not (softly or encoding.is_partial)
     integer, last, attempt = program.integer, None, None
     try:
-        dives = search.best is None and not is_counted
-        for last in integer.search(deadline, enough=enough, near_first=is_counted, dives=dives):
-            if not is_counted:  # Splitting counts into slots takes long, and is done only once.
-                attempt = search.offer(*program.schedule(last.point))
+        start = None if program.actions is None else search.starting_point()
+        options: Any = {"enough": enough, "near_first": is_counted, "actions": program.actions}
+        for found in integer.search(deadline, **options, start=start):
+            last = found or last
+            if found and not is_counted:  # Splitting counts into slots is slow, and done once.
+                attempt = search.offer(*program.schedule(found.point))
+            search.show(integer.bound if is_whole else -np.inf)
+    except KeyboardInterrupt:
+        if is_whole:
+            search.prove(integer.bound - integer.precision)
+        raise
     finally:
         if is_counted and last is not None:
             attempt = search.offer(*program.schedule(last.point))

@@ -1,5 +1,6 @@
 """The best schedule so far, and the best bound. Each way of searching improves one or both."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,6 +69,13 @@ class Search:
         The search ends at a schedule that is this near to the bound.
     is_late : bool
         Whether a solver ran out of time.
+    has_levels : bool
+        Whether the best schedule is proved in all that counts beside the value. Only the later
+        levels of a leximin objective do.
+    hint : array or None
+        Slots that break something, and that a first schedule should be like.
+    watch : callable or None
+        Is told the value and the bound as they move.
     """
 
     def __init__(
@@ -84,6 +92,9 @@ class Search:
         loosened = 0.0 if optimum is None else optimum.loosened
         self.tolerance = Tolerance(evaluator, _KEPT + 2 * loosened, 0.0, optimum)
         self.best: Attempt | None = None
+        self.has_levels = form.model.statement.leximin is None
+        self.hint: Array | None = None
+        self.watch: Callable[[float, float], None] | None = None
         self.multipliers = None if optimum is None else optimum.multipliers
         self.rtol, self.atol, self.is_late = PROVED, 0.0, False
         self._floor, self._bounds = -np.inf if optimum is None else optimum.lower, list[float]()
@@ -124,6 +135,19 @@ class Search:
     def prove(self, bound: float) -> None:
         """Take in a bound on all feasible schedules."""
         self._bounds.append(bound)
+        self.show()
+
+    def show(self, claimed: float = -np.inf) -> None:
+        """Tell the watcher. A solver that is still at work may have ``claimed`` a better bound."""
+        if self.watch is not None:
+            self.watch(self.value, min(max(self.bound, claimed), self.value))
+
+    def starting_point(self) -> Array | None:
+        """Return the flat actions that a search of all the slots should start from."""
+        slots = self.hint if self.best is None else self.best.slots
+        if slots is None or self.rules is None:
+            return None
+        return self.rules.timeline.as_flat(slots[:, : self.form.model.width])
 
     @property
     def is_proved(self) -> bool:
@@ -187,4 +211,5 @@ class Search:
         is_better = self.best is None or attempt.rank < self.best.rank
         if is_better and (attempt.is_feasible or self.rules is None):
             self.best = attempt
+            self.show()
         return attempt

@@ -1,5 +1,6 @@
 """The order in which the ways of searching are tried under rules, and what comes of them."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,18 +9,23 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error, SolverError
 from cvxtao.model.form import lifted
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.rules.rules import Rules
-from cvxtao.search.counts import Counting
+from cvxtao.search.conflict import conflict
 from cvxtao.search.enumeration import by_enumeration
+from cvxtao.search.near_ties import without_rules
 from cvxtao.search.ordering import effects_of, evenly_ordered, in_rounds
 from cvxtao.search.peak import by_branching
 from cvxtao.search.prices import by_prices, has_many_states, is_narrow
 from cvxtao.search.program import Encoding, solve
+from cvxtao.search.rounding import Rounding
 from cvxtao.search.search import MAX_HORIZON, Search
-from cvxtao.search.written_out import conflict, has_constraints, written_out
+from cvxtao.search.written_out import has_constraints, written_out
 from cvxtao.sets.base import listing_of
+from cvxtao.sets.joint import Joint
 from cvxtao.sets.listing import Listing
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 #: With more entries, HiGHS overruns any time limit before it starts to search.
@@ -29,12 +35,18 @@ MOST_WRITTEN_OUT = 300_000
 class RuledSearch:
     """Tries the plan that ignores the rules, then units under prices, and then all in HiGHS.
 
-    ``relaxed`` is the optimum of the timeline without the rules, in the terms of one slot.
+    ``relaxed`` is the optimum of the timeline without the rules.
     """
 
     def __init__(self, rules: Rules, relaxed: CertifiedOptimum | None, deadline: float) -> None:
         timeline, model = rules.timeline, rules.timeline.model
         rules.require_switches()
+        if rules.switches is not None and rules.switches.costs.any():
+            way = "Limit the starts with max_starts"
+            model.statement.refuse_leximin("A search with costs of switching", way)
+        is_unrolled = relaxed is not None and isinstance(relaxed.form.model, Unrolled)
+        self._unrolled = relaxed if is_unrolled else None
+        relaxed = relaxed and folded_optimum(relaxed)
         form = lifted(model) if relaxed is None else relaxed.form
         evaluator = Evaluator(model, None, of_members=model.derived is None)
         self.search = Search(form, evaluator, relaxed, timeline.count, deadline, rules)
@@ -52,6 +64,9 @@ class RuledSearch:
             search.offer(slots)
             if search.is_done:
                 break
+        if not rules and self._unrolled is not None and search.best is not None:
+            search.is_late = search.seconds_left <= 0
+            return
         if not search.is_done and timeline.model.derived is not None:
             by_enumeration(search, rules)
         if not search.is_done and _by_units(search, rules):
@@ -82,10 +97,15 @@ class RuledSearch:
         search, timeline, model = self.search, self.rules.timeline, self.rules.timeline.model
         if (optimum := search.optimum) is None:
             return
-        if timeline.data:
+        if self._unrolled is not None and not self.rules:
+            yield self._without_rules(self._unrolled)
+        elif timeline.data or timeline.past is not None:
+            if self._unrolled is not None:
+                yield from itertools.islice(Rounding(self._unrolled).tries(), 2)
             yield timeline.best(timeline.costs(optimum.form.prices(optimum.multipliers)))
             sets = [each.enclosing(timeline.data) for each in model.slot_sets]
-            if model.size == model.width and None not in sets and timeline.count <= MAX_HORIZON:
+            is_plain = model.size == model.width and timeline.past is None
+            if is_plain and None not in sets and timeline.count <= MAX_HORIZON:
                 wider = model.offering(list(filter(None, sets)))
                 evaluator = Evaluator(wider, None)
                 self._counted(
@@ -100,10 +120,27 @@ class RuledSearch:
                 if clock.now() > pause:
                     break
 
+    def _without_rules(self, optimum: CertifiedOptimum) -> Array:
+        search, timeline = self.search, self.rules.timeline
+        whole = Search.of(optimum, Evaluator(optimum.form.model, None), 1, search.after(0.9))
+        whole.watch = search.watch
+        if search.best is not None:
+            whole.offer(timeline.as_flat(search.best.slots)[None])
+        try:
+            without_rules(whole)
+        except KeyboardInterrupt:
+            if whole.best is not None:
+                search.offer(timeline.as_slots(whole.best.slots[0]))
+            raise
+        assert whole.best is not None
+        search.prove(whole.bound)
+        return timeline.as_slots(whole.best.slots[0])
+
     def _counted(self, optimum: CertifiedOptimum) -> Array:
         evaluator = Evaluator(optimum.form.model, None)
-        counts = Search.of(optimum, evaluator, self.search.horizon, self.search.after(1 / 5))
-        Counting(counts).improve()
+        deadline = self.search.after(1 / 5 if self.rules else 0.9)
+        counts = Search.of(optimum, evaluator, self.search.horizon, deadline)
+        without_rules(counts)
         assert counts.best is not None
         if counts.bound < np.inf:
             self.search.prove(counts.bound)
@@ -115,11 +152,18 @@ class RuledSearch:
             known = [*self._known, *([] if self.search.best is None else [self.search.best.slots])]
             known = [slots[:, : model.width] for slots in known]
             if not known or not all(has_constraints(s.at(timeline.data)) for s in model.slot_sets):
-                sample = model.actions.sample(64, until=self.search.after(1 / 4))
-                known.append(sample[:, : model.width])
+                known.append(self._sample())
             self._known = known
             self._encoding = written_out(self.rules, np.vstack(known))
         return self._encoding
+
+    def _sample(self) -> Array:
+        """Return some actions, among them members of each set that is only an oracle."""
+        timeline = self.rules.timeline
+        sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
+        if all(map(has_constraints, sets)):
+            return np.zeros((1, timeline.model.width))
+        return Joint(sets).sample(64, until=self.search.after(1 / 4))
 
     def failure(self, seconds: float) -> Error:
         """Say why there is no plan, and take about so long to name a conflict."""

@@ -1,24 +1,24 @@
 """Every slot of a schedule as variables, under its sets' constraints and the rules."""
 
+import math
 from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
-from cvxtao.base import clock
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, join
 from cvxtao.convex.magnitudes import Box
-from cvxtao.errors import InfeasibleError
-from cvxtao.model.form import Form
+from cvxtao.integer.neighbourhoods import Actions
 from cvxtao.rules.derived_form import DerivedForm
 from cvxtao.rules.rules import Rules
-from cvxtao.search.counts import slot_counts_of
-from cvxtao.search.program import Encoding, ScheduleProgram
+from cvxtao.search.counts import SlotCounts, slot_counts_of
+from cvxtao.search.program import Encoding
 from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
 from cvxtao.sets.formulation import Request, Use
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.points import Points
 from cvxtao.sets.slots import SlotSets
+from cvxtao.timeline.timeline import Timeline
 
 
 def has_constraints(members: DecisionSet) -> bool:
@@ -61,7 +61,26 @@ def written_out(rules: Rules, known: Array, *, is_tight: bool = True) -> Encodin
         [constraint for _, constraints in each for constraint in constraints],
         cost / count,
         rules.ordinary,
+        _actions(timeline, parts),
     )
+
+
+def _actions(timeline: Timeline, parts: list[SlotCounts]) -> Actions:
+    """A unit is a row of a matrix or an entry of a vector. Decisions of one length share theirs."""
+    units, is_discrete, firsts = [], [], dict[int, int]()
+    for shape, part in zip(timeline.model.decisions.shapes, parts, strict=True):
+        length, size = (*shape, 1)[0], math.prod(shape)
+        first = firsts.setdefault(length, sum(firsts))
+        units.append(first + np.arange(size) * length // size)
+        variables = (v for rule in part.formulation.rules for v in rule.variables())
+        is_whole = any(v.attributes["integer"] or v.attributes["boolean"] for v in variables)
+        is_discrete.append(np.full(size, is_whole))
+    shape = timeline.count, timeline.model.width
+    slots, owners, are_whole = (
+        timeline.as_flat(np.broadcast_to(table, shape)).astype(np.int64)
+        for table in (np.c_[: timeline.count], join(units), join(is_discrete))
+    )
+    return Actions(np.arange(slots.size), slots, owners, are_whole > 0)
 
 
 def _with_derived(box: Box, bounds: Box, columns: slice) -> Box:
@@ -78,42 +97,4 @@ def holding(encoding: Encoding, held: Array) -> Encoding:
     """Fix the flat entries that are not NaN."""
     held = np.pad(held, (0, encoding.box[0].size - held.size), constant_values=np.nan)
     lower, upper = (np.where(np.isnan(held), end, held) for end in encoding.box)
-    return replace(encoding, box=(lower, upper))
-
-
-def conflict(form: Form, rules: Rules, encoding: Encoding, seconds: float) -> InfeasibleError:
-    """Name rules and constraints that cannot all be kept, by leaving out one after another."""
-    named, deadline = rules.formulation[0], clock.now() + seconds
-    own, constraints = list(range(len(named))), list(range(len(form.model.places)))
-
-    def is_infeasible(own: list[int], constraints: list[int]) -> bool:
-        if clock.now() > deadline:
-            return False
-        some = replace(encoding, rules=[c for number in own for c in named[number][1]], cost=0.0)
-        integer = ScheduleProgram(form, some, only=constraints).integer
-        return not list(integer.search(deadline)) and integer.bound == np.inf
-
-    if constraints and is_infeasible([], constraints):
-        own = []
-    elif constraints and is_infeasible(own, []):
-        constraints = []
-    for numbers in (own, constraints):
-        for number in list(numbers):
-            numbers.remove(number)
-            if not (numbers and is_infeasible(own, constraints)):
-                numbers.append(number)
-    lead = f"No schedule of {rules.timeline.count:,} slots keeps"
-    culprits = " and ".join(named[number][0] for number in sorted(own))
-    limits = " and ".join(form.model.describe(number) for number in sorted(constraints)[:4])
-    limits += f" and {len(constraints) - 4:,} more" * (len(constraints) > 4)
-    if not own:
-        others = " and ".join(name for name, _ in named[:4])
-        cause = f"{limits}, with or without {others}"
-    elif constraints:
-        cause = f"{culprits} together with the constraints: {limits}"
-    else:
-        cause = f"{culprits} with the allowed actions"
-    other = "" if rules.timeline.data else ", or try another horizon"
-    if rules.timeline.cyclic and form.model.statement.states:
-        other += ". In a cyclic plan each state must end where it started, which cyclic=False lifts"
-    return InfeasibleError(f"{lead} {cause}. Loosen one{other}.")
+    return replace(encoding, box=(lower, upper), is_partial=True)

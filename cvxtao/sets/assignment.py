@@ -21,7 +21,7 @@ from cvxtao.oracles.linear import LinearOracle, Polyhedron
 from cvxtao.oracles.recipe import ASSIGN, RecipeWriter
 from cvxtao.oracles.transportation import is_large, transport, units_of_capacity
 from cvxtao.oracles.wide import defeats_tolerances, narrowed
-from cvxtao.sets.base import DecisionSet, Orders, matched_argument, may_have_labels
+from cvxtao.sets.base import DecisionSet, Orders, matched_argument, may_have_labels, varying
 from cvxtao.sets.choices import Choices, Group, choice_extent
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
 
@@ -40,6 +40,7 @@ class Assignment(ZeroOneSet):
     ----------
     shape : (rows, columns)
     row_capacity, column_capacity : int or array of int
+        Either may be an expression of signals.
     exact : bool, "rows" or "columns"
         Whether every row and every column must be filled to its capacity, or one side alone.
     allowed : array of bool, optional
@@ -70,14 +71,25 @@ class Assignment(ZeroOneSet):
             error = ValueError if isinstance(exact, str) else TypeError
             raise error(f'exact must be True, False, "rows" or "columns", not {exact!r}.')
         self.exact = exact if isinstance(exact, str) else bool(exact)
-        self._fills = {side: self.exact in (True, side) for side in ("rows", "columns")}
+        moving = varying(row_capacity=row_capacity, column_capacity=column_capacity)
+        # Until a slot's data is known, a side with signals is as free as it can be.
+        self._fills = {
+            side: self.exact in (True, side) and f"{side[:-1]}_capacity" not in moving
+            for side in ("rows", "columns")
+        }
         if any(map(may_have_labels, (row_capacity, column_capacity, allowed))):
             axes = unlabelled(self.shape)
             if shape_of(axes_of_data(allowed)) == self.shape:  # A whole table sets the order.
                 axes = matched_argument(allowed, axes, "allowed")[1]
-            row_capacity, down = _matched_capacity(row_capacity, axes, 0, "row_capacity")
-            column_capacity, across = _matched_capacity(column_capacity, axes, 1, "column_capacity")
+            given = {"row_capacity": row_capacity, "column_capacity": column_capacity} | moving
+            (given["row_capacity"], down), (given["column_capacity"], across) = (
+                _matched_capacity(own, axes, side, name)
+                for side, (name, own) in enumerate(given.items())
+            )
             allowed = self._match_allowed(allowed, down + across)
+            self._varying = {**self._varying, **{name: given[name] for name in moving}}
+            row_capacity = columns if "row_capacity" in moving else given["row_capacity"]
+            column_capacity = rows if "column_capacity" in moving else given["column_capacity"]
         self.row_capacity = self._read_capacity(row_capacity, "row", rows, columns)
         self.column_capacity = self._read_capacity(column_capacity, "column", columns, rows)
         self._capacity = np.r_[self.row_capacity, self.column_capacity]
@@ -85,7 +97,7 @@ class Assignment(ZeroOneSet):
         has_room = np.outer(self.row_capacity > 0, self.column_capacity > 0)
         self.allowed = read_allowed(allowed, self.shape) & has_room
         self.allowed.flags.writeable = False
-        self._example = self._fill() if self.exact else np.zeros(self.shape)
+        self._example = self._fill() if self._is_filled.any() else np.zeros(self.shape)
 
     def _read_capacity(self, value: ArrayLike, line: str, count: int, room: int) -> Array:
         what, is_filled = f"{line}_capacity", self._fills[f"{line}s"]
@@ -181,21 +193,18 @@ class Assignment(ZeroOneSet):
         writer.work += 3 * table.size * rows
         return True
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        names = ("row_capacity", "column_capacity", "allowed")
+        return {name: self._varying.get(name, getattr(self, name)) for name in names}
+
     def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
-        capacities: dict[str, Any] = {
-            "row_capacity": self.row_capacity,
-            "column_capacity": self.column_capacity,
-        }
-        return Assignment(self.shape, **capacities, exact=self.exact, allowed=values["allowed"])
+        return Assignment(self.shape, **self._arguments | dict(values), exact=self.exact)
 
     def _reordered(self, orders: Orders) -> DecisionSet:
-        return Assignment(
-            self.shape,
-            row_capacity=reordered(self.row_capacity, orders[:1]),
-            column_capacity=reordered(self.column_capacity, orders[1:]),
-            exact=self.exact,
-            allowed=reordered(self._varying.get("allowed", self.allowed), orders),
-        )
+        pairs = zip(self._arguments.items(), (orders[:1], orders[1:], orders), strict=True)
+        arguments = {name: reordered(given, own) for (name, given), own in pairs}
+        return Assignment(self.shape, **arguments, exact=self.exact)
 
     def _choices(self) -> Choices | None:
         """Let each line of the longer side choose, with the other side's capacities as limits."""

@@ -383,7 +383,9 @@ def place_signals(members: DecisionSet, entries: Axes, tracer: Tracer) -> None:
     if not isinstance(members, BuiltinSet) or not is_varying(members):
         return
     for name, argument in members._varying.items():
-        tracer.place(argument, entries if name in ("allowed", "lower", "upper") else None)
+        sides = {"row_capacity": entries[:1], "column_capacity": entries[1:]}
+        is_entrywise = name in ("allowed", "lower", "upper")
+        tracer.place(argument, entries if is_entrywise else sides.get(name))
     for part, axes in members._axes_of_parts(entries):
         place_signals(part, axes, tracer)
 

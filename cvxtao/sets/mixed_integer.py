@@ -10,12 +10,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.base import clock
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.checks import as_constraints
+from cvxtao.base.labels import entry_name, unlabelled
 from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Signal
+from cvxtao.base.text import listed, printable
+from cvxtao.convex.magnitudes import completed_box
+from cvxtao.convex.reader import read
 from cvxtao.errors import AccuracyWarning, ModelError, OracleError, warn
+from cvxtao.integer.conflict import Conflict
 from cvxtao.sets.base import BuiltinSet, DecisionSet, require_fixed
 from cvxtao.sets.extremes import are_finite, are_reached, are_to_scale, extreme, tightened
 from cvxtao.sets.formulation import Formulation, Request, Use
@@ -24,6 +30,9 @@ from cvxtao.sets.projection import Projection
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.
 _TRUSTED = 1e8
+_EMPTY = "is empty: nothing meets its constraints"
+# The seconds that it may take to name a conflict, and the rows that are named.
+_TO_NAME, _MOST_NAMED = 2.0, 8
 
 
 class MixedInteger(BuiltinSet):
@@ -77,7 +86,10 @@ class MixedInteger(BuiltinSet):
                 "smallest big-M constant that serves, and leave out limits that never bind.",
             )
         none = np.zeros(self._values.units.size)
-        self._first = extreme(self._values, none, "is empty: nothing meets its constraints")
+        try:
+            self._first = extreme(self._values, none, _EMPTY)
+        except ModelError as error:
+            raise ModelError(f"{error}{_conflict(rules) if _EMPTY in str(error) else ''}") from None
         known = self._values.known_bounds()
         self._box = frozen(tightened(self._values, known, self._first, are_finite))
 
@@ -142,3 +154,22 @@ class MixedInteger(BuiltinSet):
             return None
         rules = self._values.rules(total, request.count)
         return Formulation(rules, lambda count: np.tile(total.value / max(count, 1), (count, 1)))
+
+
+def _conflict(rules: list[cp.Constraint]) -> str:
+    """Return a sentence on a few rows that cannot be kept together, if those are found in time."""
+    reading, deadline = read([("MixedInteger", rule) for rule in rules], []), clock.now() + _TO_NAME
+    program, names = reading.program, []
+    typical = completed_box(program, (program.lower, program.upper))
+    found = Conflict(program, reading.is_integer, typical, deadline).among(
+        np.arange(len(program.rows))
+    )
+    if not found.size or (found.size > _MOST_NAMED and clock.now() > deadline):
+        return ""
+    for rule, place in zip(rules, reading.places, strict=True):
+        title = f"`{printable(rule.label, 60) if rule.label else quoted(rule)}`"
+        own = np.flatnonzero(np.isin(np.r_[place], found) & isinstance(place, slice)).tolist()
+        names += [
+            entry_name(title + " " * bool(rule.shape), unlabelled(rule.shape), at) for at in own
+        ]
+    return f" The conflict is in {listed(names, _MOST_NAMED)}."

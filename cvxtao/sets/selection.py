@@ -16,7 +16,7 @@ from cvxtao.base.matching import reordered
 from cvxtao.errors import ModelError
 from cvxtao.oracles.linear import Polyhedron
 from cvxtao.oracles.recipe import CHEAPEST, ONE_HOT, ONE_OF, RecipeWriter
-from cvxtao.sets.base import DecisionSet, Orders, axes_of, may_have_labels
+from cvxtao.sets.base import DecisionSet, Orders, axes_of, may_have_labels, varying
 from cvxtao.sets.choices import Choices, Group
 from cvxtao.sets.listing import Listing, fits
 from cvxtao.sets.unimodular import ZeroOneSet, counted, read_allowed, split_rows
@@ -129,14 +129,22 @@ class OneHot(ZeroOneSet):
 class Cardinality(ZeroOneSet):
     """0/1 vectors of length n, by their count of ones. Ties go to fewer ones, then to the first.
 
+    Either limit may be an expression of signals.
+
     Examples
     --------
     >>> Cardinality(4, at_least=1, at_most=2).argmin([-1, -3, 5, -2])
     array([0., 1., 0., 1.])
     """
 
-    def __init__(self, n: int, *, at_most: int | None = None, at_least: int = 0) -> None:
-        self.shape = as_shape([n])
+    def __init__(self, n: int, *, at_most: Any = None, at_least: Any = 0) -> None:
+        self.shape, self._varying = as_shape([n]), varying(at_most=at_most, at_least=at_least)
+        for name, limit in self._varying.items():
+            if limit.size > 1:
+                raise ModelError(f"{name} must be one number in a slot, not {limit.size:,}.")
+        # Until a slot's data is known, the set is as wide as it can be.
+        at_least = 0 if "at_least" in self._varying else at_least
+        at_most = None if "at_most" in self._varying else at_most
         self.at_least = as_count(at_least, "at_least", least=0)
         self.at_most = self.shape[0]
         if at_most is not None:
@@ -151,6 +159,14 @@ class Cardinality(ZeroOneSet):
         """Return each entry's least and greatest value."""
         ones = np.ones(self.shape)
         return ones * (self.at_least == ones.size), ones * (self.at_most > 0)
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        limits = {"at_most": self.at_most, "at_least": self.at_least}
+        for name, value in values.items():
+            if not (number := float(np.ravel(value)[0])).is_integer() or number < 0:
+                raise ModelError(f"{name} must be a whole number of at least 0, not {number:g}.")
+            limits[name] = int(number)
+        return Cardinality(self.shape[0], **limits)
 
     def _describe(self) -> Polyhedron:
         ones = np.ones(self.shape)

@@ -39,6 +39,7 @@ from cvxtao.sets.base import (
     flat_bounds,
     matched_argument,
     oracle_of,
+    region_of,
     varying,
 )
 from cvxtao.sets.choices import Choices, Group
@@ -96,9 +97,17 @@ class ZeroOneSet(BuiltinSet):
         return np.asarray(members[np.argsort(members.sum(axis=1), kind="stable")])
 
     def _listing(self) -> Listing | None:
-        return Listing.of(self._members()) if math.prod(self.shape) <= _MOST_TRIED else None
+        is_few = math.prod(self.shape) <= _MOST_TRIED
+        return Listing.of(self._members()) if is_few and self._has_fixed_rows else None
 
-    def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership:
+    @property
+    def _has_fixed_rows(self) -> bool:
+        """Whether signals say no more than where a 1 may stand."""
+        return set(self._varying) <= {"allowed"}
+
+    def _contains_in(self, points: Array, values: Mapping[str, Array]) -> Membership | None:
+        if not self._has_fixed_rows:
+            return None
         allowed = for_each_slot(values["allowed"], len(points), self.shape, "allowed")
         is_barred = (points > 0.5) & (allowed.reshape(points.shape) < 0.5)
         return np.minimum(self._contains_each(points), certain(~is_barred.any(axis=1)))
@@ -108,10 +117,10 @@ class ZeroOneSet(BuiltinSet):
     ) -> DecisionSet:
         if not values:
             return RepeatedZeroOne(self, [self], np.zeros(count, np.int64))
-        masks, owners = np.unique(values["allowed"], axis=0, return_inverse=True)
-        return RepeatedZeroOne(
-            self, [self._given({"allowed": mask}, ()) for mask in masks], owners.ravel()
-        )
+        table = np.hstack([own.reshape(len(own), -1) for own in values.values()])
+        _, firsts, owners = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        kinds = [self._given({name: own[at] for name, own in values.items()}, ()) for at in firsts]
+        return RepeatedZeroOne(self, kinds, owners.ravel())
 
     def _fault(self, point: Array, name: str, axes: Axes) -> str:
         region, rounded = self._region, point.round()
@@ -152,7 +161,7 @@ class ZeroOneSet(BuiltinSet):
 
 
 class RepeatedZeroOne(ZeroOneSet):
-    """Many slots of one polyhedron. Slot t has the bounds of the set ``kinds[owners[t]]``."""
+    """Many slots of one polyhedron. Slot t has the limits of the set ``kinds[owners[t]]``."""
 
     def __init__(self, base: ZeroOneSet, kinds: Sequence[DecisionSet], owners: Indices) -> None:
         self.shape, self._base = (owners.size, math.prod(base.shape)), base
@@ -170,9 +179,14 @@ class RepeatedZeroOne(ZeroOneSet):
         one, count = self._base._region, self.shape[0]  # noqa: SLF001
         upper = self.bounds()[1].ravel()
         rows = sp.kron(sp.eye_array(count), one.matrix, format="csr")
-        return Polyhedron(
-            rows, np.tile(one.row_lower, count), np.tile(one.row_upper, count), 0 * upper, upper
-        )
+        least, most = self._limits[self._owners].transpose(1, 0, 2)
+        return Polyhedron(rows, least.ravel(), most.ravel(), 0 * upper, upper)
+
+    @cached_property
+    def _limits(self) -> Array:
+        """The two ends of each kind's rows."""
+        regions = (region_of(kind) or self._base._region for kind in self._kinds)  # noqa: SLF001
+        return np.array([(region.row_lower, region.row_upper) for region in regions])
 
     @cached_property
     def _menu(self) -> tuple[Array, Mask] | None:
@@ -185,7 +199,9 @@ class RepeatedZeroOne(ZeroOneSet):
         if len(members) > _MOST_MEMBERS or count * len(members) > _MOST_OPTIONS:
             return None
         barred = 1 - np.array([flat_bounds(kind)[1] for kind in self._kinds])
-        return members, (barred @ members.T == 0)[self._owners]
+        sums = (self._base._region.matrix @ members.T)[None]  # noqa: SLF001
+        is_within = (self._limits[:, 0, :, None] <= sums) & (sums <= self._limits[:, 1, :, None])
+        return members, ((barred @ members.T == 0) & is_within.all(axis=1))[self._owners]
 
     def _choices(self) -> Choices | None:
         if self._menu is None:

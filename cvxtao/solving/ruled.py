@@ -12,6 +12,7 @@ from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import AccuracyWarning, ConvergenceWarning, ModelError, SolverError, warn
 from cvxtao.model.form import lifted
 from cvxtao.reference.instance import Instance
+from cvxtao.reference.limits import Limits
 from cvxtao.reference.optimum import NEARLY_CLOSED
 from cvxtao.report.wording import number, verdict
 from cvxtao.results.assembly import as_result
@@ -50,6 +51,8 @@ class _Searched:
         """Search the recording, or cycles of at most so many slots. Ctrl-C ends that."""
         instance = self._instance
         if instance.recording is None:
+            call = "The long run under rules"
+            instance.model.statement.refuse_leximin(call, "Use plan(horizon)")
             cycles = CycleSearch(instance, self._solver)
             most = min(most, MAX_HORIZON, max(MAX_ENTRIES // instance.model.size, 1))
             with self._interruptible():
@@ -57,7 +60,9 @@ class _Searched:
             self.best, self.bracket, self.is_late = cycles.best, cycles.bracket, cycles.is_late
             return
         rules = Rules(instance.recording, instance.model.statement.rules)
-        relaxed = relaxed_optimum(instance, rules, self._solver, self._monitor.deadline)
+        relaxed = relaxed_optimum(
+            instance, rules, self._solver, Limits(self._monitor.deadline, share=0.5)
+        )
         if any(isinstance(members, Scenarios) for members in instance.model.sets):
             self.bracket = only_relaxed(relaxed)
             return
@@ -135,6 +140,8 @@ def ruled_solve(call: Call, rtol: float, atol: float, most: int) -> Result:
     judged = Tolerance(context.evaluator, rtol, atol, target).judge(outcome.found, -np.inf, 0.0)
     if outcome.found.value - found.bracket.lower <= found.bracket.noise:
         judged = replace(judged, gap_error=0.0)
+    if not found.bracket.has_levels:
+        judged = replace(judged, level_error=np.inf)
     short = "time_limit" if found.is_late else "step_limit"
     status = "converged" if judged.error <= 1 else "interrupted" if found.is_interrupted else short
     result = as_result(context, replace(outcome, status=status, verdict=judged))

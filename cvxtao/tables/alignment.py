@@ -20,10 +20,20 @@ from cvxtao.tables.names import Names, Texts, encoded, numbered
 
 @dataclass(frozen=True, eq=False)
 class RecordedSlots:
-    """The slots that a log is to meet: so many, with the signals' pandas index if they have one."""
+    """The slots that a log is to meet: so many, with the signals' pandas index if they have one.
+
+    A log that ``is_partial`` meets only as many of the first as it has.
+    """
 
     count: int
     index: Any
+    is_partial: bool = False
+
+    def met_by(self, count: int) -> "RecordedSlots":
+        """Return those that a log of so many slots meets."""
+        if not (self.is_partial and 0 < count < self.count):
+            return self
+        return RecordedSlots(count, None if self.index is None else self.index[:count])
 
     @cached_property
     def names(self) -> Names:

@@ -118,7 +118,7 @@ class LongReader:
         """
         order = ranks = np.arange(len(self._places))
         headings = [self._table.headings[column] for column in self._columns.slots]
-        given = Names(headings, texts)
+        given, recorded = Names(headings, texts), recorded and recorded.met_by(len(order))
         times = [own for own in readings_of(given) if own.is_read.all()]
         is_dated = bool(times) and times[0].kind == "dates"
         if len(texts) == 1 and all(map(is_whole, self._names[0])):

@@ -87,7 +87,8 @@ def _order(
     def place(row: int) -> int:
         return next(itertools.islice(itertools.chain.from_iterable(places), row, None))
 
-    if (recorded := setting.recorded) is not None and recorded.are_named(names):
+    recorded = None if setting.recorded is None else setting.recorded.met_by(len(names))
+    if recorded is not None and recorded.are_named(names):
         return None
     readings = readings_of(names)
     if recorded is not None and (order := recorded.match(names, readings)) is not None:

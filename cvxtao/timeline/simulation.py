@@ -1,7 +1,7 @@
 """The derived columns over the slots of a timeline: of one schedule, and bounds on all."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +13,7 @@ from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.model.derived import Derived
 from cvxtao.model.lifting import Term
-from cvxtao.model.transitions import When, last_rules
+from cvxtao.model.transitions import When
 from cvxtao.timeline import tape_kernel as ops
 from cvxtao.timeline.tape_kernel import Registers, Tape, enclose, simulate
 
@@ -41,6 +41,16 @@ def is_opaque(term: Term) -> bool:
     return term.kind not in _OPERATIONS
 
 
+class Edges(NamedTuple):
+    """What holds before the first slot and after the last, as a `Timeline` has it."""
+
+    start: Array
+    unknown: Mask
+    last_rules: When
+    cyclic: bool
+    is_endless: bool
+
+
 class Simulation:
     """A *table* has a row for each slot, with all the columns of `Derived` and those of its rows.
 
@@ -52,12 +62,12 @@ class Simulation:
         derived: Derived,
         features: Array,
         box: tuple[Array, Array],
-        cyclic: bool,
-        is_endless: bool,
+        edges: Edges,
     ) -> None:
+        self.start, unknown, last_rules, cyclic, is_endless = edges
         self.derived, self.features, self._box, self.cyclic = derived, features, box, cyclic
         self.count, self.is_endless = len(features), is_endless
-        self.tape = _tape_of(derived, cyclic, derived.when > last_rules(cyclic, is_endless))
+        self.tape = _tape_of(derived, unknown, derived.when > last_rules)
         #: Which states come to the first slot from the last.
         self.wraps: Mask = derived.is_previous & cyclic | is_endless
         self._order: Indices = np.arange(self.tape.targets.size)
@@ -80,7 +90,7 @@ class Simulation:
     def _blank(self, actions: Array) -> Array:
         table = np.zeros((len(actions), self.derived.size))
         table[:, : self.derived.actions], table[:, self.derived.width] = actions, 1.0
-        table[:: self.count, self.derived.states] = self.derived.start
+        table[:: self.count, self.derived.states] = self.start
         return table
 
     def of(self, actions: Array) -> Array:
@@ -211,7 +221,7 @@ def arguments_of(term: Term, flat: Any) -> list[Any]:
     return [flat[place].reshape(argument.shape, order="C") for place, argument in pairs]
 
 
-def _tape_of(derived: Derived, cyclic: bool, is_left_out: Mask) -> Tape:
+def _tape_of(derived: Derived, unknown: Mask, is_left_out: Mask) -> Tape:
     terms, own = derived.terms, derived.map
     sizes, pieces = [term.variable.size for term in terms], []
     for term, place in zip(terms, derived.pieces, strict=True):
@@ -230,7 +240,7 @@ def _tape_of(derived: Derived, cyclic: bool, is_left_out: Mask) -> Tape:
         np.r_[derived.entries(lambda _: True), derived.rows],
         np.vstack([*pieces, np.c_[outputs, outputs + 1]]).astype(np.int64),
         np.r_[np.zeros(sum(sizes), bool), derived.when != When.ALWAYS],
-        np.array(derived.unknown[: 0 if cyclic else None]),
+        np.array(unknown),
         np.searchsorted(own.rows[kept], own.width + np.arange(derived.outputs + 1)),
         own.columns[kept],
         own.scales[kept],

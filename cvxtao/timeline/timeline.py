@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Indices, spans
+from cvxtao.base.arrays import Array, Indices, Mask, spans
+from cvxtao.base.labels import texts_of
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import recording_of, shared_index, slot_name
+from cvxtao.base.text import printable
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
 from cvxtao.model.slot_map import SlotMap
+from cvxtao.model.transitions import When
 from cvxtao.sets.base import DecisionSet
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.membership import UNKNOWN
-from cvxtao.timeline.simulation import Simulation
+from cvxtao.timeline.simulation import Edges, Simulation
 from cvxtao.timeline.slots import Slots
 
 # The most terms that are worked on at once.
@@ -39,7 +42,19 @@ class Timeline:
         Whether the first slot follows the last.
     is_endless : bool
         Whether the slots may be anywhere in a long schedule, so that states have no start or end.
+    starts : array or None
+        The states before the first slot, if those are not the model's own.
+    elapsed : int
+        The slots before the first, as far as `previous` may reach.
+    has_end : bool
+        Whether the last slot is the one after which the states' ``end`` holds.
+    past : array or None
+        The slots before the first, if it is the remainder of a `whole`.
     """
+
+    starts: Array | None = None
+    past: Array | None = None
+    elapsed, has_end, share = 0, True, 1.0
 
     def __init__(
         self,
@@ -54,6 +69,25 @@ class Timeline:
     ) -> None:
         self.cyclic, self.is_endless = cyclic, is_endless
         self.model, self.data, self.count, self.first, self.index = model, data, count, first, index
+
+    @property
+    def whole(self) -> "Timeline":
+        """These slots, with any past."""
+        return self
+
+    @property
+    def last_rules(self) -> When:
+        """The last kind of rule that holds on these slots."""
+        if self.is_endless or not self.has_end:
+            return When.ALWAYS
+        return When.LAST_OF_A_CYCLE if self.cyclic else When.LAST
+
+    @property
+    def unknown(self) -> Mask:
+        """For the first few slots, the derived columns that reach before all that is known."""
+        if (derived := self.model.derived) is None:
+            return np.zeros((0, 0), bool)
+        return derived.unknown[self.elapsed : 0 if self.cyclic else None]
 
     @staticmethod
     def of(model: Model, call: str) -> "Timeline":
@@ -107,7 +141,7 @@ class Timeline:
             )[:1]:
                 raise ModelError(
                     f"`{quoted(slot_map.expression_of(feature))}` is not finite in "
-                    f"{self._name(slots.start + slot)}. Mend the signal there, or the expression."
+                    f"{self.name_of(slots.start + slot)}. Mend the signal there, or the expression."
                 )
 
     def require_usable(self) -> None:
@@ -118,11 +152,20 @@ class Timeline:
                 names = " and ".join(f"`{signal.name()}`" for signal in sets.signals)
                 cause = f"signals {names} leave" if sets.signals[1:] else f"signal {names} leaves"
                 raise ModelError(
-                    f"In {self._name(found[0])}, the {cause} `{naming.name}` no action. {found[1]}"
+                    f"In {self.name_of(found[0])}, the {cause} `{naming.name}` no action. "
+                    f"{found[1]}"
                 )
 
-    def _name(self, slot: int) -> str:
+    def name_of(self, slot: int) -> str:
+        """Name a slot by its number, and by its own name if it has one."""
         return slot_name(self.index, self.first + slot)
+
+    def when(self, slot: int) -> str:
+        """Say when a slot is, as in "on 2027-01-06"."""
+        if self.index is None:
+            return f"in slot {self.first + slot:,}"
+        text = printable(texts_of(self.index)[self.first + slot], 40)
+        return f"{'on' if self.index.dtype.kind == 'M' else 'in slot'} {text}"
 
     @cached_property
     def action_bounds(self) -> tuple[Array, Array]:
@@ -143,7 +186,9 @@ class Timeline:
         assert derived is not None
         self.require_finite(derived.map)
         features = derived.map.features(self.data, self.count)
-        return Simulation(derived, features, self.action_bounds, self.cyclic, self.is_endless)
+        start = derived.start if self.starts is None else self.starts
+        edges = Edges(start, self.unknown, self.last_rules, self.cyclic, self.is_endless)
+        return Simulation(derived, features, self.action_bounds, edges)
 
     def allows(self, actions: Array) -> bool:
         """Say whether each slot's action is surely in its set."""

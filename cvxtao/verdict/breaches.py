@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.labels import Axes, Naming, entry_labels, shape_of
+from cvxtao.base.text import printable
 from cvxtao.sets.base import DecisionSet, membership_of
 from cvxtao.sets.departures import departures
 from cvxtao.sets.membership import OUTSIDE
@@ -59,6 +60,11 @@ class Breaches:
             return self.why
         labels = ", ".join(entry_labels(self.axes, int(self.entries[number])))
         return f"{before}{f' [{labels}]' * bool(labels)} by {self.amounts[number]:.4g}{after}"
+
+    def named(self, number: int) -> str:
+        """Give the rule and the entry of one of them."""
+        labels = ", ".join(entry_labels(self.axes, int(self.entries[number])))
+        return printable(self.rule, 70) + f" [{printable(labels, 60)}]" * bool(labels)
 
     def each(self) -> Iterator[Breach]:
         """Yield them one by one, with slots by their positions."""

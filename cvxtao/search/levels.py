@@ -1,0 +1,63 @@
+"""Raises the later levels of a leximin objective, once a schedule has its least entry.
+
+Schedules are not convex, so multipliers cannot say which entries are stuck. Each stage raises the
+sum of the k least entries instead, and keeps the sums of the stages before (Ogryczak and
+Śliwiński, 2006). A block of tied entries takes one stage and not one each.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxtao.base import clock
+from cvxtao.base.arrays import Array
+from cvxtao.model.statement import Statement
+from cvxtao.search.search import Attempt, Search
+
+#: Searches another statement of the same slots, from some actions, until a deadline.
+Searcher = Callable[[Statement, Array, float], Search]
+
+# Entries are tied if they differ by no more than this share of the largest.
+_TIED = 1e-6
+
+
+def raise_levels(search: Search, searcher: Searcher) -> None:
+    """Improve the search's best schedule until its deadline, or until every stage is done."""
+    statement, kept, count = search.form.model.statement, list[cp.Constraint](), 1
+    assert statement.leximin is not None
+    entries, is_proved = cp.vec(statement.leximin.expression, order="C"), search.is_proved
+
+    def least(count: int) -> cp.Expression:
+        return cp.min(entries) if count == 1 else cp.sum_smallest(entries, count)
+
+    while (best := search.best) is not None:
+        values = np.sort(best.found.entries)
+        tie = _TIED * np.abs(values).max()
+        kept.append(least(count) >= values[:count].sum() - 0.1 * tie)
+        block = int(np.searchsorted(values, values[count - 1] + tie, "right"))
+        if count == values.size or search.seconds_left <= 0:
+            search.has_levels = is_proved and count == values.size
+            return
+        wanted, levels = max(block, count + 1), np.count_nonzero(np.diff(values[count:]) > tie)
+        stage = searcher(
+            Statement(
+                cp.Maximize(least(wanted)),
+                [*statement.constraints, *kept],
+                rules=statement.rules.given,
+            ),
+            best.slots,
+            clock.now() + search.seconds_left / min(levels + 1.5, 4),
+        )
+        is_proved &= stage.is_proved
+        if stage.best is not None and -stage.value > values[:wanted].sum() + tie:
+            assessment = stage.best.assessment
+            inputs = assessment.found.inputs
+            evaluator = search.evaluator.holding(inputs[search.form.model.size :])
+            found = replace(assessment, found=evaluator.at(inputs), evaluator=evaluator)
+            search.best = Attempt(stage.best.slots, found, 0.0)
+            if wanted > count + 1:  # The block has split, so the shorter one is still to be raised.
+                kept.pop()
+                continue
+        count = wanted
