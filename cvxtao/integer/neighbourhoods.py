@@ -15,7 +15,7 @@ _HEAD_START = 0.2
 # The discrete entries that a neighbourhood first frees.
 _FIRST_FREE = 300
 # One neighbourhood gets this share of the search's time at first, within these seconds.
-_SHARE, _SHORTEST, _LONGEST = 1 / 25, 0.25, 2.0
+_SHARE, _SHORTEST, _LONGEST = 1 / 30, 0.15, 2.0
 # With more integer columns than these, HiGHS is slow to find a good solution by itself.
 _TO_DIVE = 1500
 # The power of its share of the entries that each kind of neighbourhood takes of the slots: a window
@@ -63,7 +63,7 @@ class FixAndSearch:
         if found.best is None and not found.is_over:
             solver.find_any(self._actions.columns, self._near, deadline)
         if solver.integers > _TO_DIVE and not found.is_over:
-            solver.dive(clock.now() + (deadline - clock.now()) / 4)
+            solver.dive(clock.now() + (deadline - clock.now()) / 6)
         share = min(_FIRST_FREE / max(self._actions.is_discrete.sum(), 1), 0.3)
         kinds = [_Kind(power, share) for power in _OF_THE_SLOTS[: 3 if self._units.size > 1 else 1]]
         failures = 0
@@ -82,7 +82,7 @@ class FixAndSearch:
             seconds = patience * (1 + failures / 6)
             is_solved = solver.holding(held, best[held], min(began + seconds, deadline))
             spent = clock.now() - began
-            factor = 0.7 if not is_solved else 1.3 if spent < seconds / 3 else 1.0
+            factor = 0.6 if not is_solved else 1.3 if spent < seconds / 3 else 1.0
             kind.share = min(kind.share * factor, 0.8)
             kind.gain = (
                 0.7 * kind.gain

@@ -224,6 +224,8 @@ class OuterApproximation:
         ):
             own = np.flatnonzero(self._is_integer | (not self._cones))
             highs.setSolution(own.size, own.astype(np.int32), best[own])
+        for costly in () if is_whole else ("mip_allow_restart", "mip_detect_symmetry"):
+            highs.setOptionValue(costly, False)
         self._connect(highs, is_whole)
         highs.run()
         if highs.getModelStatus() == _AT_TARGET and not _has_point(highs):

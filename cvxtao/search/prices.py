@@ -43,11 +43,12 @@ def by_prices(search: Search, rules: Rules) -> bool:
     if (units := _units(rules)) is None:
         return False
     dual = DualFunction(search.form, units)
-    if derived is None:
-        _free_near_ties(search, rules, dual)
-        return False
     has_many, size = has_many_states(timeline), timeline.count * timeline.model.columns
     is_small = size <= _MOST_FOR_BOTH
+    if derived is None:
+        if units.keeps.all() or not is_small:  # Else the prices say little of what is tied.
+            _free_near_ties(search, rules, dual)
+        return False
     if not len(coupling := coupling_of(rules, units)):
         _refine(search, dual)
     elif units.recursions and not derived.is_previous.all():

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from examples.benchmarks import cases, workloads
@@ -15,6 +15,7 @@ from examples.benchmarks.choices import choices
 from examples.benchmarks.logs import logs
 from examples.benchmarks.lotteries import lotteries
 from examples.benchmarks.online import online
+from examples.benchmarks.plans import plans, wards
 from examples.benchmarks.rules import rules
 from examples.benchmarks.small import small
 from examples.benchmarks.states import states
@@ -197,13 +198,10 @@ def start() -> None:
 
 
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, control, start)}
-PARTS["logs"] = lambda: logs(measured, table, row)
-PARTS["choices"] = lambda: choices(measured, table, row)
-PARTS["small"] = lambda: small(measured, table, row)
-PARTS["online"] = lambda: online(measured, table, row)
-PARTS["rules"] = lambda: rules(measured, table, row)
-PARTS["states"] = lambda: states(measured, table, row)
-PARTS["lotteries"] = lambda: lotteries(measured, table, row)
+PARTS |= {
+    part.__name__: partial(part, measured, table, row)
+    for part in (logs, choices, small, online, rules, states, wards, plans, lotteries)
+}
 
 if __name__ == "__main__":
     if not PARTS.keys() >= set(sys.argv[1:]):

@@ -84,7 +84,6 @@ def test_a_level_that_hangs_on_a_tangent_is_right_or_comes_with_a_warning(recwar
 
 REFUSED = {
     "run": lambda p: p.run(1, 1),
-    "plan": lambda p: p.plan(4),
     "controller": lambda p: p.controller(),
     "diagnose": lambda p: p.diagnose(),
     "subproblem": lambda p: p.subproblem(),

@@ -164,8 +164,9 @@ def test_no_call_shows_a_spent_bracket_as_the_optimum(call, monkeypatch):
     problem = Clock(monkeypatch).committees()
     monkeypatch.setattr(columns, "MAX_ROUNDS", 3)
     arguments = {"run": (10, 8), "plan": (4,), "evaluate": (np.zeros((2, 40)),)}[call]
+    options = {"time_limit": 1e6} if call == "plan" else {}
     with pytest.warns(tao.AccuracyWarning, match="budget"):
-        result = getattr(problem, call)(*arguments)
+        result = getattr(problem, call)(*arguments, **options)
     assert result.optimum is result.gap is None
     assert "only known to be in" in str(result)
 
