@@ -11,7 +11,7 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
-from cvxtao.errors import ConvergenceWarning, ModelError, warn
+from cvxtao.errors import ConvergenceWarning, InfeasibleError, ModelError, warn
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.rules import RuleList
 from cvxtao.planning.given import read_past, read_start
@@ -92,33 +92,35 @@ class PlanCall:
             statement.refuse_inexact("plan() with rules or signals")
         if happened is not None:
             statement.refuse_inexact("plan() with a past")
-            return self._under_rules(*self._after(timeline, happened, first))
+            return self._after(timeline, happened, first)
         is_plain = self.wants_reference and not statement.leximin
         if not (self.added or statement.rules) and (is_plain or not statement.is_exact):
             return self._without_rules(timeline, first)
         return self._under_rules(timeline, RuleList(), first)
 
-    def _after(
-        self, timeline: Timeline, past: Array, start: Array | None
-    ) -> tuple[Timeline, RuleList, Array | None]:
-        """Return the slots to search, any rule that holds the past in them, and their start."""
+    def _after(self, timeline: Timeline, past: Array, start: Array | None) -> Result:
+        """Search the slots that are left. A cycle links them to the past at both ends."""
         model, listed = timeline.model, timeline.model.statement.rules + self.added
         rest = Remainder(self.instance.timeline(self.count), past)
         if not (timeline.cyclic and (listed.runs or model.statement.transitions)):
-            return rest, RuleList(), start
-        if not Past(rest, listed).was_kept():
-            if self.cyclic:
-                raise ModelError(
-                    "The past breaks a rule, so no cycle that repeats it can keep the rules. Pass "
-                    "cyclic=False, which forgives it."
-                )
-            return rest, RuleList(), start
+            return self._under_rules(rest, RuleList(), start)
 
         def the_past(slots: Keyed) -> list[Any]:
             pairs = enumerate(model.statement.decisions)
             return [slots[x][: len(past)] == model.decisions.part(past, at) for at, x in pairs]
 
-        return timeline, RuleList((the_past,)), None if start is None else np.vstack([past, start])
+        try:
+            whole = None if start is None else np.vstack([past, start])
+            return self._under_rules(timeline, RuleList((the_past,)), whole)
+        except InfeasibleError:
+            if Past(rest, listed).was_kept():
+                raise
+        if self.cyclic:
+            raise ModelError(
+                "The past breaks a rule, so no cycle that repeats it can keep the rules. Pass "
+                "cyclic=False, which forgives it."
+            )
+        return self._under_rules(rest, RuleList(), start)
 
     @property
     def _seconds(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array
-from cvxtao.errors import Error, UnboundedError
+from cvxtao.errors import Error, InfeasibleError, UnboundedError
 from cvxtao.model.form import lifted
 from cvxtao.model.statement import Statement
 from cvxtao.reference.columns import Hulls
@@ -21,7 +21,7 @@ from cvxtao.search.levels import raise_levels
 from cvxtao.search.search import MAX_ENTRIES, Search
 from cvxtao.search.strategy import MOST_WRITTEN_OUT, RuledSearch
 from cvxtao.search.written_out import has_constraints
-from cvxtao.sets.base import program_of
+from cvxtao.sets.base import choices_of, program_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import Slots
 from cvxtao.timeline.timeline import Timeline
@@ -30,6 +30,8 @@ from cvxtao.verdict.evaluator import Evaluator
 
 #: The seconds that the search for the optimum under rules gets, unless the caller says otherwise.
 SECONDS = 5.0
+# A linear program of a whole recording is solved at about this speed.
+_ENTRIES_A_SECOND = 15_000
 
 
 def relaxed_optimum(
@@ -39,7 +41,7 @@ def relaxed_optimum(
     timeline, limits = rules.timeline, limits or Limits(share=0.5)
     if instance.model.derived is not None:  # Without its rule, a state could be anything.
         return None
-    if limits.deadline < np.inf and timeline.data and _is_left_to_highs(timeline):
+    if limits.deadline < np.inf and timeline.data and _is_left_to_highs(timeline, limits):
         return None
     try:
         if timeline.past is None:
@@ -51,6 +53,12 @@ def relaxed_optimum(
         )
     except OutOfTimeError:
         return None
+    except InfeasibleError as error:
+        if timeline.past is None:
+            raise
+        raise InfeasibleError(
+            f"No schedule with this past keeps the constraints. {error}"
+        ) from None
     except UnboundedError as error:
         if not rules.shares_variables:
             raise UnboundedError(
@@ -59,11 +67,17 @@ def relaxed_optimum(
         return None
 
 
-def _is_left_to_highs(timeline: Timeline) -> bool:
-    """Say whether each round of a reference would solve an integer program for every slot."""
+def _is_left_to_highs(timeline: Timeline, limits: Limits) -> bool:
+    """Say whether a reference would overrun the time with calls that cannot be cut short.
+
+    Those are an integer program for every slot in each round, or one large linear program.
+    """
     sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
-    is_small = timeline.count * timeline.model.width <= MOST_WRITTEN_OUT
-    return is_small and any(map(program_of, sets)) and all(map(has_constraints, sets))
+    size = timeline.count * timeline.model.width
+    if size > MOST_WRITTEN_OUT or not all(map(has_constraints, sets)):
+        return False
+    is_large = size > _ENTRIES_A_SECOND * max(limits.deadline - clock.now(), 1.0)
+    return any(map(program_of, sets)) or (is_large and None in map(choices_of, timeline.sets))
 
 
 def bracket_of(search: Search) -> RuledOptimum:

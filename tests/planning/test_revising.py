@@ -185,3 +185,19 @@ def test_without_a_reference_a_plan_has_a_bound_and_no_gap():
     plan = problem.plan(reference=False)
     assert (plan.value, plan.optimum, plan.gap) == (0.75, None, None)
     assert plan.bound == pytest.approx(0.75)
+
+
+def test_the_past_of_a_cycle_follows_its_last_slots():
+    on = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Minimize(on), rules=tao.Runs(on, min_on=3))
+    assert problem.plan(6, past=[1, 0]).schedule[on].tolist() == [1, 0, 0, 0, 1, 1]
+    assert problem.plan(6, past=[0, 1, 0]).schedule[on].sum() == 1
+    with pytest.raises(tao.ModelError, match="cyclic=False"):
+        problem.plan(6, past=[0, 1, 0], cyclic=True)
+
+
+def test_a_constraint_that_the_past_puts_out_of_reach_says_so():
+    on = tao.Decision(tao.sets.Binary())
+    problem = tao.Problem(cp.Minimize(tao.average(tao.Signal([1, 2, 3, 4]) * on)), [on >= 0.7])
+    with pytest.raises(tao.InfeasibleError, match="with this past"):
+        problem.plan(past=[0, 0])
