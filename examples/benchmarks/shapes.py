@@ -90,9 +90,9 @@ def ward(nurses: int, seed: int = 7, *, is_soft: bool = False) -> Twice:
         tao.Runs(on, max_on=5, min_off=2),
     ]
     if is_soft:
-        last = tao.previous(on)
+        last = tao.previous(on, start="unknown")
         split = tao.Signal(sunday, nonneg=True) * cp.abs(on - last)
-        lone = cp.pos(last - tao.previous(last, start=1) - on)
+        lone = cp.pos(last - tao.previous(last, start="unknown") - on)
         mean += cp.sum(tao.average(5 * split + 3 * lone))
     problem = tao.Problem(cp.Minimize(mean), [days * on <= 19], rules=rules)
 

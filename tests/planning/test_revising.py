@@ -96,7 +96,7 @@ def test_a_start_is_improved_or_repaired(start):
 
 
 def test_a_start_is_kept_when_there_is_no_time():
-    problem, on, prices = tank(1)
+    problem, _, prices = tank(1)
     best = min(EVERY, key=lambda each: tank_total(each, prices))
     assert T * problem.plan(start=best, time_limit=1e-6).value == tank_total(best, prices)
 
