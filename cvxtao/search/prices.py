@@ -1,11 +1,9 @@
 """Prices the constraints, which leaves each unit to its own dynamic program."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxtao.base import clock
-from cvxtao.base.arrays import Array
-from cvxtao.dynamics.units import Units, units_of
+from cvxtao.dynamics.units import Units
 from cvxtao.reference.optimum import NEARLY_CLOSED
 from cvxtao.rules.rules import Rules
 from cvxtao.search.coupling import coupling_of
@@ -14,6 +12,7 @@ from cvxtao.search.program import solve
 from cvxtao.search.recovery import recover
 from cvxtao.search.search import Search
 from cvxtao.search.sweeps import Sweeps
+from cvxtao.search.units import units_of
 from cvxtao.search.written_out import holding, written_out
 from cvxtao.timeline.timeline import Timeline
 
@@ -40,7 +39,7 @@ def by_prices(search: Search, rules: Rules) -> bool:
         return False
     if rules.shares_variables and search.multipliers is None:
         return False
-    if (units := _units(rules)) is None:
+    if (units := units_of(rules)) is None:
         return False
     dual = DualFunction(search.form, units)
     has_many, size = has_many_states(timeline), timeline.count * timeline.model.columns
@@ -69,7 +68,7 @@ def has_many_states(timeline: Timeline) -> bool:
 
 def is_narrow(search: Search) -> bool:
     """Say whether the gap is too small for HiGHS to narrow, given many states."""
-    return search.value - search.bound <= _NARROW * abs(search.value) < np.inf
+    return search.value < np.inf and search.value - search.bound <= _NARROW * abs(search.value)
 
 
 def _first_fineness(search: Search, units: Units) -> int:
@@ -137,20 +136,3 @@ def _free_near_ties(search: Search, rules: Rules, dual: DualFunction) -> None:
         within = solve(search, holding(written_out(rules, best.slots), held), search.deadline)
         search.prove(min(within, best.bound + margin))
         free *= 4
-
-
-def _units(rules: Rules) -> Units | None:
-    timeline, own, width = rules.timeline, rules.in_a_slot, rules.timeline.model.columns
-    if own is None:
-        return units_of(timeline, rules.switches, sp.csr_array((0, width)), np.asarray)
-    plain, unknown = own.plain, np.zeros(own.shared.stop - width)
-
-    def excess(action: Array) -> Array:
-        return np.vstack(
-            [
-                own.excess(each, np.tile(action, (len(each), 1)), unknown)[:, plain]
-                for _, each in own.in_blocks(timeline)
-            ]
-        )
-
-    return units_of(timeline, rules.switches, own.pattern[plain][:, :width], excess)

@@ -70,7 +70,8 @@ def load(tape: Tape, order: Indices, features: Array, slot: int, own: Registers)
                 # One coefficient for each column keeps an interval from counting twice.
                 own.coefficients[term] = 0.0
                 first = first if tape.columns[first] == tape.columns[term] else term
-                own.coefficients[first] += value
+                total = own.coefficients[first] + value
+                own.coefficients[first] = 0.0 if abs(total) < CANCELLED * abs(value) else total
 
 
 @inlined
