@@ -36,6 +36,8 @@ class Recurrence(NamedTuple):
         Bounds on the states before each slot, and after the last.
     priced : array of int
         The columns that depend on the states, and have a cost.
+    rows, harms : array
+        The rules' rows, if they may be broken, and what each costs above and below 0.
     """
 
     order: Indices
@@ -45,6 +47,8 @@ class Recurrence(NamedTuple):
     lower: Array
     upper: Array
     priced: Indices
+    rows: Indices
+    harms: Array
 
 
 class Labels(NamedTuple):
@@ -205,9 +209,12 @@ def cheapest_labels(
                 for state in range(states):
                     own.lower[unit.carried[state, 0]] = kept.lower[label, state]
                     own.upper[unit.carried[state, 0]] = kept.upper[label, state]
-                if not execute(tape, unit.order, own):
+                if not (execute(tape, unit.order, own) or unit.rows.size):
                     continue
                 cost = kept.costs[label] + price
+                for place in range(unit.rows.size):
+                    value = own.lower[unit.rows[place]]
+                    cost += abs(value) * unit.harms[place, 0 if value > 0 else 1]
                 for place in range(unit.priced.size):
                     weight, column = weights[slot, place], unit.priced[place]
                     if weight != 0:
@@ -216,14 +223,19 @@ def cheapest_labels(
                     low, high = own.lower[unit.carried[state, 1]], own.upper[unit.carried[state, 1]]
                     found.lower[total, state] = min(max(low, unit.lower[slot + 1, state]), high)
                     found.upper[total, state] = max(min(high, unit.upper[slot + 1, state]), low)
+                    cost += 0.0 * low if unit.rows.size else 0.0
                 found.costs[total], found.nodes[total] = cost, moves[move, 1]
-                found.parents[total], found.moves[total], total = label, move, total + 1
+                found.parents[total], found.moves[total] = label, move
+                total += cost < math.inf
         if not total:
             return math.inf, is_exact
         count = _gather(found, total, bins, math.inf if is_exact else dear, cells, kept, relaxes)
         while count < 0:
             bins, is_exact = 0.8 * min(bins, 1e3 * kept.costs.size if is_exact else bins), False
-            count = _gather(found, total, bins, dear, cells, kept, relaxes)
+            # In a single bin, labels of several widths could still be too many.
+            count = _gather(
+                found, total, bins, dear if bins > 1 else math.inf, cells, kept, relaxes
+            )
         if count < 0.7 * kept.costs.size:
             bins = min(1.1 * bins, FINEST)
         for label in range(0 if relaxes else count):

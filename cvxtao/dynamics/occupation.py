@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.sets.listing import UNLISTED
-from cvxtao.timeline.simulation import Simulation
+from cvxtao.timeline.simulation import NONE_CARRIED, Simulation
 
 # The most moves of all units together.
 _MOST_MOVES = 100_000
@@ -61,7 +61,7 @@ def _listed(
             1,
         )
         table[:, states] = frontier.repeat(len(members), axis=0)
-        table = simulation.run(table, np.zeros((0, 2), np.int64))
+        table = simulation.run(table, NONE_CARRIED)
         rows = table[:, derived.rows[is_row]]
         is_kept = ((rows == 0) | ((rows < 0) & ~derived.equal[is_row])).all(axis=1)
         is_real = np.isfinite(table[:, shown]).all(axis=1)

@@ -1,5 +1,6 @@
 """A unit with states: its best path under prices, and a bound on that, by dynamic programming."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.dynamics.graph import Graph
 from cvxtao.dynamics.label_kernel import Cells, Labels, Recurrence, cheapest_labels
 from cvxtao.dynamics.step_kernel import Stages, Steps, cheapest_steps
-from cvxtao.timeline.simulation import Simulation
+from cvxtao.model.derived import Derived
+from cvxtao.timeline.simulation import NONE_CARRIED, Simulation
 from cvxtao.timeline.tape_kernel import EQUAL
 
 # The most pieces or labels that one unit's program may keep over all its slots: about 270 MB.
@@ -20,6 +22,11 @@ _MOST_FOUND = 1 << 21
 _SLACK = 1e-10
 # A label is dear if it is behind the cheapest by what an action can cost in so many slots.
 _DEAR = 8.0
+# The labels for each node where rules may be broken.
+_LENIENT = 64
+
+#: To break a rule by its whole size costs so many times what a slot can.
+HARM = 1e6
 
 
 class Path(NamedTuple):
@@ -33,22 +40,28 @@ class Path(NamedTuple):
 class MemberTables:
     """All the columns of every slot, by member. Units share no state, so one table serves all."""
 
-    def __init__(self, simulation: Simulation, members: Array) -> None:
+    def __init__(self, simulation: Simulation, members: Array, ends: Array | None = None) -> None:
+        """``ends`` has some values of each state, if its bounds are not to give its size."""
         self.simulation, derived = simulation, simulation.derived
-        self._states = derived.states[~derived.is_known[derived.states]]
+        is_moved = ~derived.is_known[derived.states]
+        self._states = derived.states[is_moved]
         self._actions, self._shape = members, (len(members), simulation.count, derived.size)
-        ends = np.abs([end[:, self._states] for end in simulation.finite_bounds])
+        if ends is None:
+            ends = np.vstack([end[:3, derived.states] for end in simulation.finite_bounds])
         #: For each column that is a state, a power of two that is about as large.
         self.sizes = np.ones(derived.size)
-        self.sizes[self._states] = 2.0 ** np.frexp(ends[:, :3].max(axis=(0, 1)))[1]
+        self.sizes[self._states] = 2.0 ** np.frexp(np.abs(ends[:, is_moved]).max(axis=0))[1]
+        self._given = np.eye(1, derived.size, derived.width) if is_moved.all() else simulation.known
         #: With each state at 0.
         self.values = self._at(0.0)
 
     def _at(self, states: Array | float) -> Array:
-        table = np.tile(self.simulation.known, (self._shape[0], 1))
-        table[:, : self._actions.shape[1]] = np.repeat(self._actions, self._shape[1], axis=0)
-        table[:, self._states] = states
-        return self.simulation.run(table, np.zeros((0, 2), np.int64)).reshape(self._shape)
+        table = np.empty(self._shape)
+        table[:] = self._given
+        table[:, :, : self._actions.shape[1]] = self._actions[:, None]
+        table[:, :, self._states] = states
+        self.simulation.run(table.reshape(-1, self._shape[2]), NONE_CARRIED)
+        return table
 
     @cached_property
     def slopes(self) -> Array:
@@ -56,31 +69,38 @@ class MemberTables:
         with np.errstate(invalid="ignore"):
             return self._at(self.sizes[self._states]) - self.values
 
-    @cached_property
-    def is_curved(self) -> Mask:
-        """Which columns are not affine in the states, given the action."""
-        derived = self.simulation.derived
-        marked = np.zeros(derived.size, bool)
-        for term, columns, pieces in zip(
-            derived.terms, derived.columns, derived.pieces, strict=True
-        ):
-            if term.kind == "product":
-                varies = derived.uses[pieces] @ (1.0 * derived.has_memory) > 0
-                marked[columns] = varies.reshape(-1, 2).all(axis=1)
-            elif term.kind != "copy":
-                marked[columns] = derived.has_memory[columns]
-        return derived.reached(marked, derived.inputs_of)
+
+class Course:
+    """What a unit with states is, whatever the data: the ``columns`` that depend on its states.
+
+    Attributes
+    ----------
+    states, rows, priced : array of int
+        The numbers of its states, the columns that are rows of rules, and those that can cost.
+    graph : Graph
+        Its automaton, on its members, with the moves in order.
+    """
+
+    def __init__(self, derived: Derived, columns: Indices, graph: Graph, members: int) -> None:
+        self.columns, self.members = columns, members
+        order = np.argsort(graph.moves[:, 0], kind="stable")
+        self.graph = replace(graph, moves=graph.moves[order], costs=graph.costs[order])
+        self.states = np.flatnonzero(np.isin(derived.states, columns, kind="table"))
+        self.rows, self.priced = columns[columns > derived.width], columns[columns < derived.width]
+        self.equal = derived.equal[self.rows - derived.width - 1]
+        self.order = np.sort(derived.steps[columns][derived.steps[columns] >= 0])
+        self.is_affine = self.states.size == 1 and not derived.is_curved[columns].any()
+        self._derived = derived
 
     @cached_property
-    def steps(self) -> Indices:
-        """The instruction of each column, or -1."""
-        found, targets = np.full(self._shape[2], -1), self.simulation.tape.targets
-        found[targets] = np.arange(targets.size)
-        return found
+    def given(self) -> Indices:
+        """The other columns that it reads."""
+        read = self._derived.inputs_of[self.columns].indices, self._derived.nexts[self.states]
+        return np.setdiff1d(np.concatenate(read), self.columns).astype(np.int64)
 
 
 class Recursion:
-    """``columns`` are those of a unit that depend on its states, and ``graph`` is on its members.
+    """A course on the data of some slots, from the nodes of its automaton that are first.
 
     Attributes
     ----------
@@ -90,18 +110,16 @@ class Recursion:
         Those of its automaton.
     """
 
-    def __init__(self, tables: MemberTables, columns: Indices, graph: Graph, members: int) -> None:
-        self._tables, self._columns, self._members = tables, columns, members
+    def __init__(self, tables: MemberTables, course: Course, is_first: Mask) -> None:
+        self._tables, self._course, self._members = tables, course, course.members
         self._simulation = simulation = tables.simulation
-        derived, order = simulation.derived, np.argsort(graph.moves[:, 0], kind="stable")
-        self._moves, self._costs = graph.moves[order], graph.costs[order]
-        self._firsts, self._nodes = np.flatnonzero(graph.is_first), graph.is_first.size
-        self._states = np.flatnonzero(np.isin(derived.states, columns, kind="table"))
-        self._rows = columns[columns > derived.width]
-        self.priced, self.moves = columns[columns < derived.width], graph.costs.size
+        self._moves, self._costs = course.graph.moves, course.graph.costs
+        self._firsts, self._nodes = np.flatnonzero(is_first), is_first.size
+        self._states, self._rows, self._order = course.states, course.rows, course.order
+        self.priced, self.moves = course.priced, self._costs.size
         # Round a cycle, `previous` starts from what the path itself leads to.
-        self._has_start = not (simulation.cyclic and derived.is_previous[self._states].any())
-        self._order = np.sort(tables.steps[columns][tables.steps[columns] >= 0])
+        wraps = simulation.cyclic and simulation.derived.is_previous[self._states].any()
+        self._has_start = not wraps
 
     def _of(self, table: Array, columns: Indices | int) -> Array:
         """Return some columns by slot and member."""
@@ -116,14 +134,14 @@ class Recursion:
     def _stages(self) -> tuple[Stages, float] | None:
         """The unit as one state that actions move by affine maps, if it is, and its size."""
         tables, derived, tape = self._tables, self._simulation.derived, self._simulation.tape
-        if self._states.size != 1 or not self._has_start or tables.is_curved[self._columns].any():
+        if not (self._course.is_affine and self._has_start):
             return None
         state, end = derived.states[self._states[0]], derived.nexts[self._states[0]]
         shift, slope = self._of(tables.values, end), self._of(tables.slopes, end)
         moved = np.abs(shift).max(where=np.isfinite(shift), initial=0.0)
         size = max(moved, abs(self._simulation.start[self._states[0]])) or tables.sizes[state]
         rows, rises = self._of(tables.values, self._rows), self._of(tables.slopes, self._rows)
-        equal = tape.operations[tables.steps[self._rows]] == EQUAL
+        equal = tape.operations[derived.steps[self._rows]] == EQUAL
         with np.errstate(all="ignore"):
             edges = -rows / rises * tables.sizes[state]
         low, high = (end[:, state, None] for end in self._simulation.bounds)
@@ -156,7 +174,7 @@ class Recursion:
         """
         fineness = min(fineness, self.finest(weights))
         if (folded := self._folded(weights)) is None:
-            return self._by_labels(prices, weights, fineness, bounds)
+            return self._by_labels(prices, weights, fineness, bounds, self._recurrence)
         assert self._stages is not None
         (stages, size), count = self._stages, len(prices)
         pieces = count * self._nodes * fineness + 2
@@ -207,14 +225,32 @@ class Recursion:
     def _recurrence(self) -> Recurrence:
         derived, (lower, upper) = self._simulation.derived, self._simulation.bounds
         states, nexts = derived.states[self._states], derived.nexts[self._states]
-        read = np.r_[derived.inputs_of[self._columns].indices, nexts]
-        given = np.setdiff1d(read, self._columns).astype(np.int64)
         low, high = (np.vstack([end[0, states], end[:, nexts]]) for end in (lower, upper))
-        values = self._of(self._tables.values, given)
-        return Recurrence(self._order, given, values, np.c_[states, nexts], low, high, self.priced)
+        given, carried = self._course.given, np.c_[states, nexts]
+        values, none = self._of(self._tables.values, given), np.zeros(0, np.int64)
+        return Recurrence(
+            self._order, given, values, carried, low, high, self.priced, none, np.zeros((0, 2))
+        )
 
-    def _by_labels(self, prices: Array, weights: Array, fineness: int, bounds: bool) -> Path:
-        simulation, unit, count = self._simulation, self._recurrence, len(prices)
+    def least_harmful(self, prices: Array, weights: Array, fineness: int) -> Path:
+        """Return the cheapest of the paths that break the rules least, each by its own size."""
+        unit, tables, weights = self._recurrence, self._tables, np.array(weights)
+        rows = np.abs([self._of(table, self._rows) for table in (tables.values, tables.slopes)])
+        sizes = rows.max(axis=(0, 1, 2), where=np.isfinite(rows), initial=0.0)
+        scale = np.abs(prices).max(where=np.isfinite(prices), initial=0.0) + self._costs.max(
+            initial=0.0
+        )
+        scale += np.abs(weights).max(axis=0) @ tables.sizes[self.priced]
+        harms = HARM * (scale or 1.0) / np.where(sizes > 0, sizes, 1.0)
+        free = np.full(unit.lower.shape, np.inf)
+        harms = np.c_[harms, harms * self._course.equal]
+        lenient = unit._replace(lower=-free, upper=free, rows=self._rows, harms=harms)
+        return self._by_labels(prices, weights, min(fineness, _LENIENT), False, lenient)
+
+    def _by_labels(
+        self, prices: Array, weights: Array, fineness: int, bounds: bool, unit: Recurrence
+    ) -> Path:
+        simulation, count = self._simulation, len(prices)
         most, states = max(fineness * self._nodes, self._firsts.size), self._states.size
         table = np.empty(4 << most.bit_length() >> 1, np.int64)
         keys, span = np.empty((most + 1, states + 1), np.int64), np.empty((3, states), np.int64)
@@ -229,7 +265,10 @@ class Recursion:
             np.fmax.reduce(finite, axis=1) - np.fmin.reduce(finite, axis=1)
         ).mean()
         held = np.abs(weights).mean(axis=0) @ self._tables.sizes[self.priced]
-        dear = float(_DEAR * ((spread + self._costs.max()) or held) * weights.any()) or np.inf
+        dear = (
+            float(_DEAR * ((spread + self._costs.max(initial=0.0)) or held) * weights.any())
+            or np.inf
+        )
 
         def run(unit: Recurrence, relaxes: bool) -> tuple[float, bool]:
             return cheapest_labels.for_work(work)(

@@ -40,7 +40,14 @@ class OuterApproximation:
     """What one thread searches with. The solutions and the bound go to ``found``.
 
     The problem is a polyhedron and a cost, and then any further cones of ``data``.
+
+    Attributes
+    ----------
+    nodes : int or None
+        If it is set, a search ends after so many nodes, or near the optimum, and proves nothing.
     """
+
+    nodes: int | None = None
 
     def __init__(
         self, region: Polyhedron, cost: Array, found: Incumbents, data: ConicData | None = None
@@ -73,6 +80,7 @@ class OuterApproximation:
     def search(self, deadline: float, *, near_first: bool) -> None:
         """Search the whole problem, until the time is up or the best solution is proved."""
         self._confirms = not near_first and self.integers > 0 and self._width <= _MOST_CONFIRMED
+        self._confirms &= self.nodes is None
         relaxed = self._continuous(None) if near_first or self._cones else None
         if relaxed is not None and near_first:
             # First look close to the continuous optimum, where good counts are and cuts are true.
@@ -173,6 +181,8 @@ class OuterApproximation:
                 row_upper=np.r_[region.row_upper, limits],
             )
         options = EXACT | {"time_limit": max(seconds, 0.0), "mip_abs_gap": 1e-8, "threads": 1}
+        if self.nodes is not None:
+            options |= {"mip_max_nodes": self.nodes, "mip_rel_gap": 1e-4}
         highs = (replace(region, is_integer=None) if is_linear else region).load(**options)
         size = self._cost.size
         highs.changeColsCost(size, np.arange(size), self._cost if cost is None else cost)

@@ -105,6 +105,7 @@ class IntegerProgram:
         near_first: bool = False,
         actions: Actions | None = None,
         start: Array | None = None,
+        nodes: int | None = None,
     ) -> Iterator[Incumbent | None]:
         """Yield better and better points, until one is the best or as good as ``enough``.
 
@@ -118,6 +119,8 @@ class IntegerProgram:
             The inputs that a schedule is made of. With them, a second thread fixes and searches.
         start : array, optional
             Their values in a schedule to start from, which need not be feasible.
+        nodes : int, optional
+            The most that HiGHS may search. Without a deadline, the outcome is then always the same.
         """
         if (scaled := self._scaled) is None:
             return
@@ -125,7 +128,7 @@ class IntegerProgram:
         first, second = (
             OuterApproximation(self._region, self._cost, found, self._data) for _ in "12"
         )
-        has_begun = threading.Event()
+        first.nodes, has_begun = nodes, threading.Event()
         if actions is not None:
             own = scaled.inputs[actions.columns]
             is_free = np.diff(own.matrix.indptr) > 0

@@ -156,6 +156,7 @@ class Derived:
         every = [*own, *hidden]
         self.states = _numbers(places[state.id] for state in every)
         self.nexts = _numbers(places[state.next.id] for state in every)
+        self.carried: Indices = np.column_stack([self.states, self.nexts])
         starts = (self._freezer.frozen(limits_of(state)[0], "a state").value for state in every)
         self.start: Array = join(
             np.broadcast_to(dense(start), state.shape).ravel()
@@ -229,6 +230,25 @@ class Derived:
     def has_memory(self) -> Mask:
         """Which columns depend on earlier actions."""
         return self.reached(np.isin(np.arange(self.size), self.states) & ~self.is_known)
+
+    @cached_property
+    def is_curved(self) -> Mask:
+        """Which columns are not affine in the states, given the action."""
+        marked = np.zeros(self.size, bool)
+        for term, columns, pieces in zip(self.terms, self.columns, self.pieces, strict=True):
+            if term.kind == "product":
+                varies = self.uses[pieces] @ (1.0 * self.has_memory) > 0
+                marked[columns] = varies.reshape(-1, 2).all(axis=1)
+            elif term.kind != "copy":
+                marked[columns] = self.has_memory[columns]
+        return self.reached(marked, self.inputs_of)
+
+    @cached_property
+    def steps(self) -> Indices:
+        """When each column is worked out, or -1 if it is given."""
+        found, targets = np.full(self.size, -1), np.r_[self.entries(lambda _: True), self.rows]
+        found[targets] = np.arange(targets.size)
+        return found
 
     @cached_property
     def unknown(self) -> Mask:

@@ -106,6 +106,13 @@ class Model:
             vars(other).pop(derived, None)
         return other
 
+    def at_prices(self, prices: Array) -> "Model":
+        """Return the model that minimises a cost of the extended action, with no constraints."""
+        box = Program.box(*self.actions.bounds())
+        other = self.varied(replace(box, objective=Affine.of(prices[None, :])))
+        other.places, other.left, other.right = [], box.rows, box.rows
+        return other
+
     @cached_property
     def ordinary_terms(self) -> Mask:
         """Which terms depend on ordinary variables."""

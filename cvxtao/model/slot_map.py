@@ -1,6 +1,7 @@
 """What one slot's action and data add to the averages, as a sum of products."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base import internals
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices, compact
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values, signals_in
 from cvxtao.base.printing import quoted
@@ -85,17 +86,20 @@ class SlotMap:
 
     def added(self, terms: Array) -> Array:
         """Add up each slot's terms by their entry of the extended action."""
-        return np.asarray(terms @ self._sums(self.rows, self.size))
+        return np.asarray(terms @ self._sums[0])
 
     def pulled(self, features: Array, prices: Array) -> Array:
         """Return each slot's cost of (x, 1), given the cost of an extended action."""
-        values = self.coefficients(features) * prices[self.rows]
-        return np.asarray(values @ self._sums(self.columns, self.width + 1))
+        return np.asarray(self.coefficients(features) * prices[self.rows] @ self._sums[1])
 
-    def _sums(self, places: Indices, count: int) -> Any:
-        return sp.csr_array(
-            (np.ones(places.size), places, np.arange(places.size + 1)), (places.size, count)
-        )
+    @cached_property
+    def _sums(self) -> list[Any]:
+        """What adds up the terms by their row, and by their column."""
+        count = self.rows.size
+        return [
+            compact(sp.csr_array((np.ones(count), places, np.arange(count + 1)), (count, size)))
+            for places, size in ((self.rows, self.size), (self.columns, self.width + 1))
+        ]
 
     def _feature(self, expression: cp.Expression) -> Indices:
         if id(expression) not in self._features:

@@ -62,7 +62,8 @@ class Assessment:
 
 
 class Rules:
-    """There may be none. ``switches`` may be given in the place of the listed `Runs`.
+    """There may be none. ``switches`` may be given in the place of the listed `Runs`, and
+    ``in_a_slot`` in the place of the listed constraints.
 
     In the long run it does not matter what came before the first slot.
 
@@ -79,6 +80,7 @@ class Rules:
         timeline: Timeline,
         listed: RuleList,
         switches: Switches | None = None,
+        in_a_slot: SlotRules | None = None,
         *,
         is_long_run: bool = False,
     ) -> None:
@@ -93,7 +95,7 @@ class Rules:
             self.switches = self.switches.after(none := np.zeros(len(self.switches)), none)
         if timeline.cyclic and self.switches:
             self.switches.require_no_past()
-        self.in_a_slot = slot_rules_of(timeline, listed.constraints)
+        self.in_a_slot = in_a_slot or slot_rules_of(timeline, listed.constraints)
         if self.in_a_slot:
             timeline.require_finite(self.in_a_slot.map)
         # The user's variables may be in use elsewhere, or come from another process.

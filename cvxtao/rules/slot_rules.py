@@ -38,13 +38,7 @@ class SlotRules:
         The rows of each rule.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        rules: list[cp.Constraint],
-        unknown: Mask | None = None,
-        last: When = When.LAST,
-    ) -> None:
+    def __init__(self, model: Model, rules: list[cp.Constraint], last: When = When.LAST) -> None:
         decisions, derived, self._ranges = model.statement.decisions, model.derived, Ranges(model)
         self._decisions, self._namings = decisions, model.state_namings
         if derived is None:
@@ -59,7 +53,6 @@ class SlotRules:
         rows, self._ranked = [lifter.affine(row) for _, row in own], lifter.terms
         sizes = [row.size for row in rows]
         self._is_final = np.repeat([rule.when != When.ALWAYS for rule, _ in own], sizes) > 0
-        self._unknown = np.zeros((0, 0), bool) if unknown is None else unknown
         self._states = [rule.state for rule, _ in own]
         outputs = [*rows, *(ranked.pieces for ranked in self._ranked)]
         inputs = [*(derived.inputs if derived else decisions), *self.variables]
@@ -123,20 +116,20 @@ class SlotRules:
         """Yield the slots a few at a time, with their coefficients."""
         for slots, part in timeline.parts(self.map):
             found = self.coefficients(self.map.features(part.data, part.count))
-            if self._is_final.any() or len(self._unknown):
-                found *= ~self._left_out(np.arange(timeline.count)[slots], timeline.count)
+            if self._is_final.any() or len(timeline.unknown):
+                found *= ~self._left_out(np.arange(timeline.count)[slots], timeline)
             yield slots, found
 
     def of(self, timeline: Timeline) -> Array:
         """Return the coefficients of all the slots."""
         return np.vstack([each for _, each in self.in_blocks(timeline)])
 
-    def _left_out(self, slots: Indices, count: int) -> Mask:
+    def _left_out(self, slots: Indices, timeline: Timeline) -> Mask:
         """Say which terms are of a row that does not hold in each of some slots."""
         rows = np.zeros((slots.size, self._sums.shape[1]), bool)
-        rows[slots < count - 1, : self.equal.size] = self._is_final
-        if (early := np.flatnonzero(slots < len(self._unknown))).size:
-            unknown = self._unknown[slots[early], : self.width]
+        rows[slots < timeline.count - timeline.has_end, : self.equal.size] = self._is_final
+        if (early := np.flatnonzero(slots < len(timeline.unknown))).size:
+            unknown = timeline.unknown[slots[early], : self.width]
             rows[early, : self.equal.size] |= unknown @ self.pattern[:, : self.width].T > 0
         return np.asarray(rows[:, self._rows])
 
@@ -248,4 +241,4 @@ def slot_rules_of(timeline: Timeline, rules: list[cp.Constraint]) -> SlotRules |
     model, last = timeline.model, timeline.last_rules
     if model.derived is not None:
         rules = [rule.constraint for rule in model.derived.rules if rule.when <= last]
-    return SlotRules(model, rules, timeline.unknown, last) if rules else None
+    return SlotRules(model, rules, last) if rules else None

@@ -38,6 +38,7 @@ class Ranges:
     def __init__(self, model: Model) -> None:
         is_listed = np.concatenate([listing_of(members).parts >= 0 for members in model.sets])
         self._reach = np.abs(model.actions.bounds()).max(axis=0)[: model.width] * ~is_listed
+        self.is_exact = not self._reach.any()
         self._firsts = [span.start for span in model.decisions.spans]
         self._sizes = np.diff([*self._firsts, model.width])
 

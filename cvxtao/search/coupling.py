@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.convex.affine import Affine, picking
 from cvxtao.dynamics.units import Units
+from cvxtao.model.model import Model
+from cvxtao.oracles.linear import Polyhedron
 from cvxtao.rules.rules import Rules
-from cvxtao.sets.base import region_of
+from cvxtao.sets.base import is_varying, region_of
 from cvxtao.sets.listing import UNLISTED
 
 
@@ -121,15 +123,34 @@ def _of_the_sets(rules: Rules) -> list[tuple[Affine, Mask]]:
     for number, span in enumerate(model.decisions.spans):
         if split[number] and (region := region_of(timeline.sets[number])) is not None:
             places = (np.c_[: timeline.count] * model.columns + np.r_[span]).ravel()
-            sums = Affine.of(region.matrix).after(picking(places, timeline.count * model.columns))
-            equal = region.row_lower == region.row_upper
-            has_floor = ~equal & (region.row_lower > region.matrix.minimum(0).sum(axis=1))
-            has_cap = equal | (region.row_upper < region.matrix.maximum(0).sum(axis=1))
-            found += [
-                (Affine(sums.matrix, -region.row_upper)[has_cap], equal[has_cap]),
-                (Affine(-sums.matrix, region.row_lower)[has_floor], equal[has_floor]),
-            ]
+            rows, equal = _limits_of(region)
+            found.append((rows.after(picking(places, timeline.count * model.columns)), equal))
     return found
+
+
+def set_limits(model: Model) -> Affine | None:
+    """Return the rows of the sets that are taken entry by entry, if they are fixed inequalities."""
+    assert model.derived is not None
+    found = [Affine.zero(0, model.width)]
+    for members, span, is_split in zip(
+        model.sets, model.decisions.spans, model.derived.split, strict=True
+    ):
+        if is_split and (is_varying(members) or (region := region_of(members)) is None):
+            return None
+        if is_split and region is not None:
+            rows, equal = _limits_of(region)
+            rows = Affine.stack([rows, rows[equal].times(-1.0)])
+            found.append(rows.after(picking(np.r_[span], model.width)))
+    return Affine.stack(found)
+
+
+def _limits_of(region: Polyhedron) -> tuple[Affine, Mask]:
+    """Return the rows of a region that some 0/1 point breaks, and which of them are equalities."""
+    matrix, equal = region.matrix, region.row_lower == region.row_upper
+    has_floor = ~equal & (region.row_lower > matrix.minimum(0).sum(axis=1))
+    has_cap = equal | (region.row_upper < matrix.maximum(0).sum(axis=1))
+    caps, floors = Affine.of(matrix, -region.row_upper), Affine.of(-matrix, region.row_lower)
+    return Affine.stack([caps[has_cap], floors[has_floor]]), np.r_[equal[has_cap], equal[has_floor]]
 
 
 def _soft(rules: Rules, units: Units) -> list[tuple[Affine, Affine, Indices, Array, Mask]]:

@@ -68,6 +68,8 @@ class ScheduleProgram:
     ----------
     softly : bool
         Minimise the violation of the constraints, and the objective only a little.
+    lenient : callable, optional
+        Says which constraints of the rules may then be violated too.
     only : collection of int, optional
         Have no objective, and only the constraints at these positions.
     """
@@ -79,6 +81,7 @@ class ScheduleProgram:
         size: float | None = None,
         *,
         softly: bool = False,
+        lenient: Callable[[cp.Constraint], bool] = lambda _: False,
         only: Collection[int] | None = None,
     ) -> None:
         items = [("a set", c) for c in encoding.members] + [("A rule", c) for c in encoding.rules]
@@ -117,6 +120,8 @@ class ScheduleProgram:
             program = replace(program.keeping(rows, cones), objective=Affine.zero(1, program.width))
         if softly:
             soft = np.r_[form.origin >= 0, np.zeros(len(program.rows) - form.origin.size, bool)]
+            for rule, own_rows in self.rows_of_rules():
+                soft[own_rows] = lenient(rule)
             relaxation = relax(program, typical, soft)
             cost = relaxation.objective.times(1e-4 / form.ranges.objective)
             program = replace(relaxation.program, objective=relaxation.program.objective + cost)

@@ -30,6 +30,8 @@ _STIFF = 3000.0
 _GIVEN_WAY, _MOST_CALIBRATIONS = 0.5, 8
 # A row that stays broken through a whole sweep has its own penalty multiplied by this.
 _INSISTING = 16.0
+# The sweeps that an earlier plan gets before a new one is made.
+_MOST_MENDS = 2
 # A move needs no bound, and so a dynamic program that is this much coarser, down to a least.
 _COARSER, _COARSEST = 2, 32
 
@@ -76,7 +78,7 @@ class Sweeps:
         self._centre, self._random = np.zeros(len(self._rows)), np.random.default_rng(0)
         self._moves: list[_Move] = []
         self._side = np.zeros(form.count)
-        self._bound, self._seconds = -np.inf, 0.0
+        self._bound, self._seconds, self._is_once = -np.inf, 0.0, False
 
     def _find_shares(self) -> list[_Share]:
         units, model, found = self._units, self._units.timeline.model, []
@@ -171,15 +173,20 @@ class Sweeps:
         self._refresh()
         return True
 
+    def _slots(self) -> Array:
+        numbers = np.column_stack([move.members for move in self._moves])
+        return self._units.timeline.completed(self._units.listing.picked(numbers, self._others))
+
     def _refresh(self) -> bool:
         """Offer the slots, and work out the rows from them. Say whether they are a plan."""
-        numbers = np.column_stack([move.members for move in self._moves])
-        slots = self._units.timeline.completed(self._units.listing.picked(numbers, self._others))
+        slots = self._slots()
         self._values = self._rows(np.nan_to_num(slots, posinf=0.0, neginf=0.0).ravel())
         self._values[self._local :] += self._side
         hard = self._rows[: self._coupling.equal.size]
         if (self._excess() > 1e-9 * hard.magnitude(np.abs(slots).ravel())).any():
             return False
+        if self._is_once:
+            return True
         attempt = self._search.offer(slots, is_checked=False)
         return attempt is not None and attempt.is_feasible
 
@@ -208,7 +215,7 @@ class Sweeps:
             )
         table = self._table[:, :, unit] + extra + (direct if others.size else 0.0)
         path = self._units.cheapest(unit, table, costs, fineness, bounds=False)
-        if path.cost == np.inf or np.array_equal(path.members, old.members):
+        if path.cost == np.inf or (np.array_equal(path.members, old.members) and old.cost < np.inf):
             return None
         added = self._added(unit, path.members)
         cost = (
@@ -254,7 +261,7 @@ class Sweeps:
                 before, after = limits.merit(
                     self._centre[rows], step[rows], self._values[rows] + [0 * change, change]
                 ).sum(axis=1)
-                if move.cost + after < old.cost + before - 1e-12 * abs(old.cost):
+                if move.cost + after < old.cost * (1 - 1e-12 * np.sign(old.cost)) + before:
                     self._values[rows] += change
                     self._moves[unit], moved = move, moved + 1
         return moved
@@ -294,6 +301,42 @@ class Sweeps:
                 self._prove(centre)
             idle = 0 if search.value - search.bound < 0.99 * gap else idle + 1
 
+    def once(self, rounds: int, start: Array | None) -> tuple[Array, bool] | None:
+        """Make one plan, whatever the clock says. Also say whether it keeps the coupling rows.
+
+        A ``start`` has the first actions of a plan for like data, which a few sweeps may mend.
+        """
+        self._is_once = True
+        if not self._start():
+            return None
+        if len(self._coupling) == self._coupling.equal.size and self._refresh():
+            return self._slots(), True
+        free = list(self._moves)
+        if start is not None and self._mend(start):
+            return self._slots(), True
+        self._moves = free
+        self._refresh()
+        self._calibrate(np.inf)
+        for _ in range(rounds):
+            self._settle(np.inf)
+        self._stiffen(np.inf)
+        return self._slots(), self._refresh()
+
+    def _mend(self, actions: Array) -> bool:
+        """Give each unit its best path in the room that the others leave. Say if that serves."""
+        numbers = self._units.listing.numbers_of(actions)
+        numbers = np.pad(numbers, ((0, self._units.timeline.count - len(numbers)), (0, 0)))
+        self._moves = [
+            _Move(members, np.inf, self._added(unit, members))
+            for unit, members in enumerate(numbers.T)
+        ]
+        self._refresh()
+        for _ in range(_MOST_MENDS):
+            self._sweep(_STIFF * self._step, np.inf)
+            if self._refresh():
+                return all(move.cost < np.inf for move in self._moves)
+        return False
+
     def _settle(self, deadline: float) -> None:
         began = clock.now()
         self._sweep(self._step, deadline)
@@ -301,7 +344,7 @@ class Sweeps:
         self._centre = self._limits.next(self._centre, self._step, self._values)
         if self._dual.form.count:
             self._price()
-        self._seconds = clock.now() - began
+        self._seconds = max(clock.now() - began, 1e-9)
 
     def _calibrate(self, deadline: float) -> None:
         """Raise the soft penalty until the units give way, at a cost that is not yet known."""
@@ -322,8 +365,9 @@ class Sweeps:
         is_link = np.arange(len(step)) >= self._local + self._dual.form.priced
         sweeps = (deadline - clock.now()) / self._seconds
         factor = max(_STIFFENING, _STIFF ** (1 / max(sweeps / 2, 1)))
-        factor = max(factor, _STIFFENING**2) if self._search.best is None else factor
-        for _ in range(_MOST_STIFFENINGS):
+        is_urgent = self._search.best is None and not self._is_once
+        factor = max(factor, _STIFFENING**2) if is_urgent else factor
+        for _ in range(_MOST_STIFFENINGS // (3 if self._is_once else 1)):
             if clock.now() > deadline:
                 break
             step = np.where(is_link, step, np.minimum(factor * step, _STIFF**2 * self._step))

@@ -18,6 +18,7 @@ from cvxtao.sets.formulation import Request, Use
 from cvxtao.sets.joint import Joint
 from cvxtao.sets.points import Points
 from cvxtao.sets.slots import SlotSets
+from cvxtao.timeline.simulation import NONE_CARRIED
 from cvxtao.timeline.timeline import Timeline
 
 
@@ -48,7 +49,7 @@ def written_out(rules: Rules, known: Array, *, is_tight: bool = True) -> Encodin
     )
     if model.derived is not None:
         simulation = timeline.simulation
-        bounds = simulation.bounds if is_tight else simulation.enclosure(np.zeros((0, 2), np.int64))
+        bounds = simulation.bounds if is_tight else simulation.enclosure(NONE_CARRIED)
         members += DerivedForm(simulation, rules.table, bounds).constraints
         box = _with_derived(box, bounds, slice(model.width, model.columns))
     return Encoding(

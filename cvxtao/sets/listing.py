@@ -118,6 +118,11 @@ class Listing:
         listed = self.members[numbers[..., self.parts], np.arange(self.parts.size)]
         return np.where(self.parts >= 0, listed, others)
 
+    def numbers_of(self, actions: Array) -> Indices:
+        """Undo `picked`: return each part's nearest member, for one action a row."""
+        distances = [np.abs(actions - member) @ self._sums for member in self.members]
+        return np.asarray(np.argmin(distances, axis=0))
+
     def linked(self, rows: Sparse, most: int = MOST_MEMBERS) -> tuple["Listing", Indices]:
         """Merge the parts that rows link, up to so many members. Also return each row's part.
 

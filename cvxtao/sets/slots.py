@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -81,9 +81,12 @@ class SlotSets:
 
     def bounds(self, data: SlotData, count: int) -> tuple[Array, Array]:
         """Return each entry's least and greatest value, in a row for each slot or one for all."""
-        members = self.over(data, count) if self.signals else self.members
-        lower, upper = flat_bounds(members)
+        lower, upper = flat_bounds(self.over(data, count)) if self.signals else self._box
         return lower.reshape(-1, self.size), upper.reshape(-1, self.size)
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        return flat_bounds(self.members)
 
     def membership(self, data: SlotData, points: Array) -> Membership:
         """Check one flat point for each slot."""

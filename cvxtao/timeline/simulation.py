@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +35,11 @@ _OPERATIONS = {
 WORK_A_TERM = 6.0
 # A column without a bound is taken to stay within so many times the size of a sample.
 _FAR = 1e6
+# A controller simulates the same model in every slot.
+_TAPES = WeakKeyDictionary[Derived, dict[tuple[bytes, When], tuple[Tape, Indices, int]]]()
+
+#: For `run`, where no state follows from the slot before.
+NONE_CARRIED: Indices = np.zeros((0, 2), np.int64)
 
 
 def is_opaque(term: Term) -> bool:
@@ -67,11 +73,15 @@ class Simulation:
         self.start, unknown, last_rules, cyclic, is_endless = edges
         self.derived, self.features, self._box, self.cyclic = derived, features, box, cyclic
         self.count, self.is_endless = len(features), is_endless
-        self.tape = _tape_of(derived, unknown, derived.when > last_rules)
+        known = _TAPES.setdefault(derived, {})
+        if (key := (unknown.tobytes(), last_rules)) not in known:
+            tape = _tape_of(derived, unknown, derived.when > last_rules)
+            known[key] = tape, _limits_in(derived, tape), int(np.diff(tape.pieces).max(initial=1))
+        self.tape, self._limits, self._most_pieces = known[key]
         #: Which states come to the first slot from the last.
         self.wraps: Mask = derived.is_previous & cyclic | is_endless
         self._order: Indices = np.arange(self.tape.targets.size)
-        self._carried: Indices = np.c_[derived.states, derived.nexts]
+        self._carried: Indices = derived.carried
         self._opaque = [n for n, term in enumerate(derived.terms) if is_opaque(term)]
         for number in self._opaque:
             own = np.isin(np.arange(derived.size), np.r_[derived.columns[number]])
@@ -84,7 +94,7 @@ class Simulation:
     def registers(self) -> Registers:
         """Return room for one thread to work in."""
         tape, (lower, upper) = self.tape, np.ones((2, self.derived.size))
-        ranked = np.empty((2, np.diff(tape.pieces).max(initial=1)))
+        ranked = np.empty((2, self._most_pieces))
         return Registers(tape.operations.copy(), np.empty(tape.scales.size), lower, upper, ranked)
 
     def _blank(self, actions: Array) -> Array:
@@ -97,15 +107,23 @@ class Simulation:
         """Return the table of a schedule, or of several, one after another."""
         derived, count = self.derived, self.count
         table = self.run(self._blank(actions), self._carried)
+        if not self.cyclic:
+            return table
         states, nexts = self._carried[derived.is_previous].T
         # Each pass carries the last slot's values one `previous` further round a cycle.
-        for _ in range(self.cyclic * min(states.size, 2 * len(derived.terms))):
+        for _ in range(min(states.size, 2 * len(derived.terms))):
             last = table[count - 1 :: count, nexts]
             if np.array_equal(table[::count, states], last, equal_nan=True):
                 break
             table[::count, states] = last
             self.run(table, self._carried)
         return table
+
+    def at(self, actions: Array, states: Array) -> Array:
+        """Return the table of slots that each start from given states."""
+        table = self._blank(actions)
+        table[:, self.derived.states] = states
+        return self.run(table, NONE_CARRIED)
 
     def run(self, table: Array, carried: Indices, order: Indices | None = None) -> Array:
         """Work out a table in place, or some instructions. States that are not ``carried`` stay."""
@@ -170,11 +188,7 @@ class Simulation:
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
         """Two tables around those of all schedules that keep the rules."""
-        derived, tape = self.derived, self.tape
-        rows = self._order[tape.targets > derived.width]
-        used = derived.uses[tape.pieces[rows, 0]]
-        is_alone = np.diff(used.indptr) == 1
-        return self.enclosure(np.c_[rows[is_alone], used.indices[used.indptr[:-1][is_alone]]])
+        return self.enclosure(self._limits)
 
     @cached_property
     def finite_bounds(self) -> tuple[Array, Array]:
@@ -219,6 +233,15 @@ def arguments_of(term: Term, flat: Any) -> list[Any]:
     places = spans(argument.size for argument in term.atom.args)
     pairs = zip(places, term.atom.args, strict=True)
     return [flat[place].reshape(argument.shape, order="C") for place, argument in pairs]
+
+
+def _limits_in(derived: Derived, tape: Tape) -> Indices:
+    """Pair the instruction of each row that has one column with that column."""
+    rows = np.flatnonzero(tape.targets > derived.width)
+    used = derived.uses[tape.pieces[rows, 0]]
+    is_alone = np.diff(used.indptr) == 1
+    pairs = rows[is_alone], used.indices[used.indptr[:-1][is_alone]]
+    return np.column_stack(pairs).astype(np.int64)
 
 
 def _tape_of(derived: Derived, unknown: Mask, is_left_out: Mask) -> Tape:

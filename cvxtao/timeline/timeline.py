@@ -89,6 +89,12 @@ class Timeline:
             return np.zeros((0, 0), bool)
         return derived.unknown[self.elapsed : 0 if self.cyclic else None]
 
+    def following(self, starts: Array, elapsed: int, *, has_end: bool) -> "Timeline":
+        """Return these slots as they come after so many others, which left these states."""
+        other = Timeline(self.model, self.data, self.count, self.first, self.index)
+        other.starts, other.elapsed, other.has_end = starts, elapsed, has_end
+        return other
+
     @staticmethod
     def of(model: Model, call: str) -> "Timeline":
         """Return the recordings of a model's signals, which must all have one."""
@@ -170,13 +176,9 @@ class Timeline:
     @cached_property
     def action_bounds(self) -> tuple[Array, Array]:
         """Each entry's least and greatest value, one slot a row."""
-        each = [sets.bounds(self.data, self.count) for sets in self.model.slot_sets]
-        lower, upper = (
-            np.hstack(
-                [np.broadcast_to(own[side], (self.count, own[side].shape[1])) for own in each]
-            )
-            for side in (0, 1)
-        )
+        lower, upper = np.empty((2, self.count, self.model.width))
+        for sets, span in zip(self.model.slot_sets, self.model.decisions.spans, strict=True):
+            lower[:, span], upper[:, span] = sets.bounds(self.data, self.count)
         return lower, upper
 
     @cached_property
@@ -184,8 +186,8 @@ class Timeline:
         """What works out the derived columns, which the model must have."""
         derived = self.model.derived
         assert derived is not None
-        self.require_finite(derived.map)
-        features = derived.map.features(self.data, self.count)
+        if not np.isfinite(features := derived.map.features(self.data, self.count)).all():
+            self.require_finite(derived.map)
         start = derived.start if self.starts is None else self.starts
         edges = Edges(start, self.unknown, self.last_rules, self.cyclic, self.is_endless)
         return Simulation(derived, features, self.action_bounds, edges)

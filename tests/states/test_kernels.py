@@ -5,10 +5,11 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 import cvxtao as tao
-from cvxtao.dynamics.units import units_of
+from cvxtao.model.rules import RuleList
+from cvxtao.rules.rules import Rules
+from cvxtao.search.units import units_of
 from tests.states.by_hand import ends, schedules, within
 
 COUNT, LEVELS, SEEDS = 8, np.array([-1.0, 0.0, 1.0]), range(6)
@@ -56,7 +57,7 @@ def drawn(kind, seed):
         rules = [state.next == of_cvxpy + moved]
         after = ends(lambda t, s, a: of_numpy(s, a) + 0.6 * a + drift[t], 0.1, ALL)
     timeline = tao.Problem(cp.Minimize(x), rules=rules)._instance().timeline(COUNT)
-    units = units_of(timeline, None, sp.csr_array((0, timeline.model.columns)), np.asarray)
+    units = units_of(Rules(timeline, RuleList()))
     (recursion,) = units.recursions.values()
     assert units.listing.members.ravel().tolist() == LEVELS.tolist()
     weights = np.zeros((COUNT, recursion.priced.size))
