@@ -374,6 +374,7 @@ class Problem:
         horizon: int | None = None,
         hard: Any = (),
         rules: Any = (),
+        period: int | None = None,
         engine: str = "auto",
         solver: str | None = None,
     ) -> Controller:
@@ -397,6 +398,8 @@ class Problem:
         rules : list of Runs
             They are added to the problem's, and never broken. A resumed controller has those that
             it had.
+        period : int, optional
+            The data's cycle in slots, for its forecasts. By default it is found from the data.
         engine, solver
             As for `solve`.
 
@@ -409,7 +412,7 @@ class Problem:
         >>> int(sum(controller.step()[on] for _ in range(101)))
         25
         """
-        options = self._options(V, rtol, engine, solver, horizon, hard, rules)
+        options = self._options(V, rtol, engine, solver, horizon, hard, rules, period)
         if resume is None:
             return Controller(started(self._statement, options, _read_start(start)))
         state = resumed(self._statement, resume, options.engine, options.solver)
@@ -419,6 +422,7 @@ class Problem:
             or options.V not in (None, saved.V)
             or options.rtol not in (_CONTROLLER_RTOL, saved.rtol)
             or options.horizon not in (None, saved.horizon)
+            or options.period not in (None, saved.period)
             or options.hard not in ((), saved.hard)
             or (
                 options.switches
@@ -427,12 +431,20 @@ class Problem:
         ):
             raise ValueError(
                 "A resumed controller has its own multipliers and V. Leave out start, V and rtol, "
-                "and horizon, hard and rules too."
+                "and horizon, hard, rules and period too."
             )
         return Controller(state)
 
     def _options(
-        self, V: Any, rtol: Any, engine: Any, solver: Any, horizon: Any, hard: Any, rules: Any
+        self,
+        V: Any,
+        rtol: Any,
+        engine: Any,
+        solver: Any,
+        horizon: Any,
+        hard: Any,
+        rules: Any,
+        period: Any,
     ) -> Options:
         self._statement.refuse_leximin("A controller")
         horizon = None if horizon is None else as_count(horizon, "horizon")
@@ -442,10 +454,12 @@ class Problem:
             as_positive(rtol, "rtol"),
             read_engine(engine),
             read_solver(solver),
-            is_paced=horizon is not None or bool(self._statement.signals or self.rules or runs),
+            is_paced=horizon is not None
+            or bool(self._statement.signals or self._statement.rules or runs),
             switches=runs,
             horizon=horizon,
             hard=read_hard(self._statement, hard, horizon),
+            period=None if period is None else as_count(period, "period"),
         )
 
     def backtest(
@@ -456,15 +470,27 @@ class Problem:
         start: Result | Reference | None = None,
         hard: Any = (),
         rules: Any = (),
+        ahead: Any = None,
+        period: int | None = None,
         engine: str = "auto",
         solver: str | None = None,
+        reference: bool = True,
         time_limit: float = SECONDS,
     ) -> Result:
         """Run `controller` over the recorded slots, with their number as its horizon.
 
         It sees each slot only when it comes. The result covers all the slots, and its optimum is
         the best in hindsight under the problem's rules, the search for which gets ``time_limit``
-        seconds. The other options are those of `controller`.
+        seconds. The options that are not listed here are those of `controller`.
+
+        Parameters
+        ----------
+        ahead : mapping, optional
+            For any `Signal`, how much of it is known beyond the present slot: a number of slots, an
+            array with one such number a slot, or a function from the rows that are known so far to
+            a forecast of those that follow.
+        reference : bool
+            If False, the optimum in hindsight is skipped.
 
         Examples
         --------
@@ -477,9 +503,10 @@ class Problem:
         """
         instance, seconds = self._instance(), as_positive(time_limit, "time_limit")
         options = self._options(
-            V, rtol, engine, solver, recording_to_test(instance).count, hard, rules
+            V, rtol, engine, solver, recording_to_test(instance).count, hard, rules, period
         )
-        return backtest(started(self._statement, options, _read_start(start)), instance, seconds)
+        state = started(self._statement, options, _read_start(start))
+        return backtest(state, instance, ahead, seconds * as_flag(reference, "reference"))
 
     def diagnose(self) -> Diagnosis:
         """Find which of the paper's assumptions hold for `run`, and its constants.

@@ -27,6 +27,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     name : str, optional
     nonneg : bool
         Promise that it is never negative. CVXPY then knows that ``weight * cp.pos(...)`` is convex.
+    late : bool
+        Whether a controller learns it only after the slot's action, from `Controller.observe`.
 
     Examples
     --------
@@ -37,6 +39,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     array([0., 1., 0., 1.])
     """
 
+    _is_late = False
+
     def __init__(
         self,
         values: Any = None,
@@ -44,6 +48,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
         shape: Any = None,
         name: str | None = None,
         nonneg: bool = False,
+        late: bool = False,
     ) -> None:
         own = getattr(values, "name", None)
         name = own if name is None and isinstance(own, str) else name
@@ -56,11 +61,12 @@ class Signal(cp.Parameter):  # type: ignore[misc]
         shape = wanted or () if slots is None else slots.shape[1:]
         super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
+        self._is_late = as_flag(late, "late")
         self._index = values.index if hasattr(values, "iloc") else None
         if slots is not None and hasattr(values, "iloc") and values.ndim == 2:
             self._slots, self._axes = _by_columns(slots, values.columns)
         if slots is not None:
-            require_finite(self, self._slots, 0)
+            require_finite(self, self._slots, 0, index_of(self))
 
 
 def _by_columns(slots: Any, columns: Any) -> tuple[Any, Axes]:
@@ -112,7 +118,7 @@ def _as_slots(values: Any, name: str) -> Any:
     return slots
 
 
-def require_finite(signal: Signal, slots: Any, first: int) -> None:
+def require_finite(signal: Signal, slots: Any, first: int, index: Any = None) -> None:
     """Refuse some slots of a signal, from this number on, unless finite and rightly signed."""
     is_signed = signal.attributes["nonneg"]
     for start in range(0, len(slots), 1 << 14):
@@ -125,8 +131,7 @@ def require_finite(signal: Signal, slots: Any, first: int) -> None:
                 mend = "It was declared with nonneg=True, so mend the data or leave that out."
             raise ModelError(
                 f"The signal `{name}` is {np.ravel(block[slot])[entry]} in "
-                f"{slot_name(index_of(signal) if len(slots) > 1 else None, first + start + slot)}. "
-                + mend
+                f"{slot_name(index, first + start + slot)}. {mend}"
             )
 
 
@@ -168,6 +173,11 @@ def slot_name(index: Any, slot: int) -> str:
 def recording_of(signal: Signal) -> Any:
     """Return a signal's slots, or None if it is only known live."""
     return signal._slots  # noqa: SLF001
+
+
+def is_late(signal: Signal) -> bool:
+    """Say whether a signal is known only after the slot's action."""
+    return signal._is_late  # noqa: SLF001
 
 
 def index_of(signal: Signal) -> Any:

@@ -11,7 +11,7 @@ from cvxtao.base.checks import as_constraints
 from cvxtao.control.floors import MOST_NUMBERS, Floors
 from cvxtao.control.restriction import Restriction
 from cvxtao.control.slot_rows import SlotRows
-from cvxtao.convex.affine import Affine
+from cvxtao.convex.affine import Affine, placed
 from cvxtao.errors import ModelError
 from cvxtao.model.keyed import Keys
 from cvxtao.model.model import Model
@@ -83,7 +83,8 @@ class Budgets:
             for row in np.flatnonzero(is_floor & (np.diff(self.matrix.indptr) > 1)):
                 own = self.matrix[[row]].toarray()[0]  # The extent of a sum is only a bound.
                 self.relief[row] = -own @ model.actions.argmin(own)
-            self.floors = self._floors(abs(self.matrix) @ moves == 0, rules)
+            if model.derived is None:
+                self.floors = self._floors(abs(self.matrix) @ moves == 0, rules)
         self._horizon, self._has_floors = horizon, bool(is_floor.any())
 
     def _floors(self, is_fixed: Mask, rules: SlotRules | None) -> Floors | None:
@@ -137,10 +138,12 @@ class Budgets:
 
         def cost_of(weights: Array) -> Array:
             cost = slot.cost_of(weights)
-            return cost if later is None else cost + later.matrix.T @ weights[rows]
+            if later is not None:
+                cost[: action.size] += later.matrix.T @ weights[rows]
+            return cost
 
         def range_of(cost: Array) -> float:
-            return float(np.abs(cost * allowed.offered.widths).max())
+            return float(np.abs(cost * allowed.widths).max())
 
         weights, scale = np.zeros(slot.sums.size), range_of(slot.cost) or 1.0
         (units, rises), tried = np.zeros((2, room.size)), []
@@ -159,7 +162,8 @@ class Budgets:
         if np.count_nonzero(units) > 1:  # Otherwise the oracle has minimised that very row.
             matrix, constants = slot.matrix(rows)
             over_room = Affine(matrix, constants - room)
-            over_room = over_room if later is None else over_room + later
+            if later is not None:
+                over_room += Affine(placed(later.matrix, 0, matrix.shape[1]).matrix, later.offset)
             budgets = Rows(over_room, np.zeros(room.size, bool), 1 / sizes)
             found = allowed.nearest(slot.cost, [budgets], action)
             tried.append((found, excess_of(found)))

@@ -7,6 +7,9 @@ import numpy as np
 from cvxtao.base.arrays import Array
 from cvxtao.control import commitments
 from cvxtao.control.budgets import Budgets
+from cvxtao.control.foresight import Expectation
+from cvxtao.control.lookahead import Lookahead, Outlook
+from cvxtao.control.memory import Memory
 from cvxtao.control.offers import Offer
 from cvxtao.control.pace import Pace
 from cvxtao.control.restriction import Offered, Restriction
@@ -14,7 +17,7 @@ from cvxtao.control.slot_rows import SlotRows
 from cvxtao.control.stepper import Stepper
 from cvxtao.convex.batched import SlotData
 from cvxtao.dynamics import automaton
-from cvxtao.errors import AccuracyWarning, InfeasibleError, warn
+from cvxtao.errors import AccuracyWarning, InfeasibleError, ModelError, warn
 from cvxtao.model.rules import name_of
 from cvxtao.sets.base import DecisionSet, is_varying
 from cvxtao.sets.scenarios import Scenarios
@@ -50,48 +53,114 @@ class Chooser:
         sets = list(self._model.sets)
         if self._rules and not any(is_varying(s) or isinstance(s, Scenarios) for s in sets):
             self._offered(sets, (0,) * len(sets)).require_formulated()
+        is_linked = self._model.derived is not None or self._switches is not None
+        self.lookahead, self._readings = Lookahead(stepper) if is_linked else None, stepper.readings
 
-    def choose(self, pace: Pace, offer: Offer, data: SlotData, steps: int) -> tuple[Array, Pace]:
+    def can_have(self, memory: Memory) -> bool:
+        """Say whether a plan and some values can be of this model."""
+        plan, learnt = memory.plan, memory.learnt
+        if plan is not None and plan.actions.shape[1] != self._model.width:
+            return False
+        if learnt is None or self.lookahead is None or (own := self.lookahead.values) is None:
+            return learnt is None
+        return learnt.values.table.shape == own.shape and learnt.values[2].size == len(own.limits)
+
+    def choose(
+        self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation | None
+    ) -> tuple[Array, Pace]:
         """Return the action, and the pace with what was found out in choosing it."""
         slot, left, allowed = self.slot, self._horizon - steps - 1, None
-        if self._switches is None and self._rules is None:
+        extremes = expected.extremes() if expected and self._readings.has_late else []
+        if self.lookahead is None and self._rules is None:
             action = slot.cheapest(offer.oracles)
         else:
-            if self._switches is not None and pace.switches is not None:
+            allowed = self._allowed(pace, offer, data, steps, expected)
+            if pace.switches and self._switches and not isinstance(allowed, Outlook):
                 slot.cost[:] += pace.switches.prices(self._switches)
-            allowed = self._allowed(pace, offer, data, steps)
-            action = allowed.cheapest(slot.cost)
+            action, slot.completed = allowed.cheapest(slot.cost), allowed.completed
+            if expected is not None and extremes and self._rules is not None:
+                action = self._safest(action, pace, offer, steps, expected)
         if not pace.spent.size or left < 0:
             slot.add_up(action)
         else:
+            for reading in extremes:  # A budget must hold however the late signals turn out.
+                slot.price_reading(reading, self._readings.data(reading), pace.multipliers)
+                if not slot.add_up(action, self._room_left(pace, steps)):
+                    break
             action, pace = self._within_budgets(action, pace, offer, allowed, steps)
         if allowed is not None:
             self._check(action, pace, allowed, steps)
+        if isinstance(allowed, Outlook):
+            pace = pace._replace(memory=allowed.memory, is_on_plan=allowed.is_planned(action))
+        elif pace.is_on_plan:
+            pace = pace._replace(is_on_plan=False)
         return action, pace
 
-    def take(self, pace: Pace, data: SlotData, action: Array, steps: int) -> None:
-        """Add up an action that was not chosen here."""
-        excess = np.zeros(0)
-        if self._rules is not None:
-            excess = self._rules.excess(
-                self._coefficients(data, steps), action[None], np.zeros(0), is_log=True
-            )[0]
-            self.excess = excess
-        if rule := self._broken_rule(action, pace, excess):
+    def _safest(
+        self, action: Array, pace: Pace, offer: Offer, steps: int, expected: Expectation
+    ) -> Array:
+        """Keep the rules of this slot however its late signals turn out, if an action does."""
+        cases = [
+            self._allowed(pace, offer, self._readings.data(reading), steps, expected, reading)
+            for reading in expected.extremes()
+        ]
+
+        def harms(action: Array) -> list[float]:
+            return [float(case.excess(action[None]).sum()) for case in cases]
+
+        pairs = zip(cases, harms(action), strict=True)
+        others = [case.cheapest(self.slot.cost) for case, harm in pairs if harm]
+        return min([action, *others], key=lambda each: sum(harms(each))) if others else action
+
+    def take(self, pace: Pace, reading: Array, action: Array, steps: int, cause: str) -> None:
+        """Add up an action after the fact: it was ``"taken"``, or met what was ``"observed"``."""
+        excess, columns, data = np.zeros(0), action, self._readings.data(reading)
+        if self.lookahead is not None and self._model.derived is not None:
+            slot = self.lookahead.slot(reading, pace.states, steps)
+            table = slot.simulation.of(action[None])
+            excess, columns = self.lookahead.excess(slot, table)[0], table[0, : self._model.columns]
+            self._require_defined(columns, steps)
+        elif self._rules is not None:
+            coefficients = self._coefficients(data, steps)
+            excess = self._rules.excess(coefficients, action[None], np.zeros(0), is_log=True)[0]
+        self.excess = excess if self._rules else None
+        if cause == "taken" and (rule := self._broken_rule(action, pace, excess)):
             self._warn_once(
                 "taken",
                 f"The action taken in slot {steps:,} breaks {rule}. It counts all the same, and "
                 "result().breaches lists it.",
             )
-        if self.budgets.floors is not None:
+        elif excess.any():
+            self._warn_once(
+                "rule",
+                f"With its late signals, slot {steps:,} breaks "
+                f"{self._broken_rule(action, pace, excess)}, and result().breaches lists it.",
+            )
+        if self.budgets.floors is not None and cause == "taken":
             self.budgets.floors.forget()
-        self.slot.add_up(action)
+        is_within = self.slot.add_up(columns, self._room_left(pace, steps))
+        if cause == "observed" and not is_within and steps < self._horizon:
+            self._warn_once(
+                "budget",
+                f"With its late signals, slot {steps:,} exceeds the budget of "
+                f"{self.budgets.name(int((self.slot.spent > self._own_room).argmax()))}.",
+            )
+
+    def _room_left(self, pace: Pace, steps: int) -> Array:
+        self.budgets.room(pace.spent, steps, self._own_room)
+        return self._room
+
+    def _require_defined(self, columns: Array, steps: int) -> None:
+        if not np.isfinite(columns).all():
+            raise ModelError(
+                f"In slot {steps:,}, a state or an expression of the problem has no finite value. "
+                "Check the domains of its atoms against this slot's data. Nothing has changed."
+            )
 
     def _offered(self, sets: list[DecisionSet], key: tuple[int, ...] | None) -> Offered:
         if key is None or (offered := self._offers.get(key)) is None:
-            offered = Offered(
-                sets, self._switches, self._own, self._rules, is_lasting=key is not None
-            )
+            rules = self._rules if self._model.derived is None else None
+            offered = Offered(sets, self._switches, self._own, rules, is_lasting=key is not None)
             if key is not None and len(self._offers) < _MOST_OFFERS:
                 self._offers[key] = offered
         return offered
@@ -102,15 +171,31 @@ class Chooser:
             Timeline(self._model, data, 1, steps).require_finite(self._rules.map)
         return self._rules.coefficients(features)
 
-    def _allowed(self, pace: Pace, offer: Offer, data: SlotData, steps: int) -> Restriction:
-        barred, switches = None, self._switches
+    def _allowed(
+        self,
+        pace: Pace,
+        offer: Offer,
+        data: SlotData,
+        steps: int,
+        expected: Expectation | None = None,
+        guess: Array | None = None,
+    ) -> Restriction:
+        """Return the slot's actions. A ``guess`` is a reading other than the ``expected`` one."""
+        barred, switches, lookahead = None, self._switches, self.lookahead
         if switches is not None and pace.switches is not None:
             barred = pace.switches.barred(switches, self._horizon - steps - 1)
-        return Restriction(
-            self._offered(offer.sets, tuple(offer.numbers) if offer.is_lasting else None),
-            partial(self.slot.cheapest, offer.oracles),
-            barred,
-            None if self._rules is None else self._coefficients(data, steps),
+        offered = self._offered(offer.sets, tuple(offer.numbers) if offer.is_lasting else None)
+        coefficients = None if offered.rules is None else self._coefficients(data, steps)
+        plain = Restriction(
+            offered, partial(self.slot.cheapest, offer.oracles), barred, coefficients
+        )
+        if lookahead is None or expected is None or any(offer.numbers):
+            return plain
+        if not lookahead.serves(expected):
+            return plain
+        reading = expected.reading if guess is None else guess
+        return Outlook(
+            plain, lookahead, expected, pace, steps, cost=self.slot.cost, reading=reading
         )
 
     def _within_budgets(
@@ -154,6 +239,8 @@ class Chooser:
         """Hold the action to every rule by arithmetic."""
         broken, excess = allowed.broken(action), allowed.excess(action[None])[0]
         self.excess = excess if self._rules else None
+        if self._model.derived is not None:
+            self._require_defined(self.slot.columns, steps)
         if (switches := self._switches) is not None:
             switches.require_zero_or_one(switches.of(action[None]), f"in slot {steps:,}")
             if pace.switches is not None and broken[self._own :].any():
@@ -164,6 +251,7 @@ class Chooser:
                     f"breaks that of `{switches.names[np.flatnonzero(broken)[-1]]}`. Nothing has "
                     "changed."
                 )
+        excess = excess * (not self._readings.has_late)  # Only `observe` can tell.
         if (broken.any() or excess.any()) and (rule := self._broken_rule(action, pace, excess)):
             self._warn_once(
                 "rule",

@@ -39,15 +39,17 @@ def probed(
     if not (are_due := are_due & can_commit(switches)).any():
         return state
     table, matrix = np.array(uses), slot.matrix(slot.budgets)[0]
-    sizes = abs(matrix) @ allowed.offered.widths
+    sizes = abs(matrix) @ allowed.widths
     cost = matrix.T @ (1 / np.where(sizes > 0, sizes, 1.0))
+    cost = cost[: allowed.offered.widths.size]
     for switch in np.flatnonzero(are_due):
         is_it = np.arange(len(switches)) == switch
         on, off = (
             allowed.holding(np.outer(row, is_it)).cheapest(cost) for row in np.eye(2, dtype=bool)
         )
         if (switches.of(on) - switches.of(off))[switch] > 0.5:
-            (probes, mean, least, greatest), use = table[:, :, switch], matrix @ (on - off)
+            probes, mean, least, greatest = table[:, :, switch]
+            use = matrix @ (allowed.completed(on) - allowed.completed(off))
             if not probes[0]:
                 table[1:, :, switch] = use
             probes += 1

@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, as_positive
+from cvxtao.base.arrays import Array, as_flag, as_positive
 from cvxtao.base.files import FilePath
 from cvxtao.base.parameters import is_computed
 from cvxtao.base.returned import returned
+from cvxtao.base.signal import is_late
 from cvxtao.control import storage
+from cvxtao.control.ahead import read_ahead
+from cvxtao.control.foresight import Sight
 from cvxtao.control.growth import GrowthAlarm
+from cvxtao.control.measurements import Measurements
 from cvxtao.control.offers import Offers
 from cvxtao.control.pace import Pace
-from cvxtao.control.readings import Readings
 from cvxtao.control.review import review
 from cvxtao.control.state import State, rebuilt, restored
 from cvxtao.control.stepper import Stepper
 from cvxtao.errors import AccuracyWarning, ModelError, warn
 from cvxtao.results.result import Result
 from cvxtao.search.optimum import SECONDS
+from cvxtao.sets.base import DecisionSet
 from cvxtao.timeline.timeline import Timeline
 
 
@@ -34,10 +38,13 @@ class Controller:
     """
 
     def __init__(self, state: State) -> None:
-        self._state = state
-        self._offers = Offers(state.stepper.model, state.log, {})
-        self._readings = Readings(state.stepper.model.statement)
+        self._begin(state, {})
         self._alarm, self._has_warned = GrowthAlarm(state), False
+
+    def _begin(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
+        self._state, model = state, state.stepper.model
+        self._offers, self._readings = Offers(model, state.log, brought), state.stepper.readings
+        self._measurements = None if model.derived is None else Measurements(model)
 
     @property
     def steps(self) -> int:
@@ -47,55 +54,105 @@ class Controller:
     def __repr__(self) -> str:
         return f"<Controller after {self.steps:,} steps>"
 
-    def step(self, offers: Mapping[Any, Any] | None = None) -> Mapping[Any, Any]:
+    def step(
+        self, offers: Mapping[Any, Any] | None = None, *, ahead: Mapping[Any, Any] | None = None
+    ) -> Mapping[Any, Any]:
         """Return this slot's decisions, keyed by decision or by name.
 
         Parameters
         ----------
         offers : mapping, optional
-            For each `Signal`, its values in this slot. For a decision over `Scenarios`, the
-            number of the one that came up. For any decision, a set within its Y that takes the
-            place of its own for this slot.
+            For each `Signal` that is not late, its values in this slot. For a `State`, its measured
+            value, which replaces the computed one. For a decision over `Scenarios`, the number of
+            the one that came up. For any decision, a set within its Y that takes the place of its
+            own for this slot.
+        ahead : mapping, optional
+            For any `Signal`, what is known or forecast of the slots after this one, one slot a
+            row. Beyond that, the controller forecasts for itself.
         """
         before = self._state
         try:
-            self._state, action = self._stepped(before, offers)
+            self._state, action = self._stepped(before, offers, ahead)
             return action
         except BaseException:  # Ctrl-C may come even after the assignment.
             self._state = before
             raise
 
-    def _stepped(self, state: State, offers: Any) -> tuple[State, Mapping[Any, Any]]:
-        reading, offers = self._readings.split(offers)
-        data, log = self._readings.data(reading), state.log
+    def _stepped(self, state: State, offers: Any, ahead: Any) -> tuple[State, Mapping[Any, Any]]:
+        readings, log = self._readings, state.log
+        if log.awaits:
+            self._require_observed("the next step")
+        reading, offers = readings.split(offers)
+        ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
+        if not state.stepper.is_current():
+            state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)
+        if self._measurements is not None and offers is not None:
+            states, offers = self._measurements.split(offers, state.pace.states)
+            if not np.array_equal(states, state.pace.states):
+                state = state._replace(pace=state.pace._replace(states=states, is_on_plan=False))
+        data = readings.data(reading)
         try:
             offer = self._offers.read(offers, data)
         except ModelError:
             self._require_usable(reading, state.stepper)
             raise
         if log.steps >= self._alarm.due:
-            self._alarm.inspect(state, self._offers, self._readings)
-        is_brought, has_changed = min(offer.numbers) < 0, not state.stepper.is_current()
-        if has_changed or (is_brought and not state.stepper.options.spans_Y):
-            state = rebuilt(state, spans_Y=is_brought, is_paced=is_brought)
-            log = log._replace(since=log.steps) if has_changed else log
+            self._alarm.inspect(self._state, self._offers, readings)
+        if (is_brought := min(offer.numbers) < 0) and not state.stepper.options.spans_Y:
+            state = rebuilt(state, spans_Y=True, is_paced=True)
         stepper, V, pace, _, _, pacer = state
         if pacer is None:
             prices = stepper.step.prices(pace.multipliers)
             extended = action = stepper.model.actions.argmin(prices, offer.oracles)
             following = Pace(stepper.step.after(action, pace.multipliers, V)[1])
         else:
-            if not pacer.slot.price_reading(reading, data, pace.multipliers):
+            if readings.has_late:
+                readings.require_finite(reading, log.steps)
+            elif not pacer.slot.price_reading(reading, data, pace.multipliers):
                 self._require_usable(reading, stepper)
-            action, pace, following = pacer.step(pace, offer, data, log.steps)
+            sight = None
+            if ahead or pacer.looks:
+                sight = Sight(reading, log.history, ahead or {}, pace.memory.foretold)
+            action, pace, following = pacer.step(pace, offer, data, log.steps, sight)
             extended = pacer.slot.extended
         if is_brought:
             for position, span in enumerate(stepper.model.decisions.spans):
                 self._offers.require_within(action[span], position, "The set offered for")
-        log = log.added(
-            extended, offer.numbers, reading, pacer.chooser.excess if pacer else None, following
-        )
+        log = log.added(extended, offer.numbers, reading, following, awaits=readings.has_late)
+        if pacer is not None and (pacer.looks or stepper.rules):
+            log.note(pacer.chooser.excess, pacer.slot.columns)
         return State(stepper, V, following, pace, log, pacer), stepper.model.decisions.keyed(action)
+
+    def observe(self, signals: Mapping[Any, Any]) -> None:
+        """Give the last slot's values of every late `Signal`, before the next step.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxtao as tao
+        >>> got, send = tao.Signal(late=True), tao.Decision(tao.sets.Binary())
+        >>> controller = tao.Problem(cp.Maximize(tao.average(got * send) - send / 2)).controller()
+        >>> for _ in range(8):
+        ...     action = controller.step()
+        ...     controller.observe({got: 1})
+        >>> float(action[send])
+        1.0
+        """
+        log = self._state.log
+        if not self._readings.has_late:
+            raise ValueError("No signal is late. Declare one as Signal(..., late=True).")
+        if not log.awaits:
+            raise ValueError("There is no slot to observe. Call observe() once after each step().")
+        reading = self._readings.observed(log.readings[log.last_row], signals)
+        self._readings.require_finite(reading, self.steps - 1)
+        self._amend(log.last[: self._state.stepper.model.width].copy(), reading, "observed")
+
+    def _require_observed(self, before: str) -> None:
+        if self._state.log.awaits:
+            names = " and ".join(f"`{s.name()}`" for s in self._readings.signals if is_late(s))
+            raise ValueError(
+                f"Slot {self.steps - 1:,} still lacks its late signals. Give {names} to observe() "
+                f"before {before}. Nothing has changed."
+            )
 
     def _require_usable(self, reading: Array, stepper: Stepper) -> None:
         self._readings.require_finite(reading, self.steps)
@@ -121,26 +178,36 @@ class Controller:
                 "all the same, so the optimum may be no fair comparison. This is said only once.",
             )
             self._has_warned = True
+        self._amend(action, log.readings[log.last_row].copy(), "taken", has_strayed=bool(fault))
+
+    def _amend(
+        self, action: Array, reading: Array, cause: str, *, has_strayed: bool = False
+    ) -> None:
+        """Do the last slot again, with this action and this reading."""
+        state, log = self._state, self._state.log
         following, row = state._replace(pace=state.previous), log.last_row
-        before = log.actions[row].copy(), log.excess[row].copy()
+        rings = log.actions, log.readings, log.excess, log.derived
+        before = [ring[row].copy() for ring in rings]
         if (pacer := state.pacer) is not None:
-            pace, action = (
-                pacer.take(state.previous, data, action, log.steps - 1),
-                pacer.slot.extended,
-            )
+            pace = pacer.take(state.previous, reading, action, log.steps - 1, cause)
+            action = pacer.slot.extended
         else:
             if not state.stepper.options.spans_Y and not self._is_within_reach(action):
                 following = rebuilt(following, spans_Y=True, values=state.stepper.model.values)
             multipliers = following.pace.multipliers
             pace = Pace(following.stepper.step.after(action, multipliers, following.V)[1])
-        amended = log.amended(action, pace)._replace(has_strayed=log.has_strayed or bool(fault))
+        amended = log.amended(action, pace)._replace(
+            has_strayed=log.has_strayed or has_strayed, awaits=log.awaits and cause == "taken"
+        )
         try:
             self._state = following._replace(pace=pace, previous=following.pace, log=amended)
-            log.actions[row] = action
-            if pacer is not None and pacer.chooser.excess is not None:
-                log.excess[row] = pacer.chooser.excess
+            log.actions[row], log.readings[row] = action, reading
+            if pacer is not None:
+                log.note(pacer.chooser.excess, pacer.slot.columns)
         except BaseException:
-            self._state, (log.actions[row], log.excess[row]) = state, before
+            self._state = state
+            for ring, own in zip(rings, before, strict=True):
+                ring[row] = own
             raise
 
     def _is_within_reach(self, action: Array) -> bool:
@@ -152,20 +219,23 @@ class Controller:
             for low, high, v in ends
         )
 
-    def result(self, average: str = "staggered", *, time_limit: float = SECONDS) -> Result:
+    def result(
+        self, average: str = "staggered", *, reference: bool = True, time_limit: float = SECONDS
+    ) -> Result:
         """Return the usual result for the recent slots, and change nothing.
 
         ``average="full"`` covers all the slots that are kept, and not just the staggered window.
         With signals, or without probabilities, the optimum is the best in hindsight for those
         slots. It is None if nothing on offer could have met the constraints. Under the problem's
-        rules, the search for it gets ``time_limit`` seconds.
+        rules, the search for it gets ``time_limit`` seconds. ``reference=False`` skips it.
         """
         self._require_a_step("result")
+        self._require_observed("result()")
         if average not in ("staggered", "full"):
             raise ValueError(f'average must be "staggered" or "full", not {average!r}.')
         state, seconds = self._state, as_positive(time_limit, "time_limit")
         window = state.log.kept(0) if average == "full" else state.log.window
-        return review(state, window, self._offers, self._readings, seconds)
+        return review(state, window, self._offers, seconds * as_flag(reference, "reference"))
 
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
@@ -194,9 +264,8 @@ class Controller:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         engine, solver = state["options"].engine, state["options"].solver
-        self._state = restored(state["statement"], state["saved"], engine, solver, "The controller")
-        self._offers = Offers(self._state.stepper.model, self._state.log, state["brought"])
-        self._readings = Readings(state["statement"])
+        own = restored(state["statement"], state["saved"], engine, solver, "The controller")
+        self._begin(own, state["brought"])
         self._alarm, self._has_warned = state["alarm"], state["has_warned"]
         if (pacer := self._state.pacer) is not None:
             pacer.chooser.warned |= state["warned"]

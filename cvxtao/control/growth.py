@@ -46,7 +46,8 @@ class GrowthAlarm:
             # A paced multiplier grows by a factor, up to a ceiling.
             is_far = (state.pacer.runaways(state.pace) > 1e-4) & (np.abs(now) > np.abs(before) / 2)
             growth = np.inf if is_far.any() else 0.0
-            if not growth and self._falls_behind(state, offers, readings):
+            has_states = state.stepper.model.derived is not None
+            if not (growth or has_states) and self._falls_behind(state, offers, readings):
                 # It may be only a season, so the proof must hold for a long stretch.
                 start = max(state.log.steps - _MOST_RECORDED, state.log.since)
                 growth = np.inf if state.log.steps - start >= _MOST_RECORDED / 2 else _WANDERING
@@ -58,7 +59,10 @@ class GrowthAlarm:
         self._start, self._before, self._total = state.log.steps, state.pace, state.log.total
         self.due = self._start + (min(2 * count, _LONGEST) if is_growing else _SHORTEST)
         self._has_warned &= is_growing
-        if is_growing and growth > _WANDERING and not self._has_warned:
+        if is_growing and not self._has_warned and state.stepper.model.derived is not None:
+            self._has_warned = True
+            warn(ConvergenceWarning, _without_a_proof(state))
+        elif is_growing and growth > _WANDERING and not self._has_warned:
             try:
                 _require_feasible(state, offers, readings, start, [now - before, now])
             except ProvenInfeasibleError as proof:
@@ -91,6 +95,17 @@ class GrowthAlarm:
         sampled = np.mean(log.actions[log.rows(slots)] @ prices)
         taken = max(sampled, (log.total - self._total) @ prices / count)
         return is_known and bool(miss / count > taken - _least_costs(recording, prices).mean())
+
+
+def _without_a_proof(state: State) -> str:
+    """Under states only a search could prove it, which would stall a live system."""
+    assert state.pacer is not None
+    form, row = state.stepper.form, int(state.pacer.runaways(state.pace).argmax())
+    name = form.model.describe_row(int(form.origin[row])) if row < form.priced else "a constraint"
+    return (
+        f"The multipliers keep growing, as {name} is still missed. It may be that no schedule "
+        "keeps it under the rules: result() searches the recent slots for one."
+    )
 
 
 def _require_feasible(

@@ -12,12 +12,15 @@ from cvxtao.timeline.timeline import Timeline
 
 
 def recording_seen(
-    model: Model, log: Log, slots: range, offers: Offers, readings: Readings
+    model: Model, log: Log, slots: range, offers: Offers, readings: Readings, horizon: int = 0
 ) -> tuple[Timeline, bool]:
     """Return the slots' data and sets, and whether every set that was offered is still known."""
     rows = log.rows(slots)
     data = readings.data(log.readings[rows])
     recording = Timeline(model, data, len(slots))
+    if (derived := model.derived) is not None:
+        recording.starts = log.derived[rows[0], derived.states - model.width]
+        recording.elapsed, recording.has_end = slots.start, slots.stop == horizon
     lower, upper = recording.bounds()
     actions, sets = log.actions[rows], []
     recording.model = model.within(

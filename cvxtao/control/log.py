@@ -10,9 +10,12 @@ from cvxtao.control.pace import Pace
 from cvxtao.control.saved import MOST_COUNT, Saved
 from cvxtao.results.history import staggered_start
 from cvxtao.results.records import MULTIPLIERS_KEPT
+from cvxtao.timeline.forecast import MOST_SEEN
 
 #: The last slots are kept: at most so many, and so many numbers (8 MB), but at least 64 slots.
 MOST_SLOTS, MOST_NUMBERS = 1 << 17, 1 << 20
+# With states, it may keep so many times the numbers to have the slots that a forecast learns from.
+_FOR_A_FORECAST = 8
 
 
 class Mark(NamedTuple):
@@ -36,47 +39,60 @@ class Log(NamedTuple):
         a set that the caller brought. An action is the extended one.
     excess : array
         Likewise, by how much it broke each row of the rules on one slot, as they then were.
+    derived : array
+        Likewise, its derived columns.
     since : int
         The first slot under the present values of the parameters.
     has_strayed : bool
         Whether an action was ever taken that was not on offer.
+    awaits : bool
+        Whether the last slot's late signals are still only what they were expected to be.
     """
 
     actions: Array
     offers: Indices
     readings: Array
     excess: Array
+    derived: Array
     total: Array
     steps: int
     since: int
     marks: Mapping[int, Mark]
     has_strayed: bool = False
+    awaits: bool = False
 
     @staticmethod
-    def empty(size: int, decisions: int, signals: int, rules: int) -> "Log":
+    def empty(size: int, decisions: int, signals: int, rules: int, derived: int) -> "Log":
         """Return the log before the first slot."""
-        rows = 1 + min(MOST_SLOTS, max(MOST_NUMBERS // (size + signals + rules), 64))
-        ring = (
-            np.zeros((rows, size)),
-            np.zeros((rows, decisions), np.int64),
-            np.zeros((rows, signals)),
-        )
-        return Log(*ring, np.zeros((rows, rules)), np.zeros(size), 0, 0, {})
+        slots = MOST_NUMBERS // (size + signals + rules + derived)
+        slots = max(slots, min(_FOR_A_FORECAST * slots, MOST_SEEN) * bool(derived), 64)
+        rows = 1 + min(MOST_SLOTS, slots)
+        actions, *others = (np.zeros((rows, n)) for n in (size, signals, rules, derived))
+        offers, (readings, excess, columns) = np.zeros((rows, decisions), np.int64), others
+        return Log(actions, offers, readings, excess, columns, np.zeros(size), 0, 0, {})
 
     def added(
-        self, action: Array, offers: list[int], reading: Array, excess: Array | None, pace: Pace
+        self, action: Array, offers: list[int], reading: Array, pace: Pace, *, awaits: bool
     ) -> "Log":
-        """Return the log with one more slot."""
-        actions, numbers, readings, broken, total, steps, since, marks, has_strayed = self
+        """Return the log with one more slot. The caller must `note` the rest of it, if any."""
+        actions, numbers, readings, excess, derived, total, steps, since, marks, strayed, _ = self
         row = steps % len(actions)
         actions[row], numbers[row], readings[row], steps = action, offers, reading, steps + 1
-        if excess is not None:
-            broken[row] = excess
-        log = Log(
-            actions, numbers, readings, broken, total + action, steps, since, marks, has_strayed
-        )
+        rings = actions, numbers, readings, excess, derived
+        log = Log(*rings, total + action, steps, since, marks, strayed, awaits)
         # The steps with at most three leading binary digits: 1, ..., 8, 10, 12, 14, 16, 20, ...
         return log.marked(pace) if steps < 8 * (steps & -steps) else log
+
+    def note(self, excess: Array | None, columns: Array) -> None:
+        """Put what the last slot broke, and its derived columns, in the ring."""
+        if excess is not None:
+            self.excess[self.last_row] = excess
+        if count := self.derived.shape[1]:
+            self.derived[self.last_row] = columns[-count:]
+
+    def history(self, count: int) -> Array:
+        """Return the readings of the last so many slots, as far as they are kept."""
+        return self.readings[self.rows(self.kept(max(self.steps - count, 0)))]
 
     def amended(self, action: Array, pace: Pace) -> "Log":
         """Return the log with another last action. The caller must then put that in the ring."""
@@ -125,12 +141,14 @@ class Log(NamedTuple):
             "offers": self.offers[rows],
             "readings": self.readings[rows],
             "excess": self.excess[rows],
+            "derived": np.nan_to_num(self.derived[rows], posinf=0.0, neginf=0.0),
             "total": self.total,
             "mark_steps": np.array(steps, np.int64),
             "mark_totals": np.reshape([mark.total for mark in marks], (-1, self.total.size)),
             "mark_multipliers": states,
             "mark_costs": np.array([mark.cost for mark in marks], float),
             "has_strayed": np.array(int(self.has_strayed)),
+            "awaits": np.array(int(self.awaits)),
         }
 
     def restored(self, saved: Saved) -> "Log":
@@ -149,13 +167,15 @@ class Log(NamedTuple):
                 )
             ),
             has_strayed=bool(saved.has_strayed),
+            awaits=bool(saved.awaits),
         )
         rows = log.rows(log.kept(log.steps - len(saved.actions)))
         first = len(saved.actions) - rows.size
         log.actions[rows], log.offers[rows] = saved.actions[first:], saved.offers[first:]
         log.readings[rows] = saved.readings[first:]
-        if saved.excess.size:
-            log.excess[rows] = saved.excess[first:]
+        for ring, own in ((log.excess, saved.excess), (log.derived, saved.derived)):
+            if own.size:
+                ring[rows] = own[first:]
         return log
 
 
@@ -165,7 +185,7 @@ def fits(saved: Saved) -> bool:
     return bool(
         saved.actions.shape == (len(saved.offers), size)
         and len(saved.readings) == len(saved.actions)
-        and (not saved.excess.size or len(saved.excess) == len(saved.actions))
+        and all(len(own) == len(saved.actions) for own in (saved.excess, saved.derived) if own.size)
         and saved.mark_totals.shape == (marks, size)
         and len(saved.mark_multipliers) == marks
         and saved.mark_multipliers.shape[1] > 0
@@ -184,4 +204,5 @@ def possible(saved: Saved) -> Mapping[str, Any]:
         "offers": saved.offers > -MOST_COUNT,
         "mark_steps": marks == sorted({step for step in marks if 0 < step <= steps} | doublings),
         "has_strayed": int(saved.has_strayed) in (0, 1),
+        "awaits": 0 <= int(saved.awaits) <= min(steps, 1),
     }

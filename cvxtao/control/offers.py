@@ -50,7 +50,7 @@ class Offers:
         least_number = min(int(log.offers.min()), *brought, 0)
         self._layout, self._sets, self._slot_sets = model.decisions, model.sets, model.slot_sets
         self._varying = [i for i, sets in enumerate(model.slot_sets) if sets.signals]
-        self._namings = model.namings
+        self._namings, self._statement = model.namings, model.statement
         self._oracles: list[list[Any]] = [
             [None if is_varying(part) else oracle_of(part) for part in alternatives(members)]
             for members in self._sets
@@ -131,6 +131,11 @@ class Offers:
 
     def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
         shape = self._layout.shapes[position]
+        if self._statement.rules.has_derived:
+            raise ModelError(
+                f"A controller that keeps {self._statement.first_rule} plans with the set of "
+                f"{self._name(position)}, and takes no other. Write what varies as a Signal."
+            )
         if isinstance(members, Scenarios) or as_shape(members.shape) != shape:
             raise ModelError(
                 f"Offer {self._name(position)} one set of shape {shape}, not {members!r}."

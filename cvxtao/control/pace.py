@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxtao.algorithm.pacing_kernel import MEMORY, STATISTICS
 from cvxtao.base.arrays import Array, Indices
+from cvxtao.control.memory import Memory
 from cvxtao.control.saved import Saved
 from cvxtao.control.switching import SwitchState, as_table, from_table
 from cvxtao.dynamics.switches import Switches
@@ -33,6 +34,10 @@ class Pace(NamedTuple):
         Those that `seen` comes from.
     spent : array
         What the slots have added to the hard budgets, each at the parameters' values of its time.
+    states : array
+        The values of the model's states, `previous` included.
+    is_on_plan : bool
+        Whether they are those that the plan in the `memory` leads to.
     """
 
     multipliers: Array
@@ -40,6 +45,9 @@ class Pace(NamedTuple):
     slots: int = 0
     spent: Array = np.zeros(0)
     switches: SwitchState | None = None
+    states: Array = np.zeros(0)
+    memory: Memory = Memory()
+    is_on_plan: bool = False
 
     @staticmethod
     def first(multipliers: Array, budgets: int = 0, switches: Switches | None = None) -> "Pace":
@@ -65,7 +73,9 @@ class Pace(NamedTuple):
         seen = _from_table(np.hstack([by_key(keys, table[:, :-1], wanted), table[:, -1:]]))
         slots = self.slots * bool(np.isin(wanted, keys).all())
         switches = self.switches and self.switches._replace(uses=None)  # They are probed anew.
-        return Pace(np.maximum(multipliers, floor), seen, slots, self.spent, switches)
+        memory = self.memory._replace(plan=None, learnt=None)
+        multipliers = np.maximum(multipliers, floor)
+        return Pace(multipliers, seen, slots, self.spent, switches, self.states, memory)
 
 
 def _as_table(statistics: Array) -> Array:
@@ -89,6 +99,9 @@ def arrays(pace: Pace, previous: Pace) -> dict[str, Any]:
         "status": as_table(pace.switches),
         "status_before": as_table(previous.switches),
         "paid": np.array([pace.paid, previous.paid]),
+        "states": np.array([pace.states, previous.states]),
+        "is_on_plan": np.array(int(pace.is_on_plan)),
+        **pace.memory.arrays(),
     }
 
 
@@ -101,9 +114,12 @@ def restored(saved: Saved, last_spent: Array) -> tuple[Pace, Pace]:
         from_table(saved.status_before, paid_before),
     )
     spent_before = saved.spent_before if saved.spent_before.size else saved.spent - last_spent
+    (states, before), memory = saved.states, Memory.restored(saved)
+    now = saved.spent, status, states, memory, bool(saved.is_on_plan)
+    earlier = spent_before, status_before, before, memory
     return (
-        Pace(saved.multipliers, seen, slots, saved.spent, status),
-        Pace(saved.previous, seen_before, max(slots - 1, 0), spent_before, status_before),
+        Pace(saved.multipliers, seen, slots, *now),
+        Pace(saved.previous, seen_before, max(slots - 1, 0), *earlier),
     )
 
 
@@ -114,7 +130,7 @@ def fits(saved: Saved) -> bool:
         saved.multipliers.shape == saved.previous.shape == (count,)
         and saved.seen.shape == saved.seen_before.shape
         and saved.seen.shape == ((0, 0) if saved.paced < 0 else (_FIELDS, count + 1))
-        and saved.paid.size == 2
+        and saved.paid.size == len(saved.states) == 2
     )
 
 
@@ -123,6 +139,7 @@ def possible(saved: Saved) -> Mapping[str, Any]:
     return {
         "paced": -1 <= saved.paced <= saved.steps,
         "spent": saved.spent_before.size in (0, saved.spent.size),
+        "is_on_plan": int(saved.is_on_plan) in (0, 1),
         "seen": _can_be_seen(saved.seen),
         "seen_before": _can_be_seen(saved.seen_before),
     }

@@ -1,7 +1,7 @@
 """Algorithm 1 with a step and a Y that come from the slots seen, and with a horizon."""
 
 import contextlib
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
 from cvxtao.control import scales
 from cvxtao.control.chooser import Chooser
+from cvxtao.control.foresight import Expectation, Foresight, Sight
 from cvxtao.control.offers import Offer
 from cvxtao.control.pace import Pace, Seen
 from cvxtao.control.stepper import Stepper, warm_up
@@ -19,10 +20,13 @@ from cvxtao.engines.numeric import NoRoomError
 from cvxtao.errors import Error, SolverError
 from cvxtao.results.context import Context
 from cvxtao.sets.base import FlatOracle
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 
 # Y grows by this factor, so many times at most, while the subproblem has no point in it.
 _GROWTH, _MOST_GROWTHS = 4, 12
+# Under a plan, one slot adds at most so much to the age of a price.
+_MOST_AGEING = 4
 
 
 class Pacer:
@@ -49,11 +53,18 @@ class Pacer:
             scales.unbounded(form), options.engine, options.solver
         )
         warm_up(self._engine)
+        model, self._foresight = stepper.model, Foresight(stepper.model, options.period)
+        self._nexts = np.zeros(0, np.int64) if model.derived is None else model.derived.nexts
+        has_own_runs = bool(stepper.own_switches and model.statement.signals)
+        #: Whether `step` needs a `Sight` even where nothing is given of later slots.
+        self.looks = model.derived is not None or has_own_runs or stepper.readings.has_late
         self._following(self.first(np.zeros(form.count)), self.constants, 0)
 
     def first(self, multipliers: Array) -> Pace:
         """Return what is known before the first slot."""
-        return Pace.first(multipliers, len(self.chooser.budgets.limits), self.stepper.switches)
+        pace = Pace.first(multipliers, len(self.chooser.budgets.limits), self.stepper.switches)
+        derived = self.stepper.model.derived
+        return pace if derived is None else pace._replace(states=derived.start)
 
     def context(self) -> Context:
         """Return what a result says of how its slots were made."""
@@ -72,24 +83,72 @@ class Pacer:
         )
 
     def step(
-        self, pace: Pace, offer: Offer, data: SlotData, steps: int
+        self, pace: Pace, offer: Offer, data: SlotData, steps: int, sight: Sight | None = None
     ) -> tuple[Array, Pace, Pace]:
-        """Return the action of the slot that `slot` has priced, and the pace before and after."""
+        """Return the action of the slot, and the pace before and after.
+
+        The caller has priced `slot`, unless there are late signals.
+        """
+        expected = None
+        if sight is not None:
+            expected = self._foresight.expectation(pace.memory, sight, steps)
+            pace = pace._replace(memory=expected.memory)
+            if self.stepper.readings.has_late:
+                data = self._priced_as_expected(expected, pace.multipliers, steps)
         if is_due := scales.is_due(pace.slots):
             if pace.slots:
                 self._prepare(pace.seen)
-            pace = self._probed(pace, offer.oracles)
-        action, pace = self.chooser.choose(pace, offer, data, steps)
+            pace = self._probed(pace, self._oracle(pace, offer, steps, sight))
+        action, pace = self.chooser.choose(pace, offer, data, steps, expected)
         if is_due or not self._Y:
             self._prepare(pace.seen)
+        if pace.is_on_plan and self.stepper.form.priced:
+            pace = self._aged(pace)
         return action, pace, self._after(pace, steps)
 
-    def take(self, pace: Pace, data: SlotData, action: Array, steps: int) -> Pace:
-        """Return what is known after an action that was not chosen here."""
+    def _aged(self, pace: Pace) -> Pace:
+        """Shorten the steps of a row that a plan misses or keeps in long runs.
+
+        Such a plan moves whole runs when the price moves a little.
+        """
+        seen = pace.seen.copy()
+        own = seen[: self.stepper.form.priced]
+        own["age"] += (own["persistence"] / 2).clip(1, _MOST_AGEING) - 1
+        return pace._replace(statistics=seen.view(float))
+
+    def _priced_as_expected(
+        self, expected: Expectation, multipliers: Array, steps: int
+    ) -> SlotData:
+        """Price the slot at the mean of its features, and return its expected data."""
+        readings, model = self.stepper.readings, self.stepper.model
+        data = readings.data(expected.reading)
+        is_spread = expected.fit.is_noise and not self.slot.is_linear
+        outcomes = expected.outcomes() if is_spread else expected.reading[None]
+        features = model.slot_map.features(readings.data(outcomes), len(outcomes))
+        if not self.slot.price(features.mean(axis=0), multipliers):
+            Timeline(model, data, 1, steps).require_usable()
+            self.slot.price_reading(expected.reading, data, multipliers)
+        return data
+
+    def _oracle(self, pace: Pace, offer: Offer, steps: int, sight: Sight | None) -> FlatOracle:
+        """Return an oracle of the columns, in which each derived one is free within its bounds."""
+        lookahead, width = self.chooser.lookahead, self.stepper.model.width
+        if lookahead is None or lookahead.derived is None or sight is None:
+            return partial(self.slot.cheapest, offer.oracles)
+        lower, upper = lookahead.box(sight.reading, pace.states, steps)
+        return lambda cost: np.r_[
+            self.slot.cheapest(offer.oracles, cost), np.where(cost < 0, upper, lower)[width:]
+        ]
+
+    def take(self, pace: Pace, reading: Array, action: Array, steps: int, cause: str) -> Pace:
+        """Return what is known after a slot that turned out otherwise, as `Chooser.take` has it."""
         self._prepare(pace.seen)
-        self.slot.price(self.stepper.model.slot_map.features(data, 1)[0], pace.multipliers)
-        self.chooser.take(pace, data, action, steps)
-        return self._after(pace, steps)
+        data = self.stepper.readings.data(reading)
+        if not self.slot.price_reading(reading, data, pace.multipliers):
+            self.stepper.readings.require_finite(reading, steps)
+            Timeline(self.stepper.model, data, 1, steps).require_usable()
+        self.chooser.take(pace, reading, action, steps, cause)
+        return self._after(pace._replace(is_on_plan=False), steps)
 
     def _after(self, pace: Pace, steps: int) -> Pace:
         convex = self.constants if self._is_constant else self._engine.minimize(pace.multipliers)
@@ -97,7 +156,10 @@ class Pacer:
 
     def _following(self, pace: Pace, convex: Array, steps: int) -> Pace:
         """Return what is known after the action that `slot` has last added up."""
-        (multipliers, before, slots, spent, state), slot = pace, self.slot
+        (multipliers, before, slots, spent, state, states, memory, is_on_plan), slot = (
+            pace,
+            self.slot,
+        )
         seen, following = np.empty(before.size), np.empty(multipliers.size)
         self._update(
             slot.sums,
@@ -113,7 +175,8 @@ class Pacer:
         if state is not None and (switches := self.stepper.switches) is not None:
             state = state.after(switches, slot.extended[: self.stepper.model.width])
         spent = spent + slot.spent if spent.size else spent
-        return Pace(following, seen, slots + 1, spent, state)
+        states = slot.columns[self._nexts] if states.size else states
+        return Pace(following, seen, slots + 1, spent, state, states, memory, is_on_plan)
 
     def runaways(self, pace: Pace) -> Array:
         """Return each multiplier as a share of the most that it can be."""
@@ -121,9 +184,9 @@ class Pacer:
         unit = pace.seen["width"][-1] + self._convex_range or 1.0
         return np.asarray(np.abs(pace.multipliers) * widths / unit / CEILING)
 
-    def _probed(self, pace: Pace, oracles: Sequence[FlatOracle]) -> Pace:
+    def _probed(self, pace: Pace, oracle: FlatOracle) -> Pace:
         form, seen = self.stepper.form, pace.seen.copy()
-        scales.probe(self.slot, oracles, seen)
+        scales.probe(self.slot, oracle, seen)
         if scales.fit_Y(form, seen, is_first=not pace.slots) and form.links:
             self._make_room(seen)
         # Multipliers from before the objective showed its size are in no unit.

@@ -1,4 +1,4 @@
-"""Reads the signals' values in one slot from a caller's mapping."""
+"""Reads the signals' values from a caller's mapping."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, as_array, has_shape, spans
+from cvxtao.base.arrays import Array, Mask, as_array, has_shape, spans
 from cvxtao.base.labels import axes_of_data
-from cvxtao.base.signal import Signal, require_finite
+from cvxtao.base.signal import Signal, is_late, require_finite
 from cvxtao.base.tracing import Tracer
 from cvxtao.convex.batched import SlotData
 from cvxtao.model.keyed import Keys
@@ -16,66 +16,126 @@ from cvxtao.model.statement import Statement
 
 
 class Readings:
-    """A slot's *reading* is its signals' values, flat and end to end."""
+    """A slot's *reading* is its signals' values, flat and end to end.
+
+    Attributes
+    ----------
+    is_late : array of bool
+        The entries that are known only after the slot's action.
+    """
 
     def __init__(self, statement: Statement) -> None:
-        self._signals, self._keys = (
-            statement.signals,
-            Keys(statement.signals, are_copies=statement.is_copy),
-        )
-        self._statement = statement
-        self._spans = spans(signal.size for signal in self._signals)
-        self.size = sum(signal.size for signal in self._signals)
-        self._shapes = [signal.shape for signal in self._signals]
-        pairs = zip(self._signals, self._spans, strict=True)
+        self.signals, self._statement = statement.signals, statement
+        self._keys = Keys(self.signals, are_copies=statement.is_copy)
+        sizes = [signal.size for signal in self.signals]
+        self.spans, self.size = spans(sizes), sum(sizes)
+        self._shapes = [signal.shape for signal in self.signals]
+        pairs = zip(self.signals, self.spans, strict=True)
         self._parts = [(signal.id, span, (-1, *signal.shape)) for signal, span in pairs]
-        self._known: dict[Any, int] = {id(signal): n for n, signal in enumerate(self._signals)}
-        self._known |= {signal.name(): n for n, signal in enumerate(self._signals)}
+        self._known: dict[Any, int] = {id(signal): n for n, signal in enumerate(self.signals)}
+        self._known |= {signal.name(): n for n, signal in enumerate(self.signals)}
+        self.is_late: Mask = np.repeat(list(map(is_late, self.signals)), sizes) > 0
+        self._late = {n for n, signal in enumerate(self.signals) if is_late(signal)}
+        self._early, self.has_late = set(range(len(sizes))) - self._late, bool(self._late)
 
     def split(self, given: Any) -> tuple[Array, Any]:
-        """Return the reading, and the rest of the mapping or None."""
-        if not self._signals:
+        """Return the reading, without its late entries, and the rest of the mapping or None."""
+        if not self.signals:
             return np.zeros(0), given
+        reading = np.zeros(self.size)
+        return reading, self._fill(reading, given, self._early, "step") or None
+
+    def observed(self, reading: Array, given: Any) -> Array:
+        """Return a reading with its late entries."""
+        for key in self._fill(reading := reading.copy(), given, self._late, "observe"):
+            self.position(key, "observe")
+        return reading
+
+    def _fill(self, reading: Array, given: Any, wanted: set[int], call: str) -> dict[Any, Any]:
         if type(given) is not dict and not isinstance(given, Mapping | None):
             raise TypeError(
-                f"step takes a mapping such as {{signal: values}}, not {type(given).__name__}."
+                f"{call} takes a mapping such as {{signal: values}}, not {type(given).__name__}."
             )
-        reading, rest, missing = np.empty(self.size), {}, set(range(len(self._signals)))
+        rest, missing = {}, set(wanted)
         for key, value in (given or {}).items():
             position = self._known.get(key if type(key) is str else id(key))
             if position is None and isinstance(key, Signal):
-                position = self._position_of_a_copy(key)
+                position = self.position(key, call)
             if position is None:
                 rest[key] = value
                 continue
+            if position not in wanted:
+                raise ValueError(self._misplaced(self.signals[position]))
             if (
                 type(value) is not np.ndarray
                 or value.dtype != float
                 or value.shape != self._shapes[position]
             ):
-                value = self._as_values(self._signals[position], value)
-            reading[self._spans[position]] = value.ravel()
+                value = self._as_values(self.signals[position], value)
+            reading[self.spans[position]] = value.ravel()
             missing.discard(position)
         if missing:
             raise ValueError(
-                f"Give this slot's values of the signal `{self._signals[min(missing)].name()}`, "
-                "as in step({signal: values})."
+                f"Give this slot's values of the signal `{self.signals[min(missing)].name()}`, "
+                f"as in {call}({{signal: values}})."
             )
-        return reading, rest or None
+        return rest
 
-    def _position_of_a_copy(self, key: Signal) -> int:
+    @staticmethod
+    def _misplaced(signal: Signal) -> str:
+        if is_late(signal):
+            return (
+                f"The signal `{signal.name()}` is late, so it is not known before the action. Give "
+                "it to observe() after this step."
+            )
+        return (
+            f"The signal `{signal.name()}` is not late, so step() takes it. For observe(), declare "
+            "it as Signal(..., late=True)."
+        )
+
+    def position(self, key: Any, call: str) -> int:
+        """Return that of a signal, given as itself or by its name."""
+        if (position := self._known.get(key if type(key) is str else id(key))) is not None:
+            return position
         try:
             return self._keys.find(key)
         except KeyError as error:
-            raise ValueError(error.args[0]) from None
+            raise ValueError(f"{call} takes the problem's signals. {error.args[0]}") from None
+
+    def rows(self, position: int, given: Any, first: int) -> Array:
+        """Read one signal's values in the slots from ``first`` on, and return them flat."""
+        signal = self.signals[position]
+        what = f"What is ahead of the signal `{signal.name()}`"
+        rows = as_array(given, what, finite=None)
+        if not rows.size and rows.ndim:
+            return np.zeros((0, signal.size))
+        is_flat = rows.ndim == 2 and hasattr(given, "columns") and rows.shape[1] == signal.size
+        if not (rows.ndim and (is_flat or has_shape(rows[0], signal.shape))):
+            raise ValueError(
+                f"{what} must have one row for each later slot, each of shape {signal.shape}. It "
+                f"has shape {rows.shape}."
+            )
+        rows = rows.reshape(len(rows), -1)
+        if is_flat and signal.size > 1:
+            numbers = type(given.iloc[0])(range(signal.size), index=given.columns)
+            rows = rows[:, self._as_values(signal, numbers).ravel().astype(np.int64)]
+        require_finite(signal, rows, first)
+        return rows
 
     def data(self, readings: Array) -> SlotData:
         """Return each signal's slots, given one reading or a row for each slot."""
         return {key: readings[..., span].reshape(shape) for key, span, shape in self._parts}
 
+    def of(self, data: SlotData, start: int, stop: int) -> Array:
+        """Undo `data`, for some of its slots."""
+        found = np.empty((stop - start, self.size))
+        for key, span, _ in self._parts:
+            found[:, span] = data[key][start:stop].reshape(stop - start, span.stop - span.start)
+        return found
+
     def require_finite(self, reading: Array, slot: int) -> None:
         """Refuse a reading with NaN or an infinity in it."""
-        for signal, span in zip(self._signals, self._spans, strict=True):
+        for signal, span in zip(self.signals, self.spans, strict=True):
             require_finite(signal, reading[None, span], slot)
 
     @cached_property

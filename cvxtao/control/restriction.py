@@ -135,33 +135,42 @@ class Restriction:
     def __init__(
         self, offered: Offered, free: FlatOracle, barred: Mask | None, coefficients: Array | None
     ) -> None:
-        self.offered, self._free, self._coefficients = offered, free, coefficients
-        self._barred = barred if barred is not None and barred.any() else None
+        self.offered, self.free, self.coefficients = offered, free, coefficients
+        self.barred = barred if barred is not None and barred.any() else None
         self._rules = None if coefficients is None else offered.rules
 
-    def holding(self, barred: Mask) -> "Restriction":
+    @property
+    def widths(self) -> Array:
+        """How far each column of a slot can move."""
+        return self.offered.widths
+
+    def completed(self, action: Array) -> Array:
+        """Return an action's columns."""
+        return action
+
+    def holding(self, barred: Mask | None) -> "Restriction":
         """Return the actions with other limits on the switches, and no other rule."""
-        return Restriction(self.offered, self._free, barred, None)
+        return Restriction(self.offered, self.free, barred, None)
 
     def broken(self, action: Array) -> Mask:
         """Say which switches an action puts where they may not be."""
-        if (switches := self.offered.switches) is None or self._barred is None:
+        if (switches := self.offered.switches) is None or self.barred is None:
             return np.zeros(len(switches or ()), bool)
-        return np.asarray(np.where(switches.of(action) > 0.5, self._barred[1], self._barred[0]))
+        return np.asarray(np.where(switches.of(action) > 0.5, self.barred[1], self.barred[0]))
 
     def excess(self, actions: Array) -> Array:
         """Return by how much some actions break each row of the rules."""
-        if self._rules is None or self._coefficients is None:
+        if self._rules is None or self.coefficients is None:
             return np.zeros((len(actions), 0))
-        return self._rules.excess(self._coefficients, actions, _NONE)
+        return self._rules.excess(self.coefficients, actions, _NONE)
 
     def cheapest(self, cost: Array) -> Array:
         """Return the cheapest of the actions that break the rules least."""
-        if self._barred is None and self._rules is None:
-            return self._free(cost)
+        if self.barred is None and self._rules is None:
+            return self.free(cost)
         if (table := self.offered.table) is not None and table.is_whole:
             return self._listed(table, cost)
-        action = self._free(cost) if self._barred is None else self._priced(cost, self._barred)
+        action = self.free(cost) if self.barred is None else self._priced(cost, self.barred)
         if self._rules is None or not (
             self.excess(action[None]).any() or self.broken(action).any()
         ):
@@ -175,13 +184,13 @@ class Restriction:
         for harm in self._harms(table):
             harm = np.where(costs < np.inf, harm, np.inf)
             costs = np.where(harm <= harm.min(axis=0) * (1 + 1e-9), costs, np.inf)
-        return listing.picked(costs.argmin(axis=0), cost if table.has_all else self._free(cost))
+        return listing.picked(costs.argmin(axis=0), cost if table.has_all else self.free(cost))
 
     def _harms(self, table: _Table) -> list[Array]:
         """Return how much each member of each part breaks each tier of the rules."""
         added, in_a_slot, own, offered = [], [], [], self.offered
-        if self._barred is not None and table.on is not None:
-            broken = 1.0 * np.where(table.on, self._barred[1], self._barred[0])
+        if self.barred is not None and table.on is not None:
+            broken = 1.0 * np.where(table.on, self.barred[1], self.barred[0])
             added = [broken @ table.of_added] if offered.own < broken.shape[1] else []
             own = [broken @ table.of_own] if offered.own else []
         if self._rules is not None:
@@ -205,8 +214,8 @@ class Restriction:
         rank = np.where(np.arange(len(switches)) < offered.own, 1.0, offered.own + 1.0)
         push = switches.pulled(rank * (1.0 * barred[1] - barred[0]))
         push *= 2 * float(np.abs(cost) @ offered.widths) or 1.0
-        if self.broken(action := self._free(cost + push)).any():
-            other = self._free(push)  # An inexact oracle may find it only without the cost.
+        if self.broken(action := self.free(cost + push)).any():
+            other = self.free(push)  # An inexact oracle may find it only without the cost.
             return other if rank @ self.broken(other) < rank @ self.broken(action) else action
         return action
 
@@ -218,15 +227,15 @@ class Restriction:
     def tiers(self) -> tuple[list[Rows], Affine | None]:
         """Return the tiers of the rules as rows, and the rows of their atoms."""
         offered, width, atoms, tiers = self.offered, self.offered.widths.size, None, []
-        if self._rules is not None and self._coefficients is not None:
-            every, count = self._rules.rows(self._coefficients), self._rules.equal.size
+        if self._rules is not None and self.coefficients is not None:
+            every, count = self._rules.rows(self.coefficients), self._rules.equal.size
             rows, atoms, width = every[:count], every[count:], every.matrix.shape[1]
             reach = np.pad(offered.widths, (0, width - offered.widths.size))
             sizes = abs(rows.matrix) @ reach
             sizes = np.where(sizes > 0, sizes, (abs(atoms.matrix) @ reach).max(initial=0.0))
             tiers.append(Rows(rows, self._rules.equal, self._harm_of(sizes)))
-        if (switches := offered.switches) is not None and self._barred is not None:
-            states, held = np.nonzero(self._barred)
+        if (switches := offered.switches) is not None and self.barred is not None:
+            states, held = np.nonzero(self.barred)
             levels = switches.levels[held]
             rows = Affine(placed(levels.matrix, 0, width).matrix, levels.offset - 1 + states)
             every_held = rows.times(2.0 * states - 1)

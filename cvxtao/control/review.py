@@ -16,10 +16,10 @@ from cvxtao.control.state import State
 from cvxtao.control.stepper import Stepper
 from cvxtao.dynamics import automaton
 from cvxtao.dynamics.switches import Switches
+from cvxtao.dynamics.switching import follow
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
-from cvxtao.model.rules import RuleList
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
@@ -28,7 +28,7 @@ from cvxtao.results.context import Context
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import history_of
 from cvxtao.results.outcome import Outcome
-from cvxtao.results.records import Checkpoint
+from cvxtao.results.records import NO_REFERENCE, Checkpoint
 from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
 from cvxtao.rules.rules import Assessment, Rules
@@ -41,25 +41,31 @@ from cvxtao.verdict.breaches import Breaches, set_breaches
 from cvxtao.verdict.evaluator import Evaluator
 
 
-def review(
-    state: State, window: range, offers: Offers, readings: Readings, seconds: float
-) -> Result:
-    """Compare the window with the optimum, at the true odds if known and else in hindsight."""
+def review(state: State, window: range, offers: Offers, seconds: float) -> Result:
+    """Compare the window with the optimum, at the true odds if known and else in hindsight.
+
+    The search under rules gets so many ``seconds``. With none, there is no optimum at all.
+    """
     stepper, log, multipliers = state.stepper, state.log, state.pace.multipliers
+    readings, derived, width = stepper.readings, stepper.model.derived, stepper.model.width
     context = stepper.context if state.pacer is None else state.pacer.context()
     slots, seen = frozen(log.actions[log.rows(window)]), log.offers[log.rows(window)]
     by_chance = {i: s for i, s in enumerate(stepper.model.sets) if isinstance(s, Scenarios)}
     model: Model | None = stepper.model
     remark, least, recording = "", None, None
-    if readings.size:
-        recording, is_known = recording_seen(stepper.model, log, window, offers, readings)
-        model, remark = Unrolled(recording) if is_known else None, "in hindsight"
+    if readings.size or derived is not None:
+        horizon = stepper.options.horizon or 0
+        recording, is_known = recording_seen(stepper.model, log, window, offers, readings, horizon)
+        is_wanted = is_known and derived is None and seconds
+        model, remark = Unrolled(recording) if is_wanted else None, "in hindsight"
         context = on_recording(context, recording)
     elif seen.min() < 0 or any(members.probabilities is None for members in by_chance.values()):
         sets, remark = offers.seen(seen), "in hindsight"
         model = None if sets is None else stepper.model.offering(sets)
         least = None if model is None else partial(_least_costs, model, seen)
-    if model is not None and not model.actions.is_exact:
+    if derived is not None or not seconds:
+        context = replace(context, reference=None, remark="" if seconds else NO_REFERENCE)
+    elif model is not None and not model.actions.is_exact:
         context = replace(context, remark="unknown, as an oracle is inexact")
     elif model is None:
         context = replace(context, remark="the sets that were offered are no longer all known")
@@ -71,21 +77,26 @@ def review(
         context = with_optimum(context, find, remark)
     bound = -np.inf if context.reference is None else context.reference.lower
     timeline = recording or Timeline(stepper.model, {}, len(window))
-    judged = DenseSlots(slots[:, : stepper.model.width]), slots.mean(axis=0)
+    columns = np.hstack([slots[:, :width], log.derived[log.rows(window)]])
+    judged = DenseSlots(frozen(columns)), slots.mean(axis=0)
     strays = _strays(state, window, offers, readings) if log.has_strayed else []
-    limit, switches = seconds if seen.min() >= 0 else None, _switches_from(state, window)
+    limit, switches = seconds * (seen.min() >= 0), _switches_from(state, window)
     context, assessment = under_rules(context, stepper, timeline, switches, judged, strays, limit)
     if stepper.rules is not None:  # A parameter of theirs may have changed since.
         then = stepper.rules.breaches(log.excess[log.rows(window)], 0)
-        of_runs = Rules(timeline, RuleList(), switches).assess(*judged, context.evaluator)
-        assessment = replace(assessment, breaches=strays + of_runs.breaches + then)
+        of_runs = follow(switches, switches.of(slots[:, :width]), False)[2] if switches else []
+        assessment = replace(assessment, breaches=strays + of_runs + then)
+    if derived is not None:
+        starts, ends = columns[1:, derived.states], columns[:-1, derived.nexts]
+        is_moved = ~np.isclose(starts, ends, 1e-9, 1e-9 * np.abs(ends).max(axis=0, initial=0.0))
+        context = replace(context, measured=int(is_moved.any(axis=1).sum()))
     found, history = assessment.found, _history(context, log.marked(state.pace), state.pace, bound)
     own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
     outcome = Outcome(
         status="completed",
         window=window,
-        slots=DenseSlots(slots),
+        slots=DenseSlots(slots) if derived is None else judged[0],
         found=found,
         duals=DualState.of(stepper.form, multipliers),
         bound=bound,
@@ -105,7 +116,7 @@ def under_rules(
     switches: Switches | None,
     judged: tuple[Slots, Array],
     strays: list[Breaches],
-    seconds: float | None,
+    seconds: float,
     instance: Instance | None = None,
 ) -> tuple[Context, Assessment]:
     """Check some slots and their mean against all rules, and find the best under the problem's.
@@ -120,7 +131,7 @@ def under_rules(
         ruled = only_relaxed(context.reference)
         if has_added and switches is not None:
             rules = Rules(timeline, listed, switches[: len(stepper.own_switches or ())])
-        if seconds is not None and context.reference is not None:
+        if seconds and (context.reference is not None or listed.has_derived):
             start = None if strays else judged[0]
             ruled = optimum_under_rules(rules, context.reference, seconds, start, instance)
         context = replace(context, ruled=ruled)

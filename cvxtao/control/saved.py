@@ -1,6 +1,8 @@
-"""The arrays of a controller's file. `docs/online.md` says what each holds."""
+"""The arrays of a controller's file. `docs/architecture.md` says what each holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +14,18 @@ MOST_COUNT, LARGEST = 2**62, 1e150
 #: Every other array is a vector.
 DIMENSIONS = {
     **dict.fromkeys(("fixed_V", "rtol", "is_wide", "steps", "since", "horizon", "paced"), 0),
-    **dict.fromkeys(("format_version", "has_strayed"), 0),
+    **dict.fromkeys(("format_version", "has_strayed", "period", "is_on_plan", "awaits"), 0),
     **dict.fromkeys(("actions", "offers", "mark_totals", "mark_multipliers"), 2),
     **dict.fromkeys(("readings", "excess", "seen", "seen_before"), 2),
     **dict.fromkeys(("status", "status_before", "switch_rows", "switch_numbers"), 2),
+    **dict.fromkeys(("derived", "states", "fit", "foretold", "plan_actions", "plan_readings"), 2),
+    "value_grid": 2,
+    "value_table": 3,
 }
+
+
+def _zeros(*shape: int, kind: type = float) -> Callable[[], Any]:
+    return lambda: np.zeros(shape, kind)
 
 
 @dataclass(frozen=True)
@@ -56,10 +65,28 @@ class Saved:
     switch_rows: Array
     switch_numbers: Array
     switch_names: Indices
-    # Those that a file may lack.
-    set_sketch: Array = field(default_factory=lambda: np.zeros(0))
-    spent_before: Array = field(default_factory=lambda: np.zeros(0))
-    paid: Array = field(default_factory=lambda: np.zeros(2))
-    mark_costs: Array = field(default_factory=lambda: np.zeros(0))
-    excess: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    has_strayed: Indices = field(default_factory=lambda: np.array(0))
+    # Those of version 3, with what they are for an older file.
+    set_sketch: Array = field(default_factory=_zeros(0))
+    period: Indices = field(default_factory=_zeros(kind=np.int64))
+    excess: Array = field(default_factory=_zeros(0, 0))
+    derived: Array = field(default_factory=_zeros(0, 0))
+    mark_costs: Array = field(default_factory=_zeros(0))
+    has_strayed: Indices = field(default_factory=_zeros(kind=np.int64))
+    awaits: Indices = field(default_factory=_zeros(kind=np.int64))
+    spent_before: Array = field(default_factory=_zeros(0))
+    paid: Array = field(default_factory=_zeros(2))
+    states: Array = field(default_factory=_zeros(2, 0))
+    is_on_plan: Indices = field(default_factory=_zeros(kind=np.int64))
+    # The memory's. Each group is empty until it is needed.
+    fit_slots: Indices = field(default_factory=_zeros(0, kind=np.int64))
+    fit: Array = field(default_factory=_zeros(0, 0))
+    foretold: Array = field(default_factory=_zeros(0, 0))
+    plan_slots: Indices = field(default_factory=_zeros(0, kind=np.int64))
+    plan_actions: Array = field(default_factory=_zeros(0, 0))
+    plan_readings: Array = field(default_factory=_zeros(0, 0))
+    plan_multipliers: Array = field(default_factory=_zeros(0))
+    value_slot: Indices = field(default_factory=_zeros(0, kind=np.int64))
+    value_table: Array = field(default_factory=_zeros(0, 0, 0))
+    value_grid: Array = field(default_factory=_zeros(0, 3))
+    value_prices: Array = field(default_factory=_zeros(0))
+    value_multipliers: Array = field(default_factory=_zeros(0))

@@ -1,7 +1,6 @@
 """Takes a controller's scales from its slots: what each row can do in one, and a Y to match."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +24,8 @@ def is_due(slots: int) -> bool:
     return slots % _PERIOD == 0 or (slots < _PERIOD and slots < 4 * (slots & -slots))
 
 
-def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Seen) -> None:
-    """Ask the oracle how far each row can go in this slot, and note that in ``seen``.
+def probe(slot: SlotRows, oracle: FlatOracle, seen: Seen) -> None:
+    """Ask an oracle of the columns how far each row can go in this slot, and note that in ``seen``.
 
     Its last record is the objective's, and counts the slots probed.
     """
@@ -43,7 +42,7 @@ def probe(slot: SlotRows, oracles: Sequence[FlatOracle], seen: Seen) -> None:
     for direction in directions:
         cost = slot.cost_of(np.pad(direction, (0, slot.sums.size - count)))
         for signed in (cost, -cost) if cost.any() or not found else ():
-            slot.add_up(slot.cheapest(oracles, signed))
+            slot.add_up(oracle(signed))
             found.append(slot.sums[:count].copy())
     low, high = np.min(found, axis=0), np.max(found, axis=0)
     _note(seen, low, high)

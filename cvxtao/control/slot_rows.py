@@ -1,6 +1,6 @@
 """What the action of one slot costs, and what it adds to each row, given that slot's data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,10 @@ class SlotRows:
     sums : array
         What the action that was last added up adds to each. `spent` and `extended` are its parts
         for the budgets and for the extended action.
+    columns : array
+        That action, with any derived columns.
+    completed : callable or None
+        Gives those columns for an action in this slot, if the model has any.
     """
 
     def __init__(self, form: Form, budgets: Sparse) -> None:
@@ -38,8 +42,9 @@ class SlotRows:
             [slot_map.columns[found.col], found.row, slot_map.factors[found.col]]
         ).astype(np.int64, order="C")
         self._weights, self._values = found.data * slot_map.scales[found.col], np.zeros(found.nnz)
-        self._cost, self.sums = np.zeros(model.width + 1), np.zeros(found.shape[0])
-        self._action = np.zeros(model.width)
+        self._cost, self.sums = np.zeros(model.columns + 1), np.zeros(found.shape[0])
+        self.columns = np.zeros(model.columns)
+        self.completed: Callable[[Array], Array] | None = None
         self._spans = model.decisions.spans
         self._costs = [self._cost[span] for span in self._spans]
         self._price, self._add_up = price.compiled(), add_up.compiled()
@@ -47,9 +52,9 @@ class SlotRows:
         self.spent, self.extended = self.sums[self.budgets], self.sums[self.budgets.stop :]
         self._slot_map, self._features = slot_map, np.ones(slot_map.feature_count)
         ids = [e.id if isinstance(e, Signal) else None for e in slot_map.expressions]
-        self._is_reading = ids == [signal.id for signal in model.statement.signals]
+        self.is_linear = ids == [signal.id for signal in model.statement.signals]
         self.price(self._features, np.zeros(form.count))
-        self.add_up(np.zeros(model.width))
+        self.add_up(self.columns)
 
     def __len__(self) -> int:
         return int(self._weights.size)
@@ -62,7 +67,7 @@ class SlotRows:
 
     def price_reading(self, reading: Array, data: SlotData, multipliers: Array) -> bool:
         """Do the same for a slot's signals, given both flat and one by one."""
-        if self._is_reading:
+        if self.is_linear:
             self._features[1:] = reading
             return self.price(self._features, multipliers)
         features = self._slot_map.features(data, 1)[0]
@@ -77,16 +82,20 @@ class SlotRows:
 
     def add_up(self, action: Array, room: Array = _NO_ROOM) -> bool:
         """Set `sums`, and say whether they are within the room that the leading rows have."""
-        self._action[:] = action
-        return self._add_up(self._terms, self._values, self._action, room, self.sums)
+        self.columns[:] = action if action.size == self.columns.size else self._completed(action)
+        return self._add_up(self._terms, self._values, self.columns, room, self.sums)
+
+    def _completed(self, action: Array) -> Array:
+        assert self.completed is not None
+        return self.completed(action)
 
     @property
     def cost(self) -> Array:
-        """The cost of the action's entries."""
+        """The cost of the columns."""
         return self._cost[:-1]
 
     def cost_of(self, weights: Array) -> Array:
-        """Return the cost of the action's entries that some weights on all the rows make."""
+        """Return the cost of the columns that some weights on all the rows make."""
         weighted = self._values * weights[self._terms[:, 1]]
         return np.bincount(self._terms[:, 0], weighted, self._cost.size)[:-1].astype(float)
 

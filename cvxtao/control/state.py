@@ -11,6 +11,7 @@ from cvxtao.base.parameters import Values
 from cvxtao.control import pace as paces
 from cvxtao.control import storage
 from cvxtao.control.log import Log
+from cvxtao.control.memory import Memory
 from cvxtao.control.pace import Pace
 from cvxtao.control.pacer import Pacer
 from cvxtao.control.saved import Saved
@@ -60,10 +61,9 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
 
 
 def _empty_log(stepper: Stepper) -> Log:
-    model = stepper.model
-    signals = sum(signal.size for signal in model.statement.signals)
+    model, derived = stepper.model, stepper.model.columns - stepper.model.width
     rows = stepper.rules.equal.size if stepper.rules else 0
-    return Log.empty(model.size, len(model.sets), signals, rows)
+    return Log.empty(model.size, len(model.sets), stepper.readings.size, rows, derived)
 
 
 def rebuilt(
@@ -82,6 +82,8 @@ def rebuilt(
         return State(stepper, V, Pace(multipliers), Pace(multipliers), state.log)
     pace = state.pace if state.pacer else Pace.first(state.pace.multipliers)
     pace = pace.carried(old.form.keys, stepper.form.keys, stepper.form.floor)
+    if (derived := stepper.model.derived) is not None and not state.log.steps:
+        pace = pace._replace(states=derived.start)
     pacer = Pacer(stepper, state.pacer.chooser.warned if state.pacer else set())
     return State(stepper, np.ones(stepper.form.count), pace, pace, state.log, pacer)
 
@@ -124,6 +126,8 @@ def restored(
         raise storage.damaged(source, f"`{name}` does not fit the model")
     pacer, log = Pacer(stepper, set()) if stepper.options.is_paced else None, log.restored(saved)
     last_spent = np.zeros(0) if pacer is None else pacer.chooser.budgets.matrix @ log.last
+    if pacer is not None and not pacer.chooser.can_have(Memory.restored(saved)):
+        raise storage.damaged(source, "its plan or its values do not fit the model")
     if saved.spent.size != last_spent.size:
         raise storage.damaged(source, "`spent` does not fit the budgets")
     return State(stepper, saved.V, *paces.restored(saved, last_spent), log, pacer)
@@ -137,6 +141,9 @@ def _misfit(saved: Saved, stepper: Stepper, log: Log) -> str | None:
         "actions": len(saved.actions) >= min(int(saved.steps), len(log.actions) - 1),
         "offers": saved.offers.shape[1] == len(scenarios) and (saved.offers < scenarios).all(),
         "excess": saved.excess.shape[1] == log.excess.shape[1],
+        "derived": saved.derived.shape[1] == log.derived.shape[1],
+        "states": saved.states.shape[1] == (model.derived.states.size if model.derived else 0),
+        "awaits": stepper.readings.has_late or not saved.awaits,
         "multipliers": (saved.multipliers >= floor).all(),
         "previous": (saved.previous >= floor).all(),
         "switch_rows": not len(saved.switch_rows) or saved.switch_rows.shape[1] == model.width + 1,

@@ -14,7 +14,8 @@ from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V, unit_V
 from cvxtao.base.arrays import Array, Indices, dense, join, spans
 from cvxtao.base.parameters import Values, value_of
-from cvxtao.control.saved import LARGEST, Saved
+from cvxtao.control.readings import Readings
+from cvxtao.control.saved import LARGEST, MOST_COUNT, Saved
 from cvxtao.dynamics.switches import Switches
 from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.protocol import Engine
@@ -29,8 +30,9 @@ from cvxtao.reference.optimum import find_reference
 from cvxtao.results.context import Context
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result, duals_of
-from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.rules.slot_rules import slot_rules_of
 from cvxtao.sets.entrywise import Box
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Tolerance
 
@@ -49,6 +51,8 @@ class Options:
         The positions of the constraints that are budgets.
     switches : Switches or None
         Those of the `Runs` that the call adds to the problem's.
+    period : int or None
+        The cycle of the data, if the caller knows it.
     """
 
     V: float | None
@@ -60,6 +64,7 @@ class Options:
     horizon: int | None = None
     hard: tuple[int, ...] = ()
     switches: Switches | None = None
+    period: int | None = None
 
     @staticmethod
     def restored(
@@ -76,6 +81,7 @@ class Options:
             horizon=int(saved.horizon) or None,
             hard=tuple(saved.hard.tolist()),
             switches=added,
+            period=int(saved.period) or None,
         )
 
 
@@ -98,7 +104,8 @@ class Stepper:
             Switches.read(statement, rules.runs, model.values) if rules.runs else None
         )
         self.switches = own + added if own and added else own or added
-        self.rules = SlotRules(model, rules.constraints) if rules.constraints else None
+        self.rules = slot_rules_of(Timeline(model, {}, 1), rules.constraints)
+        self.readings = Readings(statement)
         if options.spans_Y and not statement.signals:
             lower, upper = model.reach()
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
@@ -128,7 +135,12 @@ class Stepper:
     def set_fingerprint(self) -> Array:
         """What tells its sets and rules from others."""
         maps = [self.rules.map] if self.rules else []
-        rules = [[len(self.own_switches or ())], self.rules.equal if self.rules else []]
+        rules: list[Any] = [[len(self.own_switches or ())], self.rules.equal if self.rules else []]
+        if (derived := self.model.derived) is not None:
+            maps += [derived.map, self.model.slot_map]
+            rules.append([sum(term.kind.encode()) + term.parameter for term in derived.terms])
+        if self.readings.has_late:
+            rules.append(self.readings.is_late)
         return set_fingerprint_of(self.model, maps, rules)
 
     def arrays(self) -> dict[str, Any]:
@@ -139,6 +151,7 @@ class Stepper:
             "rtol": np.array(options.rtol),
             "is_wide": np.array(int(options.spans_Y)),
             "horizon": np.array(options.horizon or 0),
+            "period": np.array(options.period or 0),
             "hard": np.array(options.hard, np.int64),
             "parameters": join(self.parameters),
             "sketch": self.fingerprint,
@@ -156,7 +169,7 @@ class Stepper:
             and (
                 is_same_fingerprint(saved.set_sketch, self.set_fingerprint)
                 if saved.set_sketch.size
-                else not statement.rules
+                else not (statement.rules or self.readings.has_late)
             )
         )
 
@@ -247,6 +260,7 @@ def possible(saved: Saved) -> Mapping[str, Any]:
         "rtol": saved.rtol > 0,
         "is_wide": int(saved.is_wide) in (0, 1),
         "horizon": saved.horizon >= 0,
+        "period": 0 <= saved.period < MOST_COUNT // 8,
         "hard": saved.hard[:-1] < saved.hard[1:],
     }
 

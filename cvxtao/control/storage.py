@@ -8,13 +8,13 @@ import numpy as np
 from cvxtao.base.archive import read_arrays
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.files import FilePath, replacing
-from cvxtao.control import log, pace, stepper, switching
+from cvxtao.control import log, memory, pace, stepper, switching
 from cvxtao.control.saved import DIMENSIONS, LARGEST, Saved
 from cvxtao.errors import ModelError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-_PARTS = (stepper, log, pace, switching)
+_PARTS = (stepper, log, pace, switching, memory)
 
 
 def write(saved: Saved, path: FilePath) -> None:
@@ -34,8 +34,10 @@ def read(path: FilePath) -> Saved:
             if added.keys() & arrays.keys():
                 raise ValueError("it has arrays that format version 1 had not")
             arrays, version = arrays | added, 2
-        if version == FORMAT_VERSION:
-            held = [f for f in fields(Saved) if f.name in arrays or f.default_factory is MISSING]
+        if version <= FORMAT_VERSION:
+            held = [f for f in fields(Saved) if version > 2 or f.default_factory is MISSING]
+            if version == 2 and "states" in arrays:
+                raise ValueError("it has arrays that format version 2 had not")
             saved = Saved(
                 **{f.name: _array(arrays, f.name, is_whole=f.type is Indices) for f in held}
             )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
+from cvxtao.base.signal import is_late
 from cvxtao.control.saved import LARGEST, Saved
 from cvxtao.convex.affine import Affine
 from cvxtao.dynamics import automaton
@@ -13,6 +14,8 @@ from cvxtao.dynamics.switches import NUMBERS, Switches
 from cvxtao.errors import ModelError
 from cvxtao.model.rules import name_of, ordinary_in, rules_of_a_call
 from cvxtao.model.statement import Statement
+from cvxtao.sets.base import signals_of
+from cvxtao.sets.scenarios import Scenarios
 
 # Stands for infinity in counts of slots, which are multiplied by zero.
 _NO_LIMIT = 2.0**50
@@ -24,8 +27,17 @@ _STATUS_ROWS = 5
 def read_runs(statement: Statement, given: Any) -> Switches | None:
     """Return the switches that a controller's ``rules=`` adds. Refuse any rule it cannot keep."""
     added, own = rules_of_a_call(given), statement.rules
-    if own.has_derived:
-        raise ModelError(f"A controller cannot yet keep {statement.first_rule}. Use plan().")
+    for decision in statement.decisions:
+        if own.has_derived and isinstance(decision.set, Scenarios):
+            raise ModelError(
+                f"A controller cannot keep {statement.first_rule} under the Scenarios of "
+                f"`{decision.name()}`. Write what varies from slot to slot as a Signal."
+            )
+        for signal in filter(is_late, signals_of(decision.set)):
+            raise ModelError(
+                f"The set of `{decision.name()}` holds the late signal `{signal.name()}`, so a "
+                "controller could not know what it may choose. Write that limit as a rule."
+            )
     for rule in (own + added).functions:
         raise (ModelError if any(rule is other for other in own.given) else TypeError)(
             f"A controller takes only Runs and constraints on one slot, as it sees one slot at a "

@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxtao.base.text import percent, printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.results.records import PROVED_UNDER_RULES, TOOK_HALF, Summary
+from cvxtao.results.records import NO_REFERENCE, PROVED_UNDER_RULES, TOOK_HALF, Summary
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
@@ -101,7 +101,7 @@ def is_bounded(summary: Summary) -> bool:
 def of_rules(summary: Summary) -> list[str]:
     """Say what the gap is measured from, where rules make that other than it seems."""
     details, notes = summary.details, []
-    if details.has_rules and summary.optimum is None:
+    if details.has_rules and summary.optimum is None and details.reference != NO_REFERENCE:
         if abs(summary.bound) == np.inf and (summary.bound < 0) == details.maximizes:
             notes.append("No schedule of these slots keeps the rules and the constraints exactly.")
         elif details.best_known is None:
@@ -242,6 +242,15 @@ def caveats(summary: Summary) -> list[str]:
         notes.append(f"The gap was not checked, as {why}.")
     if details.call == "controller" and summary.window.start:
         notes.append(f"This covers only the last {counted(len(summary.window), 'slot')}.")
+    if details.is_in_hindsight and summary.gap is not None:
+        notes.append(
+            "The optimum is in hindsight, and takes the data to be independent of the actions."
+        )
+    if details.measured and summary.gap is not None:
+        notes.append(
+            f"A measurement changed a state in {counted(details.measured, 'slot')}. The optimum "
+            "follows the states' rules, so the gap includes what those changes gained or cost."
+        )
     if details.has_stand_in:
         notes.append("A size is zero, so the tolerance is a stand-in: pass atol for a firm one.")
     if details.loosened:

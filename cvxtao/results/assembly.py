@@ -91,6 +91,8 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         has_rules=ruled is not None,
         has_added_rules=context.has_added_rules,
         cyclic=outcome.cyclic,
+        is_in_hindsight=context.call == "controller" and bool(model.statement.signals),
+        measured=context.measured,
         rules=model.statement.rules.texts,
         states=tuple(model.state_namings),
         rule_variables=_rule_variables(model, found, assessment),

@@ -8,7 +8,7 @@ import numpy as np
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.model.form import Form
 from cvxtao.reference.optimum import CertifiedOptimum
-from cvxtao.results.records import MULTIPLIERS_KEPT, Checkpoint, Snapshot
+from cvxtao.results.records import MULTIPLIERS_KEPT, NO_REFERENCE, Checkpoint, Snapshot
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator, Measurement
@@ -36,6 +36,8 @@ class Context:
     #: A bound for this length under all the call's rules, which may be beyond the optimum.
     own_bound: float | None = None
     has_added_rules: bool = False
+    #: The slots in which a measured state differed from the computed one.
+    measured: int = 0
 
     @property
     def optimum(self) -> CertifiedOptimum | None:
@@ -54,7 +56,7 @@ class Context:
         """Say where the optimum came from, or why there is none."""
         if not self.form.model.statement.is_exact:
             return "unknown, as an oracle is inexact"
-        if (ruled := self.ruled) is not None:
+        if (ruled := self.ruled) is not None and self.remark != NO_REFERENCE:
             if ruled.lower == np.inf:
                 return "no schedule of these slots keeps the rules and the constraints"
             hindsight = "in hindsight, " * (self.call == "controller")
@@ -62,7 +64,7 @@ class Context:
                 "under the rules" if ruled.is_known else "not known under the rules"
             )
         if (reference := self.reference) is None:
-            return self.remark or "no reference"
+            return self.remark or NO_REFERENCE
         if reference.is_open:
             return f"only known to be in {reference.bracket}"
         accuracy = max(reference.accuracy, 1e-15)

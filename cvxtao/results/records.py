@@ -22,6 +22,7 @@ from cvxtao.verdict.breaches import Breaches
 MULTIPLIERS_KEPT = 32
 
 #: The `engine_reason` of a plan that no other of its length beats under its rules.
+NO_REFERENCE = "no reference"
 PROVED_UNDER_RULES = "proved the best under the rules"
 
 #: How the words on a reference end if it used up its share of a time limit.
@@ -299,6 +300,10 @@ class Details:
     has_rules: bool = False
     has_added_rules: bool = False
     cyclic: bool = False
+    #: Whether a controller met signals, so that its optimum knew what it could not.
+    is_in_hindsight: bool = False
+    #: The slots in which a measured state differed from the computed one.
+    measured: int = 0
     #: The names of the problem's rules.
     rules: tuple[str, ...] = ()
     #: The name and value of each scalar variable in those rules, such as a peak.

@@ -117,7 +117,7 @@ def test_a_file_of_another_model_is_refused(saved):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 3}, "newer"),
+        ({"format_version": 4}, "newer"),
         ({"multipliers": np.array([np.nan, 0, 0])}, "damaged.*not finite"),
         ({"V": np.ones(7)}, "damaged"),
         ({"keys": np.array([None])}, "damaged"),

@@ -74,6 +74,7 @@ class RuledJudge:
                 self.require(False, "crash", repr(error))
         for warning in caught:
             is_ours = warning.category in (tao.AccuracyWarning, tao.ConvergenceWarning)
+            is_ours |= "`previous` differs from the present" in str(warning.message)
             self.require(is_ours, "stray warning", warning.message)
         return answer, [warning.category for warning in caught]
 

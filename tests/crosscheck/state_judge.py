@@ -9,6 +9,7 @@ from unittest import mock
 
 import numpy as np
 
+from cvxtao.problem import statement_of
 from tests.crosscheck.ruled_judge import KNOWN, RuledJudge, main, room
 from tests.crosscheck.state_jobs import DOMAIN, StateJob
 
@@ -117,6 +118,31 @@ class StateJudge(RuledJudge):
             self.require(bound <= best + room(best), "false bound", f"{bound}, but {best} exists")
             self.claim("bound")
 
+    def controlled(self, job):
+        """Run a controller that knows all the data."""
+        if job.has_signals:
+            ahead = dict.fromkeys(statement_of(job.problem).signals, job.count)
+            return job.problem.backtest(ahead=ahead, **self.limit)
+        controller = job.problem.controller(horizon=job.count)
+        for _ in range(job.count):
+            controller.step()
+        return controller.result(average="full", **self.limit)
+
+    def check_controller(self):
+        """It meets no dead end that the data shows, and its figures are true."""
+        job, self.call = self.job, "controller"
+        result, warned = self.attempt(lambda: self.controlled(job), 0.0)
+        if result is None or (found := self.check_schedule(result, False))[0] is None:
+            return
+        self.claim("ran")
+        self.check_figures(result, False)
+        if not found[1].keeps_rules[0]:
+            self.require(warned, "breaks a rule and no warning", found[0])
+            can_keep = job.outcomes(job.every, job.rules, False).keeps_rules.any()
+            self.require(not can_keep, "breaks a rule", found[0])
+        elif not job.rows and found[1].value[0] <= (best := self.optimum(False)) + room(best):
+            self.claim("was the best")
+
     def check_route(self, route):
         """Plan by every route. The other calls go by the first, and by one more in turn."""
         job, self.route, is_first = self.job, route, route == ROUTES[0]
@@ -132,6 +158,8 @@ class StateJudge(RuledJudge):
             checks.append(self.check_solve if job.seed % 2 else self.check_reference)
         elif not (job.has_signals or has_functions) and route == ROUTES[job.seed % 4]:
             checks.append(self.check_long_run)
+        if is_first and not (has_functions or job.shared):
+            checks.append(self.check_controller)
         with only(route, fineness=4 + 4 * (job.seed % 2)):
             for place in self.random.permutation(len(checks)):
                 checks[place]()

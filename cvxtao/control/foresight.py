@@ -1,0 +1,159 @@
+"""What a controller expects of the data that it has not seen: late signals, and later slots."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxtao.base.arrays import Array, Mask
+from cvxtao.base.signal import is_late
+from cvxtao.control.ahead import Ahead
+from cvxtao.control.memory import Memory
+from cvxtao.control.readings import Readings
+from cvxtao.model.model import Model
+from cvxtao.timeline.forecast import MOST_SEEN, SAMPLES, Fit, fitted
+
+# The fit is renewed when the slots have grown by this share, but at least once in so many: primes,
+# which meet all phases of a cycle. The longer wait is for a history that is eight times as long.
+_GROWTH, _LONG, _LONGEST = 0.4, 251, 1021
+# With both known and late signals, so many samples of each are crossed.
+_KNOWN_DRAWS, _LATE_DRAWS = 16, 8
+
+
+class Sight(NamedTuple):
+    """All that is known in one slot.
+
+    Attributes
+    ----------
+    reading : array
+        This slot's. `Foresight` puts what it expects in the late entries.
+    history : callable
+        Returns the readings of so many earlier slots, or of as many as are kept.
+    ahead : mapping
+        The rows that follow this slot's.
+    foretold : array or None
+        A forecast of some late entries of this slot, and elsewhere NaN.
+    """
+
+    reading: Array
+    history: Callable[[int], Array]
+    ahead: Ahead
+    foretold: Array | None
+
+
+class Foresight:
+    """That of one model's signals. ``period`` is their cycle, or None if it is to be found."""
+
+    def __init__(self, model: Model, period: int | None) -> None:
+        self.readings, self._period = Readings(model.statement), 0 if period == 1 else period
+        in_sets = {signal.id for sets in model.slot_sets for signal in sets.signals}
+        self.is_in_a_set = [signal.id in in_sets for signal in self.readings.signals]
+        self._maps = [model.slot_map, *([model.derived.map] if model.derived else [])]
+
+    def expectation(self, memory: Memory, sight: Sight, steps: int) -> "Expectation":
+        """Renew the fit if that is due, and fill in the late entries of the reading."""
+        late, at, fit = self.readings.is_late, memory.fitted_at, memory.fit
+        if not steps and late.any():
+            sight.reading[late] = 0.0
+            sight.reading[late] = not self._is_usable(sight.reading)
+        wait = min(_GROWTH * at, max(at / 8, _LONG), _LONGEST)
+        if fit is None or (steps >= at + wait and late.size):
+            seen = sight.history(max(MOST_SEEN, 3 * (self._period or 0)))
+            fit, at = fitted(seen if len(seen) else sight.reading[None], self._period), steps
+        found = Expectation(self, fit, sight)
+        if late.any():
+            sight.reading[late] = found.late_values()
+        return found.noted(memory, at)
+
+    def _is_usable(self, reading: Array) -> bool:
+        data = self.readings.data(reading)
+        return all(np.isfinite(each.features(data, 1)).all() for each in self._maps)
+
+
+class Expectation:
+    """The data from one slot on, as far as it is known, and beyond that as it is forecast.
+
+    Attributes
+    ----------
+    known : int
+        The most later slots that are given of any signal.
+    memory : Memory
+        With the fit.
+    """
+
+    def __init__(self, foresight: Foresight, fit: Fit, sight: Sight) -> None:
+        self._foresight, self.readings, self.fit = foresight, foresight.readings, fit
+        self.reading, self._sight = sight.reading, sight
+        self.known = max(map(len, sight.ahead.values()), default=0)
+
+    def noted(self, memory: Memory, fitted_at: int) -> "Expectation":
+        """Return it with a `memory` that also holds what is said of the next slot's late data."""
+        foretold = None
+        for position, rows in self._sight.ahead.items():
+            if len(rows) and is_late(self.readings.signals[position]):
+                foretold = np.full(self.reading.size, np.nan) if foretold is None else foretold
+                foretold[self.readings.spans[position]] = rows[0]
+        self.memory = memory._replace(fit=self.fit, fitted_at=fitted_at, foretold=foretold)
+        return self
+
+    @cached_property
+    def _history(self) -> Array:
+        return self._sight.history(self.fit.needs)
+
+    def late_values(self) -> Array:
+        """Return what the late entries of this slot are expected to be."""
+        found = self.fit.forecast(self._history, 1, slice(None))[0]
+        if (foretold := self._sight.foretold) is not None:
+            found = np.where(np.isnan(foretold), found, foretold)
+        return np.asarray(found[self.readings.is_late])
+
+    def extremes(self) -> list[Array]:
+        """Return the readings in which all late entries are as far off as any was: down, and up."""
+        own, late, reading = self.fit.entries, self.readings.is_late, self.reading
+        ends = np.minimum(own.least, reading), np.maximum(own.greatest, reading)
+        found = (np.where(late, (reading + e).clip(*ends), reading) for e in (own.below, own.above))
+        return [each for each in found if not np.array_equal(each, reading)]
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether nothing is known of later slots but the spread of the earlier ones."""
+        return not self.known and self.fit.is_noise
+
+    def outcomes(self) -> Array:
+        """Return readings that stand for this slot, whatever its late entries turn out to be."""
+        if not (late := self.readings.is_late).any() or self._sight.foretold is not None:
+            return self.reading[None]
+        return np.where(late, self.fit.samples, self.reading)
+
+    def draws(self) -> tuple[Array, int]:
+        """Return readings that stand for any slot, and how many in a row differ only when late."""
+        late, samples = self.readings.is_late, self.fit.samples
+        varies = self.fit.entries.least < self.fit.entries.greatest
+        if not (varies & ~late).any() or not (varies & late).any():
+            return samples, SAMPLES if (varies & late).any() else 1
+        known, own = self.fit.thinned(_KNOWN_DRAWS), self.fit.thinned(_LATE_DRAWS)
+        return np.where(late, own, known[:, None]).reshape(-1, late.size), _LATE_DRAWS
+
+    def rows(self, count: int) -> tuple[Array, Mask]:
+        """Return the readings of so many slots from this one on, and which entries were given."""
+        fit, found = self.fit, np.empty((count, self.reading.size))
+        found[0], is_given = self.reading, np.zeros(found.shape, bool)
+        ends = []
+        for position, span in enumerate(self.readings.spans):
+            later = self._sight.ahead.get(position, found[:0, span])[: count - 1]
+            ends.append((end := 1 + len(later), self._foresight.is_in_a_set[position]))
+            found[1:end, span], is_given[:end, span] = later, True
+        # Neighbours that are known equally far are forecast together.
+        for (end, is_in_a_set), group in groupby(range(len(ends)), ends.__getitem__):
+            if end < count:
+                own = [self.readings.spans[position] for position in group]
+                span = slice(own[0].start, own[-1].stop)
+                seen = np.concatenate([self._history[:, span], found[:end, span]])
+                found[end:, span] = (
+                    fit.repeated(seen, count - end)
+                    if is_in_a_set
+                    else fit.whole(fit.forecast(seen, count - end, span), span)
+                )
+        return found, is_given
