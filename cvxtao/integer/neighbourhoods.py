@@ -9,6 +9,7 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.integer.incumbents import Incumbents
 from cvxtao.integer.outer import OuterApproximation
+from cvxtao.integer.targets import Targets
 
 # The whole search gets so many seconds alone, in which most small ones end.
 _HEAD_START = 0.2
@@ -16,8 +17,10 @@ _HEAD_START = 0.2
 _FIRST_FREE = 300
 # One neighbourhood gets this share of the search's time at first, within these seconds.
 _SHARE, _SHORTEST, _LONGEST = 1 / 30, 0.15, 2.0
-# With more integer columns than these, HiGHS is slow to find a good solution by itself.
-_TO_DIVE = 1500
+#: With more integer columns than these, HiGHS is slow to find a good solution by itself.
+MANY_INTEGERS = 1500
+# Of the neighbourhoods in a row that gain nothing, one in so many is followed by a try at a target.
+_BETWEEN_TARGETS = 2
 # The power of its share of the entries that each kind of neighbourhood takes of the slots: a window
 # with all the units, some units throughout, and a longer window with some of them.
 _OF_THE_SLOTS = (1.0, 0.0, 0.5)
@@ -62,7 +65,13 @@ class FixAndSearch:
         found.wait(_HEAD_START * (self._near is None))
         if found.best is None and not found.is_over:
             solver.find_any(self._actions.columns, self._near, deadline)
-        if solver.integers > _TO_DIVE and not found.is_over:
+        targets = None
+        if solver.integers > MANY_INTEGERS and not found.is_over:
+            targets = Targets.of(solver, found, (clock.now() + deadline) / 2)
+        has_moved = False
+        while targets is not None and targets.move_all(deadline):
+            has_moved = True
+        if solver.integers > MANY_INTEGERS and not (found.is_over or has_moved):
             solver.dive(clock.now() + (deadline - clock.now()) / 6)
         share = min(_FIRST_FREE / max(self._actions.is_discrete.sum(), 1), 0.3)
         kinds = [_Kind(power, share) for power in _OF_THE_SLOTS[: 3 if self._units.size > 1 else 1]]
@@ -89,6 +98,8 @@ class FixAndSearch:
                 + 0.3 * (found.value < before) * patience / (spent + patience / 4)
                 + 1e-3
             )
+            if targets is not None and found.value == before and failures % _BETWEEN_TARGETS == 0:
+                targets.move_one(deadline)
             failures = 0 if found.value < before else failures + 1
 
     def _free(self, kind: _Kind) -> Mask:

@@ -17,6 +17,7 @@ from cvxtao.base.arrays import Array, Indices, Sparse, spans
 from cvxtao.base.internals import ConicData
 from cvxtao.convex.affine import placed
 from cvxtao.convex.cone_program import clarabel_settings
+from cvxtao.convex.magnitudes import Box
 from cvxtao.integer.incumbents import GAP, Incumbents
 from cvxtao.oracles.linear import EXACT, Polyhedron
 
@@ -29,6 +30,13 @@ _MOST_CUTS = 12
 _PROVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 _AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
+_AT_THE_CENTRE = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kUnknown
+_INTERIOR = {
+    "solver": "ipm",
+    "run_crossover": "off",
+    "primal_feasibility_tolerance": 1e-7,
+    "dual_feasibility_tolerance": 1e-7,
+}
 _STOPPED = _AT_TARGET, highspy.HighsModelStatus.kTimeLimit
 
 
@@ -54,6 +62,8 @@ class OuterApproximation:
     ) -> None:
         assert region.is_integer is not None
         self._cost, self._found, self._is_integer, self._data = cost, found, region.is_integer, data
+        #: The cost of each column, unless there are cones.
+        self.linear_cost = cost if data is None or not data.cone_sizes() else None
         self.integers, self._confirms = int(self._is_integer.sum()), False
         sizes, second_order = ([], []) if data is None else (data.cone_sizes(), data.second_order)
         self._cones = spans([region.row_upper.size, *sizes])[1:]
@@ -84,29 +94,35 @@ class OuterApproximation:
         relaxed = self._continuous(None) if near_first or self._cones else None
         if relaxed is not None and near_first:
             # First look close to the continuous optimum, where good counts are and cuts are true.
-            (lower, upper), own = self._box(), np.flatnonzero(self._is_integer)
+            (lower, upper), own = self.box(), np.flatnonzero(self._is_integer)
             lower[own], upper[own] = (
                 np.floor(relaxed[own] + 1e-6) - 1,
                 np.ceil(relaxed[own] - 1e-6) + 1,
             )
             self._within(lower, upper, (clock.now() + deadline) / 2)
-        self._within(*self._box(), deadline, is_whole=True)
+        self._within(*self.box(), deadline, is_whole=True)
 
-    def _box(self) -> tuple[Array, Array]:
+    def box(self) -> Box:
+        """Return the columns' bounds."""
         return self._region.lower.copy(), self._region.upper.copy()
 
     def holding(self, columns: Indices, values: Array, deadline: float) -> bool:
         """Search with some columns held at these values. Say whether that search ended."""
-        lower, upper = self._box()
+        lower, upper = self.box()
         lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
         if self._cones and len(self._cuts) <= len(self._shares):
             self._continuous(self._found.best)
         del self._cuts[len(self._shares) + 1 : -_MOST_CUTS]
         return self._within(lower, upper, deadline)
 
-    def find_any(self, columns: Indices, near: Array | None, deadline: float) -> None:
-        """Look for a solution whatever it costs, or for one that is ``near`` in some columns."""
-        (lower, upper), cost = self._box(), np.zeros(self._cost.size)
+    def find_any(
+        self, columns: Indices, near: Array | None, deadline: float, box: Box | None = None
+    ) -> None:
+        """Look for a solution whatever it costs, or for one that is ``near`` in some columns.
+
+        With a ``box``, it must be within that, and an earlier solution does not end the search.
+        """
+        (lower, upper), cost = box or self.box(), np.zeros(self._cost.size)
         if near is not None:
             sides = np.sign(lower[columns] + upper[columns] - 2 * near)
             cost[columns] = np.nan_to_num(sides / (upper - lower)[columns], posinf=0.0, neginf=0.0)
@@ -115,7 +131,8 @@ class OuterApproximation:
         patience = clock.now() + (near is not None) * (deadline - clock.now()) / 5
 
         def is_enough(event: Any) -> None:
-            has_one = self._found.best is not None or event.data_out.mip_primal_bound < np.inf
+            has_one = box is None and self._found.best is not None
+            has_one = has_one or event.data_out.mip_primal_bound < np.inf
             event.interrupt(self._found.is_over or (has_one and clock.now() > patience))
 
         highs.cbMipInterrupt.subscribe(is_enough)
@@ -123,13 +140,23 @@ class OuterApproximation:
         if _has_point(highs):
             whole = np.flatnonzero(self._is_integer)
             point = np.array(highs.getSolution().col_value)[whole].round()
-            self.holding(whole, point, max(deadline, clock.now() + 0.1))
+            self.holding(whole, point, max(deadline, clock.now() + 0.1 + 0.4 * bool(box)))
+
+    def centre(self, deadline: float) -> Array | None:
+        """Return a point amid all the linear optima, in which only what must be 0 is 0."""
+        highs = self._loaded(*self.box(), deadline - clock.now(), is_linear=True)
+        for name, value in _INTERIOR.items():
+            highs.setOptionValue(name, value)
+        highs.cbIpmInterrupt.subscribe(lambda event: event.interrupt(self._found.is_over))
+        highs.run()
+        is_found = highs.getModelStatus() in _AT_THE_CENTRE and highs.getSolution().value_valid
+        return np.array(highs.getSolution().col_value) if is_found else None
 
     def dive(self, deadline: float) -> None:
         """Hold the columns that are whole at the linear optimum, or else just the nonzero ones."""
         if self._cones:
             return
-        highs = self._loaded(*self._box(), (deadline - clock.now()) * 0.7, is_linear=True)
+        highs = self._loaded(*self.box(), (deadline - clock.now()) * 0.7, is_linear=True)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return

@@ -18,8 +18,9 @@ from cvxtao.convex.minimize import minimize
 from cvxtao.convex.program import Program
 from cvxtao.convex.scaling import Scaled, rescale
 from cvxtao.integer.incumbents import GAP, Incumbents
-from cvxtao.integer.neighbourhoods import Actions, FixAndSearch
+from cvxtao.integer.neighbourhoods import MANY_INTEGERS, Actions, FixAndSearch
 from cvxtao.integer.outer import OuterApproximation
+from cvxtao.integer.targets import avoid_small_costs
 from cvxtao.oracles.linear import Polyhedron
 
 
@@ -142,6 +143,8 @@ class IntegerProgram:
                     first.holding(actions.columns[own], start[own], (clock.now() + deadline) / 2)
             finally:
                 has_begun.set()
+            if actions is not None and start is None and first.integers > MANY_INTEGERS:
+                avoid_small_costs(first, deadline)
             first.search(deadline, near_first=near_first)
             if found.best is None or self._data is None:
                 found.stop()

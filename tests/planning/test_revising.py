@@ -6,8 +6,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import cvxtao as tao
+from cvxtao.integer.incumbents import Incumbents
+from cvxtao.integer.outer import OuterApproximation
+from cvxtao.integer.targets import Targets
+from cvxtao.oracles.linear import Polyhedron
 
 T = 9
 EVERY = np.array(list(itertools.product((0.0, 1.0), repeat=T)))
@@ -201,3 +206,17 @@ def test_a_constraint_that_the_past_puts_out_of_reach_says_so():
     problem = tao.Problem(cp.Minimize(tao.average(tao.Signal([1, 2, 3, 4]) * on)), [on >= 0.7])
     with pytest.raises(tao.InfeasibleError, match="with this past"):
         problem.plan(past=[0, 0])
+
+
+def test_targets_lower_a_spread_that_no_single_change_can():
+    cost = np.r_[np.full(30, 0.01), 5.0]  # Ten jobs on three machines, and then the greatest load.
+    loads = np.c_[np.tile(np.eye(3), 10), -np.ones(3)]
+    matrix = sp.csr_array(np.r_[np.c_[np.eye(10).repeat(3, axis=1), np.zeros(10)], loads])
+    ends = np.r_[np.ones(10), np.full(3, -np.inf)], np.r_[np.ones(10), np.zeros(3)]
+    region = Polyhedron(matrix, *ends, np.zeros(31), np.r_[np.ones(30), 10], np.arange(31) < 30)
+    found, first = Incumbents(-np.inf), np.r_[np.tile([1.0, 0, 0], 10), 10]
+    found.post(first, cost @ first)
+    targets = Targets.of(OuterApproximation(region, cost, found), found, np.inf)
+    for _ in range(12):
+        targets.move_one(np.inf)
+    assert found.best[-1] == pytest.approx(4)
