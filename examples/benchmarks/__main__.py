@@ -12,6 +12,7 @@ from pathlib import Path
 
 from examples.benchmarks import cases, workloads
 from examples.benchmarks.choices import choices
+from examples.benchmarks.live import live
 from examples.benchmarks.logs import logs
 from examples.benchmarks.lotteries import lotteries
 from examples.benchmarks.online import online
@@ -200,7 +201,7 @@ def start() -> None:
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, control, start)}
 PARTS |= {
     part.__name__: partial(part, measured, table, row)
-    for part in (logs, choices, small, online, rules, states, wards, plans, lotteries)
+    for part in (logs, choices, small, online, rules, states, live, wards, plans, lotteries)
 }
 
 if __name__ == "__main__":
