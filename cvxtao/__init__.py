@@ -43,6 +43,7 @@ from cvxtao.errors import (
 from cvxtao.model.average import average
 from cvxtao.model.decision import Decision
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.queue import Queue
 from cvxtao.model.runs import Runs
 from cvxtao.model.state import State, previous
 from cvxtao.problem import Problem
@@ -65,6 +66,7 @@ __all__ = [
     "ModelError",
     "OracleError",
     "Problem",
+    "Queue",
     "Reference",
     "Report",
     "Result",

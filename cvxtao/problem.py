@@ -27,13 +27,15 @@ from cvxtao.errors import ModelError, SolverError
 from cvxtao.evaluation.judgement import Judgement
 from cvxtao.model.form import as_printed
 from cvxtao.model.multipliers import read_multipliers
-from cvxtao.model.rules import rules_of_a_call
+from cvxtao.model.rules import RuleList, rules_of_a_call
 from cvxtao.model.statement import Statement
 from cvxtao.planning.plan import PlanCall, slots_to_plan
+from cvxtao.planning.queues import plan_queues, run_queues, solve_queues
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
 from cvxtao.report.wording import counted
+from cvxtao.results.history import staggered_start
 from cvxtao.results.records import Checkpoint
 from cvxtao.results.reference import Reference, as_reference
 from cvxtao.results.result import Result, duals_of, is_cyclic
@@ -47,6 +49,8 @@ from cvxtao.theory.diagnosis import Diagnosis, diagnose, outside_the_paper
 Callback = Callable[[Checkpoint], object] | None
 
 _CONTROLLER_RTOL = 1e-2
+# The slots that `solve` makes for queues without a recording.
+_SLOTS = 20_000
 
 
 class Problem:
@@ -58,9 +62,9 @@ class Problem:
     constraints : constraint or iterable of constraints
         Any that follow CVXPY's DCP rules. Parameters are read anew at each call.
     rules : rule or iterable of rules
-        Each is a constraint that holds in every slot, a `Runs`, or a function from ``slots`` to
-        mixed-integer linear constraints, where ``slots[x]`` has one slot a row. Every call keeps
-        them, and the optimum is the optimum under them.
+        Each is a constraint that holds in every slot, a `Runs`, a `Queue`, or a function from
+        ``slots`` to mixed-integer linear constraints, where ``slots[x]`` has one slot a row. Every
+        call keeps them, and the optimum is the optimum under them.
     name : str, optional
         The title of its reports.
 
@@ -92,7 +96,7 @@ class Problem:
     @property
     def constraints(self) -> list[cp.Constraint]:
         """The constraints, as a new list."""
-        return list(self._statement.constraints)
+        return self._statement.own_constraints
 
     @property
     def rules(self) -> tuple[Any, ...]:
@@ -102,7 +106,7 @@ class Problem:
     def __repr__(self) -> str:
         names = ", ".join(decision.name() for decision in self._statement.decisions)
         rules = f" and {counted(len(self.rules), 'rule')}" * bool(self.rules)
-        return f"<Problem on {names} with {len(self._statement.constraints)} constraints{rules}>"
+        return f"<Problem on {names} with {len(self.constraints)} constraints{rules}>"
 
     def _instance(self) -> Instance:
         """Read the parameters, and the problem again if they have changed."""
@@ -154,7 +158,8 @@ class Problem:
         monitor = start_monitor(progress, None, time_limit)
         self._statement.refuse_inexact("reference()")
         instance = self._with_odds()
-        if self._statement.rules:
+        instance = instance.stable if self._statement.rules.queues else instance
+        if instance.of_a_slot.statement.rules:
             return ruled_reference(instance, solver, rtol, monitor)
         with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
             try:
@@ -195,11 +200,17 @@ class Problem:
             As for `solve`.
         """
         self._statement.refuse_leximin("run()")
-        self._statement.refuse_rules("run()")
+        if not (has_queues := bool(self._statement.rules.queues)):
+            self._statement.refuse_rules("run()")
         monitor = start_monitor(progress, callback, None)
         V, steps = as_positive(V, "V"), as_count(steps, "steps")
         first_slot, start = read_average(average, steps), _read_start(start)
         call, first = self._call(engine, solver, reference, seed, monitor), None
+        if has_queues:
+            options = self._options(V, _CONTROLLER_RTOL, engine, solver, None, (), (), None)
+            first_slot = staggered_start(steps) if first_slot is None else first_slot
+            state, seconds = started(self._statement, options, start), SECONDS * reference
+            return run_queues(state, call.instance, steps, first_slot, seconds)
         if start is not None:
             first = np.concatenate(
                 read_multipliers(call.instance.model, start.multipliers, start.prices)
@@ -258,6 +269,14 @@ class Problem:
                 "run() or controller(), or record the scenarios as a signal too."
             )
         call = self._call(engine, solver, reference, seed, monitor)
+        if self._statement.rules.queues:
+            count = slots_to_plan(
+                None if self._statement.signals else min(max_steps, _SLOTS), call.instance
+            )
+            limited = start_monitor(progress, callback, time_limit or SECONDS)
+            return solve_queues(
+                PlanCall(call.instance, RuleList(), count, False, False, limited), rtol, atol
+            )
         if self._statement.rules:
             self._statement.refuse_inexact("solve() with rules")
             return ruled_solve(call, rtol, atol, max_steps)
@@ -314,7 +333,10 @@ class Problem:
         instance, added = self._instance(), rules_of_a_call(rules)
         cyclic = None if cyclic is None else as_flag(cyclic, "cyclic")
         count, reference = slots_to_plan(horizon, instance), as_flag(reference, "reference")
-        return PlanCall(instance, added, count, cyclic, reference, monitor).plan(start, past)
+        call = PlanCall(instance, added, count, cyclic, reference, monitor)
+        if self._statement.rules.queues:
+            return plan_queues(call, start, past)
+        return call.plan(start, past)
 
     def evaluate(
         self,

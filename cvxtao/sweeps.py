@@ -15,12 +15,13 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import as_array, as_count, as_positive
-from cvxtao.base.checks import as_constraints
+from cvxtao.base.checks import as_constraints, named
 from cvxtao.base.parameters import Freezer, has_parameters, is_computed, leaves, value_of
 from cvxtao.base.returned import returned
 from cvxtao.base.signal import Signal, recording_of
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.queue import mean_flows_of
 from cvxtao.problem import Problem, statement_of
 from cvxtao.report.plots import AS_TEXT, BLUE, ORANGE, against_steps, canvas
 from cvxtao.report.text import aligned
@@ -51,7 +52,7 @@ class Study:
         One for each value, which ``pandas.DataFrame`` takes as they are. The keys are ``setting``,
         the result's scalar fields, and ``error``, which is None unless the run failed. Sweeps of V
         and epsilon add ``full`` and ``staggered``: that average's last error, or its steps to
-        reach epsilon.
+        reach epsilon. With queues, a sweep of V adds ``backlog`` and ``delay`` instead.
     exponents : mapping
         For each average, the fitted k in ``error ~ V**-k`` or in ``steps ~ epsilon**-k``, or None.
     """
@@ -85,6 +86,9 @@ class Study:
         """Return a Matplotlib figure of the table."""
         figure = canvas(6, 4)
         axes, settings = figure.subplots(), [row["setting"] for row in self.rows]
+        if "delay" in self.rows[0]:
+            self._against_the_delay(axes)
+            return figure
         titles = {"V": "Gap or violation, whichever is larger", "epsilon": "Steps to stay within ε"}
         against_steps(axes, titles[self.over] if self.exponents else "Value and optimum")
         is_scalar = all(np.ndim(setting) == 0 for setting in settings)
@@ -110,6 +114,20 @@ class Study:
         axes.legend(frameon=False)
         return figure
 
+    def _against_the_delay(self, axes: Any) -> None:
+        rows = sorted((r for r in self.rows if r["delay"] is not None), key=lambda r: r["setting"])
+        against_steps(axes, "Objective against delay")
+        axes.plot(*([r[key] for r in rows] for key in ("delay", "value")), "o-", color=BLUE)
+        for row in rows:
+            place, text = (row["delay"], row["value"]), f"V = {row['setting']:g}"
+            axes.annotate(text, place, (4, 5), textcoords="offset points", fontsize=8)
+        if rows and rows[0]["optimum"] is not None:
+            axes.axhline(rows[0]["optimum"], color=ORANGE, label="optimum, at any delay")
+            axes.legend(frameon=False)
+        axes.set(xscale="linear", yscale="linear", ylabel="objective")
+        axes.set_xlabel("mean wait in a queue, in slots")
+        axes.margins(0.1)
+
 
 def _cell(value: Any) -> str:
     if isinstance(value, int):
@@ -134,7 +152,8 @@ def sweep(
     over : "V", "epsilon" or cp.Parameter
         ``"V"`` calls `Problem.run`, and needs ``steps=``. ``"epsilon"`` calls it with
         V = 2 / epsilon until both averages have stayed within epsilon for two doublings, or for
-        at most ``steps=``. A parameter calls `Problem.solve`.
+        at most ``steps=``. A parameter calls `Problem.solve`. With queues and without ``steps=``,
+        ``"V"`` calls `Problem.backtest`.
     executor : concurrent.futures.Executor, optional
         For a Dask cluster, pass ``client.get_executor()``.
     **options
@@ -158,17 +177,21 @@ def sweep(
     elif isinstance(over, str) and over in ("V", "epsilon"):
         task, name = _at_V if over == "V" else _at_epsilon, over
         settings = [as_positive(value, over) for value in values]
-        if over == "V" and "steps" not in options:
+        if over == "V" and statement_of(problem).rules.queues:
+            task = _with_queues
+        elif over == "V" and "steps" not in options:
             raise TypeError("A sweep over V needs steps=.")
-        options["steps"] = as_count(options.get("steps", 10**8), "steps")
+        else:
+            options["steps"] = as_count(options.get("steps", 10**8), "steps")
     else:
         raise ValueError(f'over must be "V", "epsilon" or a cp.Parameter, not {over!r}.')
     if not settings:
         raise ValueError("There are no values to sweep over.")
     swept = over if isinstance(over, cp.Parameter) else None
     outcomes = [_started(task, problem, swept, setting, options, executor) for setting in settings]
-    averages = _AVERAGES if isinstance(over, str) else ()
-    blank = dict.fromkeys(("setting", *_FIGURES, *averages, "error"))
+    averages = _AVERAGES if isinstance(over, str) and task is not _with_queues else ()
+    waits = ("backlog", "delay") * (task is _with_queues)
+    blank = dict.fromkeys(("setting", *_FIGURES, *averages, *waits, "error"))
     rows = tuple(blank | {"setting": s} | _row(o) for s, o in zip(settings, outcomes, strict=True))
     return Study(name, rows, {average: _exponent(rows, average) for average in averages})
 
@@ -205,7 +228,8 @@ def _frozen(problem: Problem, swept: cp.Parameter | None, setting: Any) -> Probl
             swept.value = np.array(setting)  # Callbacks read this very object.
         freezer = Freezer(statement.values(), has_parameters, keeps_kinds=True)
         fixed = {(p.name(), p.shape): copy.copy(value_of(p)) for p in _in_functions(problem)}
-    objective, *constraints = (freezer.frozen(item, name) for name, item in statement.items)
+    items = named(statement.objective, statement.own_constraints)
+    objective, *constraints = (freezer.frozen(item, name) for name, item in items)
     if statement.leximin is not None:
         objective = Leximin(freezer.frozen(statement.leximin.expression, "the objective"))
     rules = statement.rules.frozen(freezer)
@@ -268,6 +292,19 @@ def _at_V(problem: Problem, V: float, options: Row) -> Row:
     return _figures(result) | {
         average: _error(result.history[-1], average) for average in _AVERAGES
     }
+
+
+def _with_queues(problem: Problem, V: float, options: Row) -> Row:
+    """The delay is the mean wait in one queue, by Little's law."""
+    statement = statement_of(problem)
+    if "steps" in options:
+        result = problem.run(V, **options)
+    else:
+        result = problem.backtest(V=V, **{k: v for k, v in options.items() if k != "progress"})
+    queues = statement.rules.queues
+    backlog = sum(float(np.sum(result.average[queue])) for queue in queues)
+    inflow = sum(float(np.sum(result.average[mean_flows_of(queue)[0]])) for queue in queues)
+    return _figures(result) | {"backlog": backlog, "delay": backlog / inflow if inflow else None}
 
 
 def _at_epsilon(problem: Problem, epsilon: float, options: Row) -> Row:

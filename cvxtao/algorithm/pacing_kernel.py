@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
-from cvxtao.base.jit import inlined, kernel
+from cvxtao.base.jit import called, inlined, kernel
 
 
-def _record(*names: str) -> np.dtype[Any]:
+def record(*names: str) -> np.dtype[Any]:
+    """Return the type of a record of named numbers."""
     return np.dtype((np.record, [(name, float) for name in names]))
 
 
 #: What was seen of one multiplier's row. A saved file has them in this order.
-STATISTICS = _record(
+STATISTICS = record(
     # Running means of the residual's size, square and squared change, and of the action's share
     # and the price.
     *("absolute", "square", "change", "share", "level"),
@@ -29,10 +30,10 @@ STATISTICS = _record(
     # The sign of a drift that has not turned, and the persistence that others suggest.
     *("direction", "cycle"),
 )
-#: What is fixed of that row. ``cap`` limits its residual.
-ROW = _record("floor", "constant", "cap", "is_link")
+#: What is given of that row. ``cap`` limits its residual, and a ``step`` replaces the paced one.
+ROW = record("floor", "constant", "cap", "is_link", "step")
 #: ``unit`` is the objective's size, and ``steady`` the step that remains in the long run.
-SETTINGS = _record("unit", "steady", "horizon", "fixed_V")
+SETTINGS = record("unit", "steady", "horizon", "fixed_V")
 
 #: No one slot counts for more than this multiple of what is usual.
 OUTLIER = 64.0
@@ -44,8 +45,8 @@ MEMORY = 4096
 CEILING = 1e6
 
 
-@kernel
-def price(
+@called
+def price_terms(
     terms: Indices, weights: Array, features: Array, multipliers: Array, values: Array, cost: Array
 ) -> bool:
     """Set each term's coefficient, and the cost of the action. Say whether all is finite.
@@ -68,8 +69,8 @@ def price(
     return check == 0.0
 
 
-@kernel
-def add_up(terms: Indices, values: Array, action: Array, room: Array, sums: Array) -> bool:
+@called
+def add_up_terms(terms: Indices, values: Array, action: Array, room: Array, sums: Array) -> bool:
     """Set what an action adds to each row. ``room`` leads the rows, and says how much may be."""
     for row in range(sums.size):
         sums[row] = 0.0
@@ -136,8 +137,8 @@ def _watch(seen: Any, residual: float, persistence: float, effect: float) -> Non
     seen.drift = drift
 
 
-@kernel
-def update(
+@called
+def update_pace(
     sums: Array,
     convex: Array,
     rows: Any,
@@ -165,8 +166,8 @@ def update(
         if chosen.fixed_V > 0:
             following[at] = max(multiplier + exact / chosen.fixed_V, row.floor)
             continue
-        if not seen.square > 0:
-            following[at] = multiplier
+        if row.step > 0 or not seen.square > 0:
+            following[at] = max(multiplier + row.step * residual, row.floor)
             continue
         size, effect = seen.absolute / 2, seen.square / seen.absolute
         if row.constant != 0 and not row.is_link:
@@ -185,3 +186,6 @@ def update(
         following[at] = max(min(moved, most), max(row.floor, -most))
         if following[at] > row.floor or residual > 0:
             _watch(seen, residual, persistence, effect)
+
+
+price, add_up, update = kernel(price_terms), kernel(add_up_terms), kernel(update_pace)

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base import clock
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.signal import is_late
 from cvxtao.control.ahead import RecordedAhead
 from cvxtao.control.foresight import Sight
 from cvxtao.control.offers import Offers
+from cvxtao.control.pace import Pace
+from cvxtao.control.queue_pacer import QueuePacer
+from cvxtao.control.queue_review import QueueRun, review_queues
 from cvxtao.control.readings import Readings
 from cvxtao.control.review import on_recording, under_rules, with_optimum
 from cvxtao.control.state import State
@@ -25,7 +28,7 @@ from cvxtao.results.outcome import Outcome
 from cvxtao.results.records import NO_REFERENCE
 from cvxtao.results.result import Result
 from cvxtao.sets.scenarios import Scenarios
-from cvxtao.timeline.slots import SlotStore, StoredSlots
+from cvxtao.timeline.slots import DenseSlots, Slots, SlotStore, StoredSlots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 
 
@@ -52,9 +55,13 @@ def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Resu
     recording, began = recording_to_test(instance), clock.now()
     marks = list(checkpoints(recording.count, 4))
     known = None if ahead is None else RecordedAhead(state.stepper.readings, recording, ahead)
-    slots, path = _stepped(state, recording, known, set(marks))
+    slots, path = stepped(state, recording, known, set(marks))
     seconds, options = {"steps": clock.now() - began}, state.stepper.options
     assert state.pacer is not None
+    if state.stepper.backlogs:
+        slots = DenseSlots(frozen(recording.completed(np.vstack(list(slots.blocks())))))
+        run = QueueRun("controller", recording, slots, 0, state.stepper.switches, path)
+        return review_queues(state, run, limit, instance, seconds)
     context = on_recording(state.pacer.context(), recording)
     if not limit:
         context = replace(context, remark=NO_REFERENCE)
@@ -93,34 +100,57 @@ def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Resu
     return as_result(context, outcome)
 
 
-def _stepped(
+def stepped(
     state: State, recording: Timeline, known: RecordedAhead | None, marks: set[int]
-) -> tuple[StoredSlots, dict[int, Array]]:
+) -> tuple[Slots, dict[int, Array]]:
     """Return the actions with any derived columns, and the multipliers after some steps."""
     pacer, pace, model = state.pacer, state.pace, state.stepper.model
     assert pacer is not None
     offers, store = Offers(model, state.log, {}), SlotStore(model.columns, is_hurried=True)
-    needs_data = state.stepper.rules is not None or any(sets.signals for sets in model.slot_sets)
     readings, kept = state.stepper.readings, len(state.log.actions) - 1
-    steps, path, data, sight = 0, {}, {}, None
-    for _, part in recording.parts():
-        block = np.empty((part.count, model.columns))
-        for row, features in enumerate(part.features()):
-            if needs_data:
-                data = {key: values[row : row + 1] for key, values in part.data.items()}
-            if known is not None or pacer.looks:
-                sight = _sight_in(recording, readings, steps, kept, known)
-            if not readings.has_late:
-                pacer.slot.price(features, pace.multipliers)
-            action, before, pace = pacer.step(pace, offers.read(None, data), data, steps, sight)
-            if readings.has_late:
-                reading = readings.of(recording.data, steps, steps + 1)[0]
-                pace = pacer.take(before, reading, action, steps, "observed")
-            block[row] = pacer.slot.columns
-            if (steps := steps + 1) in marks:
-                path[steps] = pace.multipliers
+    queues = pacer if isinstance(pacer, QueuePacer) else None
+    if queues is not None:
+        own = {s.id: np.zeros((recording.count, *s.shape)) for s in state.stepper.backlogs}
+        recording = Timeline(model, {**recording.data, **own}, recording.count)
+    needs_data = state.stepper.rules is not None or any(sets.signals for sets in model.slot_sets)
+    needs_sight = known is not None or pacer.looks
+    steps, path, data, sight, stops = 0, {}, {}, None, sorted(marks, reverse=True)
+    for rows, part in recording.parts():
+        block, features = np.empty((part.count, model.columns)), part.features()
+        while (row := steps - rows.start) < part.count:
+            later = None
+            if queues is not None and not needs_sight:
+                end = stops[-1] - rows.start if stops else None
+                later = queues.advance(pace, features[row:end], steps, block[row:])
+            if later is not None:
+                steps, pace = steps + later.slots - pace.slots, later
+            else:
+                if queues is not None:
+                    _note_backlogs(queues, pace, recording, steps)
+                if needs_data or queues is not None:
+                    data = {key: values[row : row + 1] for key, values in part.data.items()}
+                if needs_sight:
+                    sight = _sight_in(recording, readings, steps, kept, known)
+                if queues is not None:
+                    features[row] = model.slot_map.features(data, 1)[0]
+                if not (needs_sight and readings.has_late):  # Else nothing late sways the choice.
+                    pacer.slot.price(features[row], pace.multipliers)
+                offer = offers.read(None, data)
+                action, before, pace = pacer.step(pace, offer, data, steps, sight)
+                if needs_sight and readings.has_late:
+                    reading = readings.of(recording.data, steps, steps + 1)[0]
+                    pace = pacer.take(before, reading, action, steps, "observed")
+                block[row], steps = pacer.slot.columns, steps + 1
+            if stops and steps == stops[-1]:
+                path[stops.pop()] = pace.multipliers
         store.write(block)
     return StoredSlots(store, steps), path
+
+
+def _note_backlogs(pacer: QueuePacer, pace: Pace, recording: Timeline, slot: int) -> None:
+    backlogs = pacer.backlogs(pace)
+    for signal, place in zip(pacer.stepper.backlogs, pacer.places, strict=True):
+        recording.data[signal.id][slot] = backlogs[place].reshape(signal.shape)
 
 
 def _sight_in(

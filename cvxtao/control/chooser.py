@@ -74,7 +74,7 @@ class Chooser:
         if self.lookahead is None and self._rules is None:
             action = slot.cheapest(offer.oracles)
         else:
-            allowed = self._allowed(pace, offer, data, steps, expected)
+            allowed = self.allowed(pace, offer, data, steps, expected)
             if pace.switches and self._switches and not isinstance(allowed, Outlook):
                 slot.cost[:] += pace.switches.prices(self._switches)
             action, slot.completed = allowed.cheapest(slot.cost), allowed.completed
@@ -101,7 +101,7 @@ class Chooser:
     ) -> Array:
         """Keep the rules of this slot however its late signals turn out, if an action does."""
         cases = [
-            self._allowed(pace, offer, self._readings.data(reading), steps, expected, reading)
+            self.allowed(pace, offer, self._readings.data(reading), steps, expected, reading)
             for reading in expected.extremes()
         ]
 
@@ -114,6 +114,9 @@ class Chooser:
 
     def take(self, pace: Pace, reading: Array, action: Array, steps: int, cause: str) -> None:
         """Add up an action after the fact: it was ``"taken"``, or met what was ``"observed"``."""
+        if cause == "observed" and not (self.lookahead or self._rules or pace.spent.size):
+            self.slot.add_up(action)
+            return
         excess, columns, data = np.zeros(0), action, self._readings.data(reading)
         if self.lookahead is not None and self._model.derived is not None:
             slot = self.lookahead.slot(reading, pace.states, steps)
@@ -171,7 +174,7 @@ class Chooser:
             Timeline(self._model, data, 1, steps).require_finite(self._rules.map)
         return self._rules.coefficients(features)
 
-    def _allowed(
+    def allowed(
         self,
         pace: Pace,
         offer: Offer,
@@ -219,7 +222,7 @@ class Chooser:
                 action, _ = budgets.safest(slot, room, allowed, later.as_map())
         if slot.add_up(action, self._room) and budgets.floors is None:
             return action, pace
-        allowed = allowed or self._allowed(pace, offer, {}, steps)  # Only rules need the data.
+        allowed = allowed or self.allowed(pace, offer, {}, steps)  # Only rules need the data.
         if not slot.add_up(action, self._room):
             action, over = budgets.safest(slot, room, allowed)
             slot.add_up(action)

@@ -20,6 +20,8 @@ from cvxtao.control.growth import GrowthAlarm
 from cvxtao.control.measurements import Measurements
 from cvxtao.control.offers import Offers
 from cvxtao.control.pace import Pace
+from cvxtao.control.queue_pacer import QueuePacer
+from cvxtao.control.queue_review import review_queues, run_in_the_log
 from cvxtao.control.review import review
 from cvxtao.control.state import State, rebuilt, restored
 from cvxtao.control.stepper import Stepper
@@ -44,7 +46,14 @@ class Controller:
     def _begin(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
         self._state, model = state, state.stepper.model
         self._offers, self._readings = Offers(model, state.log, brought), state.stepper.readings
-        self._measurements = None if model.derived is None else Measurements(model)
+        statement = state.stepper.statement
+        self._measurements, self._of_queues = (
+            Measurements(states, are_copies=statement.is_copy) if is_wanted else None
+            for states, is_wanted in (
+                (model.statement.transitions.states, model.derived is not None),
+                (statement.rules.queues, statement.rules.queues),
+            )
+        )
 
     @property
     def steps(self) -> int:
@@ -86,6 +95,11 @@ class Controller:
         ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
         if not state.stepper.is_current():
             state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)
+        if isinstance(pacer := state.pacer, QueuePacer):
+            if offers is not None and self._of_queues is not None:
+                backlogs, offers = self._of_queues.split(offers, pacer.backlogs(state.pace))
+                state = state._replace(pace=pacer.with_backlogs(state.pace, backlogs))
+            reading[pacer.positions] = pacer.backlogs(state.pace)
         if self._measurements is not None and offers is not None:
             states, offers = self._measurements.split(offers, state.pace.states)
             if not np.array_equal(states, state.pace.states):
@@ -106,13 +120,13 @@ class Controller:
             extended = action = stepper.model.actions.argmin(prices, offer.oracles)
             following = Pace(stepper.step.after(action, pace.multipliers, V)[1])
         else:
-            if readings.has_late:
-                readings.require_finite(reading, log.steps)
-            elif not pacer.slot.price_reading(reading, data, pace.multipliers):
-                self._require_usable(reading, stepper)
             sight = None
             if ahead or pacer.looks:
                 sight = Sight(reading, log.history, ahead or {}, pace.memory.foretold)
+            if sight and readings.has_late:
+                readings.require_finite(reading, log.steps)
+            elif not pacer.slot.price_reading(reading, data, pace.multipliers):
+                self._require_usable(reading, stepper)
             action, pace, following = pacer.step(pace, offer, data, log.steps, sight)
             extended = pacer.slot.extended
         if is_brought:
@@ -143,7 +157,8 @@ class Controller:
         if not log.awaits:
             raise ValueError("There is no slot to observe. Call observe() once after each step().")
         reading = self._readings.observed(log.readings[log.last_row], signals)
-        self._readings.require_finite(reading, self.steps - 1)
+        if not np.isfinite(reading).all() or self._readings.has_signs:
+            self._readings.require_finite(reading, self.steps - 1)
         self._amend(log.last[: self._state.stepper.model.width].copy(), reading, "observed")
 
     def _require_observed(self, before: str) -> None:
@@ -185,8 +200,9 @@ class Controller:
     ) -> None:
         """Do the last slot again, with this action and this reading."""
         state, log = self._state, self._state.log
-        following, row = state._replace(pace=state.previous), log.last_row
-        rings = log.actions, log.readings, log.excess, log.derived
+        following, row = State(*state[:2], state.previous, *state[3:]), log.last_row
+        is_noted = state.pacer is not None and bool(state.pacer.looks or state.stepper.rules)
+        rings = (log.actions, log.readings, log.excess, log.derived)[: 4 if is_noted else 2]
         before = [ring[row].copy() for ring in rings]
         if (pacer := state.pacer) is not None:
             pace = pacer.take(state.previous, reading, action, log.steps - 1, cause)
@@ -196,13 +212,11 @@ class Controller:
                 following = rebuilt(following, spans_Y=True, values=state.stepper.model.values)
             multipliers = following.pace.multipliers
             pace = Pace(following.stepper.step.after(action, multipliers, following.V)[1])
-        amended = log.amended(action, pace)._replace(
-            has_strayed=log.has_strayed or has_strayed, awaits=log.awaits and cause == "taken"
-        )
+        amended = log.amended(action, pace, has_strayed, awaits=log.awaits and cause == "taken")
         try:
-            self._state = following._replace(pace=pace, previous=following.pace, log=amended)
+            self._state = State(*following[:2], pace, following.pace, amended, following.pacer)
             log.actions[row], log.readings[row] = action, reading
-            if pacer is not None:
+            if pacer is not None and is_noted:
                 log.note(pacer.chooser.excess, pacer.slot.columns)
         except BaseException:
             self._state = state
@@ -235,7 +249,10 @@ class Controller:
             raise ValueError(f'average must be "staggered" or "full", not {average!r}.')
         state, seconds = self._state, as_positive(time_limit, "time_limit")
         window = state.log.kept(0) if average == "full" else state.log.window
-        return review(state, window, self._offers, seconds * as_flag(reference, "reference"))
+        seconds *= as_flag(reference, "reference")
+        if state.stepper.backlogs:
+            return review_queues(state, run_in_the_log(state, window), seconds, None, {})
+        return review(state, window, self._offers, seconds)
 
     def save(self, path: FilePath) -> None:
         """Write the state to one file, whole or not at all, for ``controller(resume=path)``."""
@@ -245,7 +262,7 @@ class Controller:
         # An engine holds a solver, so it is built again, as it is for a saved file.
         stepper = self._state.stepper
         return {
-            "statement": stepper.model.statement,
+            "statement": stepper.statement,
             "saved": self._state.saved(),
             "options": stepper.options,
             "brought": self._offers.brought(),
@@ -255,7 +272,7 @@ class Controller:
         }
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Controller:
-        statement = self._state.stepper.model.statement
+        statement = self._state.stepper.statement
         if any(map(is_computed, statement.parameters)):
             return copy.copy(self)  # A copied callback would still read the original parameters.
         other = object.__new__(Controller)

@@ -94,9 +94,10 @@ class Log(NamedTuple):
         """Return the readings of the last so many slots, as far as they are kept."""
         return self.readings[self.rows(self.kept(max(self.steps - count, 0)))]
 
-    def amended(self, action: Array, pace: Pace) -> "Log":
+    def amended(self, action: Array, pace: Pace, has_strayed: bool, *, awaits: bool) -> "Log":
         """Return the log with another last action. The caller must then put that in the ring."""
-        log = self._replace(total=self.total + (action - self.last))
+        total, flags = self.total + (action - self.last), (self.has_strayed or has_strayed, awaits)
+        log = Log(*self[:5], total, self.steps, self.since, self.marks, *flags)
         return log.marked(pace) if self.steps in self.marks else log
 
     def marked(self, pace: Pace) -> "Log":

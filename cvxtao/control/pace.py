@@ -38,6 +38,8 @@ class Pace(NamedTuple):
         The values of the model's states, `previous` included.
     is_on_plan : bool
         Whether they are those that the plan in the `memory` leads to.
+    queues : array
+        What a `QueuePacer` knows of the backlogs.
     """
 
     multipliers: Array
@@ -48,6 +50,7 @@ class Pace(NamedTuple):
     states: Array = np.zeros(0)
     memory: Memory = Memory()
     is_on_plan: bool = False
+    queues: Array = np.zeros(0)
 
     @staticmethod
     def first(multipliers: Array, budgets: int = 0, switches: Switches | None = None) -> "Pace":
@@ -75,7 +78,9 @@ class Pace(NamedTuple):
         switches = self.switches and self.switches._replace(uses=None)  # They are probed anew.
         memory = self.memory._replace(plan=None, learnt=None)
         multipliers = np.maximum(multipliers, floor)
-        return Pace(multipliers, seen, slots, self.spent, switches, self.states, memory)
+        return Pace(
+            multipliers, seen, slots, self.spent, switches, self.states, memory, False, self.queues
+        )
 
 
 def _as_table(statistics: Array) -> Array:
@@ -100,6 +105,7 @@ def arrays(pace: Pace, previous: Pace) -> dict[str, Any]:
         "status_before": as_table(previous.switches),
         "paid": np.array([pace.paid, previous.paid]),
         "states": np.array([pace.states, previous.states]),
+        "queues": np.array([pace.queues, previous.queues]),
         "is_on_plan": np.array(int(pace.is_on_plan)),
         **pace.memory.arrays(),
     }
@@ -115,8 +121,8 @@ def restored(saved: Saved, last_spent: Array) -> tuple[Pace, Pace]:
     )
     spent_before = saved.spent_before if saved.spent_before.size else saved.spent - last_spent
     (states, before), memory = saved.states, Memory.restored(saved)
-    now = saved.spent, status, states, memory, bool(saved.is_on_plan)
-    earlier = spent_before, status_before, before, memory
+    now = saved.spent, status, states, memory, bool(saved.is_on_plan), saved.queues[0]
+    earlier = spent_before, status_before, before, memory, False, saved.queues[1]
     return (
         Pace(saved.multipliers, seen, slots, *now),
         Pace(saved.previous, seen_before, max(slots - 1, 0), *earlier),
@@ -130,7 +136,7 @@ def fits(saved: Saved) -> bool:
         saved.multipliers.shape == saved.previous.shape == (count,)
         and saved.seen.shape == saved.seen_before.shape
         and saved.seen.shape == ((0, 0) if saved.paced < 0 else (_FIELDS, count + 1))
-        and saved.paid.size == len(saved.states) == 2
+        and saved.paid.size == len(saved.states) == len(saved.queues) == 2
     )
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from cvxtao.algorithm.pacing_kernel import CEILING, MEMORY, ROW, SETTINGS, update
 from cvxtao.algorithm.step import Step
 from cvxtao.base.arrays import Array
+from cvxtao.base.parameters import signals_in
+from cvxtao.base.signal import is_late
 from cvxtao.control import scales
 from cvxtao.control.chooser import Chooser
 from cvxtao.control.foresight import Expectation, Foresight, Sight
@@ -55,10 +57,29 @@ class Pacer:
         warm_up(self._engine)
         model, self._foresight = stepper.model, Foresight(stepper.model, options.period)
         self._nexts = np.zeros(0, np.int64) if model.derived is None else model.derived.nexts
-        has_own_runs = bool(stepper.own_switches and model.statement.signals)
+        has_own_runs = bool(stepper.own_switches and stepper.statement.signals)
         #: Whether `step` needs a `Sight` even where nothing is given of later slots.
-        self.looks = model.derived is not None or has_own_runs or stepper.readings.has_late
-        self._following(self.first(np.zeros(form.count)), self.constants, 0)
+        self.looks = model.derived is not None or has_own_runs or self._is_swayed()
+
+    def _is_swayed(self) -> bool:
+        """Say whether late signals can matter to the choice, so that they must be forecast."""
+        stepper, slot_map = self.stepper, self.stepper.model.slot_map
+        if not stepper.readings.has_late or stepper.options.hard:
+            return stepper.readings.has_late
+        of_rules = stepper.rules.map.expressions if stepper.rules else []
+        late = [any(map(is_late, signals_in(e))) for e in (*slot_map.expressions, *of_rules)]
+        sizes = [expression.size for expression in slot_map.expressions]
+        is_own = np.r_[False, np.repeat(late[: len(sizes)], sizes) > 0]
+        data = stepper.readings.data(1.0 * ~stepper.readings.is_late)
+        return bool(
+            any(late[len(sizes) :])
+            or is_own[slot_map.factors[slot_map.columns < slot_map.width]].any()
+            or not np.isfinite(slot_map.features(data, 1)[0, is_own]).all()
+        )
+
+    def warm_up(self) -> None:
+        """Load the kernels now, which would else stall a live system in its first step."""
+        self._following(self.first(np.zeros(self.stepper.form.count)), self.constants, 0)
 
     def first(self, multipliers: Array) -> Pace:
         """Return what is known before the first slot."""
@@ -87,7 +108,7 @@ class Pacer:
     ) -> tuple[Array, Pace, Pace]:
         """Return the action of the slot, and the pace before and after.
 
-        The caller has priced `slot`, unless there are late signals.
+        The caller has priced `slot`, unless it gives a ``sight`` and there are late signals.
         """
         expected = None
         if sight is not None:
@@ -99,12 +120,17 @@ class Pacer:
             if pace.slots:
                 self._prepare(pace.seen)
             pace = self._probed(pace, self._oracle(pace, offer, steps, sight))
-        action, pace = self.chooser.choose(pace, offer, data, steps, expected)
+        action, pace = self._choose(pace, offer, data, steps, expected)
         if is_due or not self._Y:
             self._prepare(pace.seen)
         if pace.is_on_plan and self.stepper.form.priced:
             pace = self._aged(pace)
         return action, pace, self._after(pace, steps)
+
+    def _choose(
+        self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation | None
+    ) -> tuple[Array, Pace]:
+        return self.chooser.choose(pace, offer, data, steps, expected)
 
     def _aged(self, pace: Pace) -> Pace:
         """Shorten the steps of a row that a plan misses or keeps in long runs.
@@ -148,7 +174,7 @@ class Pacer:
             self.stepper.readings.require_finite(reading, steps)
             Timeline(self.stepper.model, data, 1, steps).require_usable()
         self.chooser.take(pace, reading, action, steps, cause)
-        return self._after(pace._replace(is_on_plan=False), steps)
+        return self._after(pace._replace(is_on_plan=False) if pace.is_on_plan else pace, steps)
 
     def _after(self, pace: Pace, steps: int) -> Pace:
         convex = self.constants if self._is_constant else self._engine.minimize(pace.multipliers)
@@ -156,10 +182,7 @@ class Pacer:
 
     def _following(self, pace: Pace, convex: Array, steps: int) -> Pace:
         """Return what is known after the action that `slot` has last added up."""
-        (multipliers, before, slots, spent, state, states, memory, is_on_plan), slot = (
-            pace,
-            self.slot,
-        )
+        (multipliers, before, slots, spent, state, states, *rest), slot = pace, self.slot
         seen, following = np.empty(before.size), np.empty(multipliers.size)
         self._update(
             slot.sums,
@@ -176,7 +199,7 @@ class Pacer:
             state = state.after(switches, slot.extended[: self.stepper.model.width])
         spent = spent + slot.spent if spent.size else spent
         states = slot.columns[self._nexts] if states.size else states
-        return Pace(following, seen, slots + 1, spent, state, states, memory, is_on_plan)
+        return Pace(following, seen, slots + 1, spent, state, states, *rest)
 
     def runaways(self, pace: Pace) -> Array:
         """Return each multiplier as a share of the most that it can be."""

@@ -1,6 +1,6 @@
 """Reads the signals' values from a caller's mapping."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,8 @@ class Readings:
         The entries that are known only after the slot's action.
     """
 
-    def __init__(self, statement: Statement) -> None:
+    def __init__(self, statement: Statement, backlogs: Sequence[Signal] = ()) -> None:
+        """The ``backlogs`` are signals that the controller itself fills in."""
         self.signals, self._statement = statement.signals, statement
         self._keys = Keys(self.signals, are_copies=statement.is_copy)
         sizes = [signal.size for signal in self.signals]
@@ -36,7 +37,9 @@ class Readings:
         self._known |= {signal.name(): n for n, signal in enumerate(self.signals)}
         self.is_late: Mask = np.repeat(list(map(is_late, self.signals)), sizes) > 0
         self._late = {n for n, signal in enumerate(self.signals) if is_late(signal)}
-        self._early, self.has_late = set(range(len(sizes))) - self._late, bool(self._late)
+        own = {self._known[id(signal)] for signal in backlogs}
+        self._early, self.has_late = set(range(len(sizes))) - self._late - own, bool(self._late)
+        self.has_signs = any(signal.is_nonneg() for signal in self.signals)
 
     def split(self, given: Any) -> tuple[Array, Any]:
         """Return the reading, without its late entries, and the rest of the mapping or None."""

@@ -18,6 +18,7 @@ from cvxtao.dynamics import automaton
 from cvxtao.dynamics.switches import Switches
 from cvxtao.dynamics.switching import follow
 from cvxtao.errors import InfeasibleError, SolverError
+from cvxtao.model.derived import Derived
 from cvxtao.model.form import lifted
 from cvxtao.model.model import Model
 from cvxtao.reference.folding import folded_optimum
@@ -80,16 +81,14 @@ def review(state: State, window: range, offers: Offers, seconds: float) -> Resul
     columns = np.hstack([slots[:, :width], log.derived[log.rows(window)]])
     judged = DenseSlots(frozen(columns)), slots.mean(axis=0)
     strays = _strays(state, window, offers, readings) if log.has_strayed else []
-    limit, switches = seconds * (seen.min() >= 0), _switches_from(state, window)
+    limit, switches = seconds * (seen.min() >= 0), switches_from(state, window)
     context, assessment = under_rules(context, stepper, timeline, switches, judged, strays, limit)
     if stepper.rules is not None:  # A parameter of theirs may have changed since.
         then = stepper.rules.breaches(log.excess[log.rows(window)], 0)
         of_runs = follow(switches, switches.of(slots[:, :width]), False)[2] if switches else []
         assessment = replace(assessment, breaches=strays + of_runs + then)
     if derived is not None:
-        starts, ends = columns[1:, derived.states], columns[:-1, derived.nexts]
-        is_moved = ~np.isclose(starts, ends, 1e-9, 1e-9 * np.abs(ends).max(axis=0, initial=0.0))
-        context = replace(context, measured=int(is_moved.any(axis=1).sum()))
+        context = replace(context, measured=count_measured(derived, columns))
     found, history = assessment.found, _history(context, log.marked(state.pace), state.pace, bound)
     own = context.snapshot(window.start, found)
     history[-1] = replace(history[-1], value=own.value, gap=own.gap, violation=own.violation)
@@ -109,6 +108,13 @@ def review(state: State, window: range, offers: Offers, seconds: float) -> Resul
     return as_result(context, outcome)
 
 
+def count_measured(derived: Derived, columns: Array) -> int:
+    """Count the slots that do not start where the one before ended."""
+    starts, ends = columns[1:, derived.states], columns[:-1, derived.nexts]
+    is_moved = ~np.isclose(starts, ends, 1e-9, 1e-9 * np.abs(ends).max(axis=0, initial=0.0))
+    return int(is_moved.any(axis=1).sum())
+
+
 def under_rules(
     context: Context,
     stepper: Stepper,
@@ -123,7 +129,7 @@ def under_rules(
 
     ``strays`` are where they left their sets. Without ``seconds``, other slots cannot be searched.
     """
-    listed, has_added = stepper.model.statement.rules, stepper.options.switches is not None
+    listed, has_added = stepper.statement.rules, stepper.options.switches is not None
     rules = Rules(timeline, listed, switches)
     assessment = rules.assess(*judged, context.evaluator)
     context = replace(context, has_added_rules=has_added)
@@ -138,7 +144,7 @@ def under_rules(
     return context, replace(assessment, breaches=strays + assessment.breaches)
 
 
-def _switches_from(state: State, window: range) -> Switches | None:
+def switches_from(state: State, window: range) -> Switches | None:
     """Return the rules as they stood before a window. Slots not kept are an unknown past."""
     switches, log, now = state.stepper.switches, state.log, state.pace.switches
     if switches is None or now is None or not window.start:

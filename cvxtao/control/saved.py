@@ -19,7 +19,7 @@ DIMENSIONS = {
     **dict.fromkeys(("readings", "excess", "seen", "seen_before"), 2),
     **dict.fromkeys(("status", "status_before", "switch_rows", "switch_numbers"), 2),
     **dict.fromkeys(("derived", "states", "fit", "foretold", "plan_actions", "plan_readings"), 2),
-    "value_grid": 2,
+    **dict.fromkeys(("value_grid", "queues"), 2),
     "value_table": 3,
 }
 
@@ -76,6 +76,7 @@ class Saved:
     spent_before: Array = field(default_factory=_zeros(0))
     paid: Array = field(default_factory=_zeros(2))
     states: Array = field(default_factory=_zeros(2, 0))
+    queues: Array = field(default_factory=_zeros(2, 0))
     is_on_plan: Indices = field(default_factory=_zeros(kind=np.int64))
     # The memory's. Each group is empty until it is needed.
     fit_slots: Indices = field(default_factory=_zeros(0, kind=np.int64))

@@ -24,6 +24,13 @@ def is_due(slots: int) -> bool:
     return slots % _PERIOD == 0 or (slots < _PERIOD and slots < 4 * (slots & -slots))
 
 
+def until_due(slots: int) -> int:
+    """Return how many slots pass before the next probe."""
+    if slots >= _PERIOD:
+        return -slots % _PERIOD
+    return next(later for later in range(_PERIOD) if is_due(slots + later))
+
+
 def probe(slot: SlotRows, oracle: FlatOracle, seen: Seen) -> None:
     """Ask an oracle of the columns how far each row can go in this slot, and note that in ``seen``.
 

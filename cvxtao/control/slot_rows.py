@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.algorithm.pacing_kernel import add_up, price
-from cvxtao.base.arrays import Array, Sparse
+from cvxtao.base.arrays import Array, Indices, Sparse, join, spans
 from cvxtao.base.signal import Signal
 from cvxtao.convex.batched import SlotData
 from cvxtao.model.form import Form
@@ -51,8 +51,14 @@ class SlotRows:
         self.budgets = slice(form.count + 1, form.count + 1 + budgets.shape[0])
         self.spent, self.extended = self.sums[self.budgets], self.sums[self.budgets.stop :]
         self._slot_map, self._features = slot_map, np.ones(slot_map.feature_count)
-        ids = [e.id if isinstance(e, Signal) else None for e in slot_map.expressions]
-        self.is_linear = ids == [signal.id for signal in model.statement.signals]
+        sizes = [signal.size for signal in model.statement.signals]
+        places = dict(zip((s.id for s in model.statement.signals), spans(sizes), strict=True))
+        own = [places[e.id] for e in slot_map.expressions if isinstance(e, Signal)]
+        #: Whether each feature is an entry of the reading.
+        self.is_linear = len(own) == len(slot_map.expressions)
+        picks = join(np.r_[place] for place in own).astype(np.int64)
+        self._picks = None if np.array_equal(picks, np.arange(sum(sizes))) else picks
+        self._last = self._features
         self.price(self._features, np.zeros(form.count))
         self.add_up(self.columns)
 
@@ -61,16 +67,25 @@ class SlotRows:
 
     def price(self, features: Array, multipliers: Array) -> bool:
         """Take a slot's data and prices. Say whether the data is finite."""
+        self._last = features
         return self._price(
             self._terms, self._weights, features, multipliers, self._values, self._cost
         )
 
+    def price_again(self, multipliers: Array) -> None:
+        """Take other prices for the same data."""
+        self.price(self._last, multipliers)
+
     def price_reading(self, reading: Array, data: SlotData, multipliers: Array) -> bool:
         """Do the same for a slot's signals, given both flat and one by one."""
+        features = self._features
+        if self.is_linear and self._picks is None:
+            features[1:] = reading
+            return self.price(features, multipliers)
         if self.is_linear:
-            self._features[1:] = reading
-            return self.price(self._features, multipliers)
-        features = self._slot_map.features(data, 1)[0]
+            features[1:] = reading[self._picks]
+        else:
+            features = self._slot_map.features(data, 1)[0]
         return self.price(features, multipliers) and bool(np.isfinite(reading).all())
 
     def cheapest(self, oracles: Sequence[FlatOracle], cost: Array | None = None) -> Array:
@@ -84,6 +99,27 @@ class SlotRows:
         """Set `sums`, and say whether they are within the room that the leading rows have."""
         self.columns[:] = action if action.size == self.columns.size else self._completed(action)
         return self._add_up(self._terms, self._values, self.columns, room, self.sums)
+
+    def add_up_into(self, columns: Array, sums: Array) -> None:
+        """Do the same for other columns, and leave `sums` as they are."""
+        self._add_up(self._terms, self._values, columns, _NO_ROOM, sums)
+
+    @property
+    def arrays(self) -> tuple[Indices, Array, Array, Array, Array]:
+        """The terms, their weights and values, the cost and the sums, for a kernel."""
+        return self._terms, self._weights, self._values, self._cost, self.sums
+
+    def moves(self, row: int) -> bool:
+        """Say whether an action can change a row."""
+        return bool((self._terms[self._terms[:, 1] == row, 0] < self.columns.size).any())
+
+    def features_of(self, signal: Signal) -> Indices:
+        """Return the feature that each entry of a signal is, or -1."""
+        expressions = self._slot_map.expressions
+        for expression, span in zip(expressions, spans(e.size for e in expressions), strict=True):
+            if expression is signal:
+                return np.arange(span.start, span.stop) + 1
+        return np.full(signal.size, -1)
 
     def _completed(self, action: Array) -> Array:
         assert self.completed is not None

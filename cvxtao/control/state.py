@@ -14,6 +14,7 @@ from cvxtao.control.log import Log
 from cvxtao.control.memory import Memory
 from cvxtao.control.pace import Pace
 from cvxtao.control.pacer import Pacer
+from cvxtao.control.queue_pacer import pacer_of
 from cvxtao.control.saved import Saved
 from cvxtao.control.stepper import Options, Stepper, saved_values
 from cvxtao.control.switching import switch_arrays, switches_of
@@ -53,7 +54,7 @@ def started(statement: Statement, options: Options, start: Result | Reference | 
     stepper = Stepper(statement, options)
     first = np.zeros(stepper.form.count) if start is None else stepper.starting_from(start)
     if options.is_paced:
-        pace = (pacer := Pacer(stepper, set())).first(first)
+        pace = (pacer := pacer_of(stepper, set())).first(first)
         return State(stepper, np.ones(first.size), pace, pace, _empty_log(stepper), pacer)
     value = None if start is None else start.value
     V = stepper.first_V(value if value is not None and np.isfinite(value) else None)
@@ -76,15 +77,16 @@ def rebuilt(
     old, options = state.stepper, state.stepper.options
     is_paced = options.is_paced or (is_paced and options.V is None and not options.spans_Y)
     options = replace(options, spans_Y=options.spans_Y or spans_Y, is_paced=is_paced)
-    stepper = Stepper(old.model.statement, options, values)
+    stepper = Stepper(old.statement, options, values)
     if not is_paced:
         multipliers, V = stepper.carried(old.form.keys, state.pace.multipliers, state.V)
         return State(stepper, V, Pace(multipliers), Pace(multipliers), state.log)
     pace = state.pace if state.pacer else Pace.first(state.pace.multipliers)
     pace = pace.carried(old.form.keys, stepper.form.keys, stepper.form.floor)
-    if (derived := stepper.model.derived) is not None and not state.log.steps:
-        pace = pace._replace(states=derived.start)
-    pacer = Pacer(stepper, state.pacer.chooser.warned if state.pacer else set())
+    pacer = pacer_of(stepper, state.pacer.chooser.warned if state.pacer else set())
+    if not state.log.steps:  # A parameter may give a start.
+        first = pacer.first(pace.multipliers)
+        pace = pace._replace(states=first.states, queues=first.queues)
     return State(stepper, np.ones(stepper.form.count), pace, pace, state.log, pacer)
 
 
@@ -124,10 +126,12 @@ def restored(
         raise different
     if name := _misfit(saved, stepper, log):
         raise storage.damaged(source, f"`{name}` does not fit the model")
-    pacer, log = Pacer(stepper, set()) if stepper.options.is_paced else None, log.restored(saved)
+    pacer, log = pacer_of(stepper, set()) if stepper.options.is_paced else None, log.restored(saved)
     last_spent = np.zeros(0) if pacer is None else pacer.chooser.budgets.matrix @ log.last
     if pacer is not None and not pacer.chooser.can_have(Memory.restored(saved)):
         raise storage.damaged(source, "its plan or its values do not fit the model")
+    if saved.queues.shape[1] != (pacer.first(saved.multipliers).queues.size if pacer else 0):
+        raise storage.damaged(source, "`queues` does not fit the model")
     if saved.spent.size != last_spent.size:
         raise storage.damaged(source, "`spent` does not fit the budgets")
     return State(stepper, saved.V, *paces.restored(saved, last_spent), log, pacer)

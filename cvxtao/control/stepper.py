@@ -20,6 +20,7 @@ from cvxtao.dynamics.switches import Switches
 from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.protocol import Engine
 from cvxtao.errors import InfeasibleError, SolverError
+from cvxtao.model.backlogs import has_backlog, with_known_backlogs
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint, set_fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model
@@ -90,6 +91,8 @@ class Stepper:
 
     Attributes
     ----------
+    statement : Statement
+        The user's. In that of the `model`, each queue's backlog is one of the signals `backlogs`.
     own_switches, switches : Switches or None
         Those of the problem's `Runs`, and those followed by the call's.
     """
@@ -97,19 +100,21 @@ class Stepper:
     def __init__(
         self, statement: Statement, options: Options, values: Values | None = None
     ) -> None:
+        self.statement, values = statement, statement.values() if values is None else values
+        self.parameters = [_as_numbers(p, values[p.id]) for p in statement.parameters]
+        statement, self.backlogs = with_known_backlogs(statement)
         self.options, self.model = options, Model(statement, values)
-        self.parameters = [_as_numbers(p, self.model.values[p.id]) for p in statement.parameters]
         model, rules, added = self.model, statement.rules, options.switches
         self.own_switches = own = (
             Switches.read(statement, rules.runs, model.values) if rules.runs else None
         )
         self.switches = own + added if own and added else own or added
         self.rules = slot_rules_of(Timeline(model, {}, 1), rules.constraints)
-        self.readings = Readings(statement)
+        self.readings = Readings(statement, self.backlogs)
         if options.spans_Y and not statement.signals:
             lower, upper = model.reach()
             model = model.offering([Box(lower[span], upper[span]) for span in model.actions.spans])
-        self.form: Form = lifted(model) if options.V is None else as_printed(model)
+        self.form: Form = lifted(model) if options.V is None or self.backlogs else as_printed(model)
         if not options.is_paced:
             self._prepare()
 
@@ -177,7 +182,7 @@ class Stepper:
         """Say whether every parameter still has its value."""
         if not self.parameters:
             return True
-        pairs = zip(self.model.statement.parameters, self.parameters, strict=True)
+        pairs = zip(self.statement.parameters, self.parameters, strict=True)
         return all(_as_numbers(p, value_of(p)).tobytes() == old.tobytes() for p, old in pairs)
 
     def first_V(self, optimum: float | None) -> Array:
@@ -218,6 +223,12 @@ class Stepper:
     def starting_from(self, start: Result | Reference) -> Array:
         """Return the multipliers that stand for those of an earlier result."""
         form = self.form
+        if self.backlogs:  # A reference lacks the limits on a backlog, and its links differ.
+            rows, places = np.zeros(len(self.model.program.rows)), self.model.places
+            for constraint, place in zip(self.statement.constraints, places, strict=True):
+                if constraint in start.multipliers and not has_backlog(constraint):
+                    rows[place] = np.ravel(start.multipliers[constraint])
+            return np.maximum(np.r_[rows[self.model.priced], np.zeros(form.links)], form.floor)
         w, z = read_multipliers(self.model, start.multipliers, start.prices)
         known = duals_of(start)
         if form.is_lifted and known.is_lifted and np.array_equal(known.keys, form.keys):

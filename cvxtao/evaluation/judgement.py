@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxtao.base import clock
 from cvxtao.base.arrays import frozen
+from cvxtao.base.deferred import Deferred
 from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import UnboundedError
 from cvxtao.evaluation.audit import Audit
@@ -23,6 +24,7 @@ from cvxtao.results.history import checkpoints, history_of, running_costs, runni
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
 from cvxtao.results.ruled import RuledOptimum
+from cvxtao.results.waiting import waits_in
 from cvxtao.rules.rules import Rules
 from cvxtao.search.optimum import optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
@@ -44,6 +46,8 @@ class Judgement:
     added: RuleList
     cyclic: bool
     seconds: float
+    #: The call that made the slots, if it is one of ours.
+    call: str = "evaluate"
 
     def of(self, schedule: Any) -> Result:
         """Judge all the slots of a schedule, those that are not allowed among them."""
@@ -78,13 +82,12 @@ class Judgement:
             ruled = optimum_under_rules(alone, relaxed, self.seconds, start, known)
             seconds["search"] = clock.now() - began
         context = Context(
-            "evaluate",
+            self.call,
             lifted(model) if relaxed is None else relaxed.form,
             assessment.evaluator,
             relaxed,
             None,
-            "none",
-            "a log",
+            *(("none", "a log") if self.call == "evaluate" else ("planner", "the best found")),
             remark=remark,
             ruled=ruled,
             has_added_rules=bool(self.added),
@@ -92,8 +95,14 @@ class Judgement:
         bound = -np.inf if relaxed is None else relaxed.lower
         verdict, status = self._verdict(context, assessment.found, bound)
         is_valid = not (audit.validity.invalid.size or assessment.breaches)
+        waits = Deferred(partial(waits_in, timeline, slots)) if own.queues else None
+        if waits is not None and any(each.grows.any() for each in waits()):
+            is_valid, verdict = False, replace(verdict, row_error=np.inf)
+        if self.call == "plan":  # It is under no tolerance on its gap.
+            verdict = replace(verdict, gap_tolerance=np.inf, gap_error=0.0)
         outcome = Outcome(
             status=status if is_valid else "failed",
+            waits=waits,
             window=range(count),
             slots=slots,
             found=assessment.found,

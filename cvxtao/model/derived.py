@@ -20,6 +20,7 @@ from cvxtao.base.signal import Average, Signal, averaged
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import tracer_of
 from cvxtao.model.lifting import Lifter, Term
+from cvxtao.model.queue import Queue
 from cvxtao.model.rules import difference, is_equality, name_of, ordinary_in, require_piecewise
 from cvxtao.model.slot_map import SlotMap
 from cvxtao.model.state import Next, Previous, limits_of, require_consistent
@@ -52,6 +53,7 @@ class Derived:
 
     def __init__(self, statement: Statement, sets: Sequence[DecisionSet], values: Values) -> None:
         transitions, self._sets = statement.transitions, sets
+        self._of_queues: set[int] = set()
         self._definitions = {state.id: own for state, own in transitions.definitions}
         self._freezer = Freezer(values)
         self._tracer = tracer_of(statement.decisions)
@@ -105,9 +107,12 @@ class Derived:
                 self._define(variable, 0)
 
     def _define(self, end: Next, direction: int) -> None:
-        self._defining[end.id] = True
+        self._defining[end.id], first = True, len(self.terms)
         value = self._lifted(self._definitions[end.state.id], direction, f"`{end.name()}`")
         pieces = cp.reshape(cp.broadcast_to(value, end.shape or (1,)), (end.size, 1), order="C")
+        if isinstance(end.state, Queue):
+            own = (t for t in self.terms[first:] if any(v is end.state for v in t.atom.variables()))
+            self._of_queues |= {term.variable.id for term in own}
         self.terms.append(Term(end, pieces, "copy", 0.0, 0, True, end))
         self._defining[end.id] = False
 
@@ -304,6 +309,8 @@ class Derived:
         """Refuse a term that is not convex, unless each entry is of one listed unit."""
         self.unknown  # noqa: B018
         for term, place in self._needing_members():
+            if term.variable.id in self._of_queues:  # HiGHS takes it with a binary variable.
+                continue
             if self._is_scaled_by_data(term) or self.listing.can_link(self.sources[place]).all():
                 continue
             listed = (

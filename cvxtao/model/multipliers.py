@@ -20,6 +20,16 @@ def model_rows(form: Form, multipliers: Array) -> Array:
     return frozen(rows)
 
 
+def rows_alike(model: Model, values: Array, other: Model) -> Array:
+    """Carry a value for each row to another model, for the constraints that both have."""
+    pairs = zip(model.statement.constraints, model.places, strict=True)
+    known, found = {c.id: place for c, place in pairs}, np.zeros(len(other.program.rows))
+    for constraint, place in zip(other.statement.constraints, other.places, strict=True):
+        if isinstance(place, slice) and constraint.id in known:
+            found[place] = values[known[constraint.id]]
+    return found
+
+
 def by_key(keys: Indices, values: Array, wanted: Indices, otherwise: Array | float = 0.0) -> Array:
     """Carry values along their last axis from one form's keys to another's."""
     _, sources, places = np.intersect1d(keys, wanted, return_indices=True)

@@ -18,6 +18,7 @@ from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.lifting import is_linear_in_its_arguments, is_ranked
+from cvxtao.model.queue import Queue, definition_of
 from cvxtao.model.runs import Runs, in_full, parts_of, with_switch
 
 Function = Callable[[Keyed], Any]
@@ -50,13 +51,19 @@ class RuleList:
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        """The CVXPY constraints, which hold in every slot."""
-        return [rule for rule in self.given if isinstance(rule, cp.Constraint)]
+        """The CVXPY constraints, which hold in every slot, and the rules that move the queues."""
+        own = [rule for rule in self.given if isinstance(rule, cp.Constraint)]
+        return own + list(map(definition_of, self.queues))
+
+    @property
+    def queues(self) -> list[Queue]:
+        """The queues, in the order of the problem's states."""
+        return sorted((r for r in self.given if isinstance(r, Queue)), key=lambda q: int(q.id))
 
     @property
     def functions(self) -> list[Function]:
         """The functions of all the slots."""
-        return [rule for rule in self.given if not isinstance(rule, Runs | cp.Constraint)]
+        return [rule for rule in self.given if not isinstance(rule, Runs | cp.Constraint | Queue)]
 
     def frozen(self, freezer: Freezer) -> list[Any]:
         """Return what a freezer makes of each. A function stays as it is."""
@@ -64,7 +71,7 @@ class RuleList:
             with_switch(rule, freezer.frozen(parts_of(rule)[0], "a switch"))
             if isinstance(rule, Runs)
             else freezer.frozen(rule, name_of(rule))
-            if isinstance(rule, cp.Constraint)
+            if isinstance(rule, cp.Constraint | Queue)
             else rule
             for rule in self.given
         ]
@@ -75,6 +82,8 @@ class RuleList:
         return tuple(
             in_full(r)
             if isinstance(r, Runs)
+            else f"Queue({printable(r.name(), 60)})"
+            if isinstance(r, Queue)
             else name_of(r, 120).removeprefix("the rule ").strip("`")
             for r in self.given
         )
@@ -101,6 +110,8 @@ def rules_of_a_problem(given: Any) -> RuleList:
 def rules_of_a_call(given: Any) -> RuleList:
     """Read a call's ``rules=``, which can add no signal or decision to the problem."""
     rules = RuleList(tuple(_flattened(given)))
+    for queue in rules.queues:
+        raise TypeError(f"The queue `{queue.name()}` belongs to the Problem: list it in its rules.")
     for rule in rules.constraints:
         raise TypeError(
             f"A call's rule is a Runs, or a function from the slots to constraints, not "
@@ -112,7 +123,7 @@ def rules_of_a_call(given: Any) -> RuleList:
 
 def _flattened(given: Any) -> Iterator[Any]:
     is_text_or_data = isinstance(given, cp.Expression | str | bytes | dict | np.bool_)
-    if isinstance(given, Runs | cp.Constraint) or (callable(given) and not is_text_or_data):
+    if isinstance(given, Runs | cp.Constraint | Queue) or (callable(given) and not is_text_or_data):
         yield given
     elif isinstance(given, Iterable) and not is_text_or_data:
         for part in given:
@@ -120,12 +131,14 @@ def _flattened(given: Any) -> Iterator[Any]:
     else:
         raise TypeError(
             "A rule is a CVXPY constraint, a Runs, or a function from the slots to constraints, "
-            f"not `{quoted(given)}`."
+            f"or else a Queue, not `{quoted(given)}`."
         )
 
 
 def name_of(rule: Any, limit: int = 70) -> str:
     """Name a rule of any kind."""
+    if isinstance(rule, Queue):
+        return name_of(definition_of(rule))
     if isinstance(rule, cp.Constraint):
         return f"the rule `{printable(rule.label, 60) if rule.label else quoted(rule, limit)}`"
     return f"the rule `{rule.__name__}`" if hasattr(rule, "__name__") else quoted(repr(rule))

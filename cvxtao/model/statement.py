@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from cvxtao.model.average import require_averaged
 from cvxtao.model.decision import Decision, extension_parameters, tracer_of
 from cvxtao.model.keyed import Keys
 from cvxtao.model.leximin import Leximin
+from cvxtao.model.queue import mean_flows_of, stability_of
 from cvxtao.model.rules import is_piecewise, name_of, ordinary_in, rules_of_a_problem
 from cvxtao.model.transitions import Transitions
 from cvxtao.sets.base import is_exact, signals_of
@@ -34,9 +35,18 @@ class Statement:
     #: By name and shape, values for the parameters that only the rules' functions can reach.
     fixed: Mapping[tuple[str, Shape], Any] = {}
 
+    #: What `with_known_backlogs` made of it. A controller's signals must stay the same objects.
+    known_backlogs: "tuple[Statement, list[Signal]] | None" = None
+
     def __init__(
-        self, objective: Any, constraints: Any, name: str | None = None, rules: Any = ()
+        self,
+        objective: Any,
+        constraints: Any,
+        name: str | None = None,
+        rules: Any = (),
+        more: Sequence[cp.Variable] | None = None,
     ) -> None:
+        """``more`` lists variables that it must have. With it, queues add no constraint."""
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be text, not {type(name).__name__}.")
         self.title = name
@@ -51,7 +61,9 @@ class Statement:
             )
         self.objective = objective
         # The same constraint listed twice is one constraint, with one multiplier.
-        self.constraints = list({c.id: c for c in as_constraints(constraints)}.values())
+        listed = rules_of_a_problem(rules)
+        added = list(map(stability_of, listed.queues)) if more is None else []
+        self.constraints = list({c.id: c for c in [*as_constraints(constraints), *added]}.values())
         self.items = named(objective, self.constraints)
         variables, parameters = {}, {}
         for name, item in self.items:
@@ -59,7 +71,9 @@ class Statement:
             check_structure(name, item)
             variables.update({variable.id: variable for variable in item.variables()})
             parameters.update({parameter.id: parameter for parameter in item.parameters()})
-        listed, own = rules_of_a_problem(rules), [item for _, item in self.items]
+        more = [*(more or ()), *(mean for queue in listed.queues for mean in mean_flows_of(queue))]
+        variables.update({variable.id: variable for variable in more})
+        own = [item for _, item in self.items]
         self.transitions = found = Transitions(own, listed.constraints)
         #: The states that a schedule shows, and then their next values.
         self.states = [*found.states, *(state.next for state in found.states)]
@@ -88,7 +102,7 @@ class Statement:
         hidden = leaves([objective, *self.constraints], cp.Parameter)
         hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
         hidden += [signal for decision in self.decisions for signal in signals_of(decision.set)]
-        hidden += leaves(self.rules.items, cp.Parameter)
+        hidden += leaves([*self.rules.items, *more], cp.Parameter)
         every = (parameters | {p.id: p for p in hidden}).values()
         self.parameters = [p for p in every if not isinstance(p, Signal)]
         self.signals = [p for p in every if isinstance(p, Signal)]
@@ -101,6 +115,20 @@ class Statement:
                 "action a Decision over its set, or solve the problem with CVXPY alone."
             )
         found.require_distinct_names(self.decisions)
+
+    def variant(
+        self, objective: Any, constraints: Any, rules: Any, more: Sequence[cp.Variable] = ()
+    ) -> "Statement":
+        """Return another statement on the same decisions, to which queues add no constraint."""
+        other = Statement(objective, constraints, self.title, rules, [*self.decisions, *more])
+        other.is_copy, other.fixed = self.is_copy, self.fixed
+        return other
+
+    @property
+    def own_constraints(self) -> list[cp.Constraint]:
+        """Those that no queue added."""
+        added = {stability_of(queue).id for queue in self.rules.queues}
+        return [constraint for constraint in self.constraints if constraint.id not in added]
 
     def tracer(self) -> Tracer:
         """Return what knows the labels that each signal's entries meet."""
@@ -127,7 +155,7 @@ class Statement:
         freezer = Freezer(values, holds_one, keeps_kinds=True)
         freezer.alias(variable, cp.Constant(np.full(variable.shape, value)), "a rule")
         objective, *constraints = (freezer.frozen(item, name) for name, item in self.items)
-        return Statement(objective, constraints, rules=self.rules.frozen(freezer))
+        return Statement(objective, constraints, None, self.rules.frozen(freezer), [])
 
     def refuse_leximin(
         self, call: str, way: str = "Use reference(), solve(), plan() or evaluate()"
@@ -172,4 +200,4 @@ class Statement:
         return {p.id: copy.copy(value_of(p)) for p in self.parameters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, is_copy=True)
+        vars(self).update(state, is_copy=True, known_backlogs=None)

@@ -12,6 +12,7 @@ from cvxtao.base.parameters import leaves
 from cvxtao.base.printing import quoted
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import Decision, axes_of_expression
+from cvxtao.model.queue import Queue
 from cvxtao.model.state import (
     Next,
     Previous,
@@ -83,6 +84,12 @@ class Transitions:
         for state in self.states:
             if state.id not in given:
                 raise _undefined(state, items)
+        for state, expression in self.definitions:
+            for queue in () if isinstance(state, Queue) else leaves([state, expression], Queue):
+                raise ModelError(
+                    f"`{state.name()}` depends on the queue `{queue.name()}`, which the optimum "
+                    "leaves out. Write that backlog as a State with a rule of its own."
+                )
 
     def __bool__(self) -> bool:
         return bool(self.definitions)
@@ -125,6 +132,11 @@ def _defined_by(rule: cp.Constraint) -> tuple[State, cp.Expression] | None:
 
 def _undefined(state: State, items: list[Any]) -> ModelError:
     name = state.name()
+    if isinstance(state, Queue):
+        return ModelError(
+            f"The queue `{name}` is used, but is not among the problem's rules. A queue is its own "
+            f"rule: write Problem(..., rules=[{name}])."
+        )
     way = f"Add one to Problem(rules=[...]), such as `{name}.next == {name} + inflow`."
     if any(isinstance(item, cp.Constraint) and _defined_by(item) for item in items):
         way = f"Move `{name}.next == ...` from the constraints, which hold on average, to rules=."

@@ -11,6 +11,7 @@ import numpy as np
 from cvxtao.base.arrays import Array, dense
 from cvxtao.base.parameters import Values
 from cvxtao.errors import SolverError
+from cvxtao.model.backlogs import without_backlogs
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
 from cvxtao.model.statement import Statement
@@ -73,9 +74,19 @@ class Instance:
         return whole
 
     @property
+    def of_a_slot(self) -> Model:
+        """The model of one slot, whatever the data."""
+        return self._model
+
+    @property
     def model(self) -> Model:
         """The model of one slot."""
         return self._model if self.recording is None else self.recording.model
+
+    @cached_property
+    def stable(self) -> "Instance":
+        """The problem whose optimum stands for that of one with queues."""
+        return Instance(without_backlogs(self._model.statement), self._model.values)
 
     @cached_property
     def whole(self) -> Model:

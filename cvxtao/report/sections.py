@@ -12,7 +12,15 @@ from cvxtao.report.figures import figures, provenance, worst_rows
 from cvxtao.report.paths import paths_of
 from cvxtao.report.roster import roster_of
 from cvxtao.report.timeline import timeline_of
-from cvxtao.report.wording import FAULTS_TOLD, counted, invalid_count, number, sentences, slot_name
+from cvxtao.report.wording import (
+    FAULTS_TOLD,
+    counted,
+    growing,
+    invalid_count,
+    number,
+    sentences,
+    slot_name,
+)
 from cvxtao.results.records import ScalarRows, Summary
 
 ROWS = 50
@@ -115,6 +123,26 @@ def states(summary: Summary) -> Section:
     return Section("States", [Panels(["states"]), table, *rest])
 
 
+def queues(summary: Summary) -> Section:
+    """The backlog and the delay of each entry of each queue, the longest waits first."""
+    if (every := summary.details.waits) is None:
+        return Section("Queues", [])
+    lines = []
+    for waits in every():
+        columns = waits.mean, waits.last, waits.delay(), waits.delay(0.95), waits.delay(1.0)
+        for entry, values in enumerate(zip(*columns, strict=True)):
+            cells = [printable(waits.naming.entry(entry), 200), *(number(v, 4) for v in values)]
+            lines.append(
+                (np.nan_to_num(values[2]), Row(cells, "bad" if waits.grows[entry] else "plain"))
+            )
+    rows = [row for _, row in sorted(lines, key=lambda line: -line[0])[:ROWS]]
+    heading = ["queue", "mean backlog", "left", "mean wait", "95% wait at most", "longest wait"]
+    rest = f" These are the {ROWS} of {len(lines):,} with the longest." * (len(lines) > ROWS)
+    return Section(
+        "Queues", [Table(heading, rows), f"Waits are in slots, first in first out.{rest}"]
+    )
+
+
 def levels(summary: Summary) -> Section:
     """Each entry of a leximin objective beside its level."""
     if (found := summary.details.levels) is None:
@@ -189,6 +217,7 @@ def convergence(summary: Summary) -> Section:
 PAGE = (
     invalid_slots,
     schedule,
+    queues,
     states,
     constraints,
     levels,
@@ -201,6 +230,8 @@ PAGE = (
 
 def _tone(summary: Summary) -> str:
     if summary.status == "failed" or summary.details.is_within is False or invalid_count(summary):
+        return "bad"
+    if growing(summary):
         return "bad"
     is_kept_plan = summary.details.call == "plan" and summary.status == "completed"
     return "good" if is_kept_plan or summary.status in ("converged", "passed") else "plain"

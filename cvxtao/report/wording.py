@@ -100,8 +100,12 @@ def is_bounded(summary: Summary) -> bool:
 
 def of_rules(summary: Summary) -> list[str]:
     """Say what the gap is measured from, where rules make that other than it seems."""
-    details, notes = summary.details, []
-    if details.has_rules and summary.optimum is None and details.reference != NO_REFERENCE:
+    details, notes = summary.details, _of_queues(summary)
+    if details.waits is not None and summary.gap is None:
+        notes += ["No schedule of these slots keeps the queues stable."] * (
+            details.reference.startswith("nothing keeps")
+        )
+    elif details.has_rules and summary.optimum is None and details.reference != NO_REFERENCE:
         if abs(summary.bound) == np.inf and (summary.bound < 0) == details.maximizes:
             notes.append("No schedule of these slots keeps the rules and the constraints exactly.")
         elif details.best_known is None:
@@ -113,6 +117,38 @@ def of_rules(summary: Summary) -> list[str]:
                 notes.append(f"It beats this schedule by {number(beaten, 3)}.")
     if details.has_added_rules and (summary.gap or 0) > 0:
         notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
+    return notes
+
+
+def growing(summary: Summary) -> list[tuple[str, float, float]]:
+    """Return each queue's entry whose backlog grows, with its first and last value."""
+    every = summary.details.waits
+    return [
+        (waits.naming.entry(entry), waits.first[entry], waits.last[entry])
+        for waits in (every() if every else ())
+        for entry in np.flatnonzero(waits.grows).tolist()
+    ]
+
+
+def _of_queues(summary: Summary) -> list[str]:
+    if summary.details.waits is None:
+        return []
+    notes = []
+    if found := growing(summary):
+        name, first, last = max(found, key=lambda each: each[2] - each[1])
+        others = f", and {counted(len(found) - 1, 'other')} too" * (len(found) > 1)
+        notes.append(
+            f"The backlog of {printable(name, 60)} grows, from {number(first, 4)} to "
+            f"{number(last, 6)}{others}."
+        )
+    for waits in summary.details.waits()[:FAULTS_TOLD]:
+        if not np.isnan(delays := waits.delay()).all():
+            name, most = printable(waits.naming.name, 60), "up to " * (delays.size > 1)
+            notes.append(f"The mean wait in {name} is {most}{number(np.nanmax(delays), 3)} slots.")
+    if summary.gap is not None:
+        notes.append(
+            "The optimum allows any backlog, so the gap includes what a short delay costs."
+        )
     return notes
 
 
@@ -143,6 +179,8 @@ def _keeping(summary: Summary) -> str:
     if summary.violation > 0:
         within = " (within tolerance)" if summary.details.is_within else ""
         return f" and misses a constraint by {number(summary.violation, 2)}{within}"
+    if growing(summary):
+        return " and lets a backlog grow"
     kept = ["rule"] * (bool(summary.details.rules) and not invalid_count(summary))
     kept += ["constraint"] * summary.has_constraints
     return f" and keeps every {' and '.join(kept)}" if kept else ""
@@ -217,6 +255,7 @@ def _past_the_optimum(summary: Summary) -> list[str]:
         return []
     causes = ["invalid slots"] * bool(invalid_count(summary))
     causes += ["missed constraints"] * (summary.violation > 0)
+    causes += ["left a backlog unserved"] * (details.waits is not None and not causes)
     if not causes:
         return ["Its value is past the optimum, which no schedule can keep up on average."]
     return [f"Its value is past the optimum, which is no gain: it has {' and '.join(causes)}."]

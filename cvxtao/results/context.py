@@ -38,6 +38,8 @@ class Context:
     has_added_rules: bool = False
     #: The slots in which a measured state differed from the computed one.
     measured: int = 0
+    #: The share of its arrivals by which a queue's stability may be missed, without a verdict.
+    rtol: float = 0.0
 
     @property
     def optimum(self) -> CertifiedOptimum | None:
@@ -57,9 +59,13 @@ class Context:
         if not self.form.model.statement.is_exact:
             return "unknown, as an oracle is inexact"
         if (ruled := self.ruled) is not None and self.remark != NO_REFERENCE:
+            if self.form.model.statement.rules.queues and ruled.lower == np.inf:
+                return "nothing keeps the queues stable over these slots"
             if ruled.lower == np.inf:
                 return "no schedule of these slots keeps the rules and the constraints"
             hindsight = "in hindsight, " * (self.call == "controller")
+            if self.form.model.statement.rules.queues and ruled.is_known:
+                return f"{hindsight}with stable queues of any backlog"
             return hindsight + (
                 "under the rules" if ruled.is_known else "not known under the rules"
             )

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cvxtao.base.arrays import Indices
+from cvxtao.base.deferred import Deferred
 from cvxtao.results.duals import DualState
-from cvxtao.results.records import Checkpoint, SlotNames, Validity
+from cvxtao.results.records import Checkpoint, SlotNames, Validity, Waits
 from cvxtao.results.regret import LeastCosts
 from cvxtao.rules.rules import Assessment
 from cvxtao.timeline.slots import Slots
@@ -55,3 +56,5 @@ class Outcome:
     #: What the rules say of the slots, which count from the window's first.
     assessment: Assessment | None = None
     cyclic: bool = False
+    #: What gives the waits in any queues.
+    waits: Deferred[tuple[Waits, ...]] | None = None

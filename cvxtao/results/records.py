@@ -241,6 +241,36 @@ class Noise:
 
 
 @dataclass(frozen=True, eq=False)
+class Waits:
+    """One queue, with a value for each flat entry.
+
+    Attributes
+    ----------
+    first, mean, last : array
+        Of the backlog.
+    amounts : list of array
+        How much waited for each number of slots.
+    """
+
+    naming: Naming
+    first: Array
+    mean: Array
+    last: Array
+    grows: Any
+    amounts: list[Array]
+
+    def delay(self, quantile: float | None = None) -> Array:
+        """Return the mean wait or a quantile, which is NaN where nothing came."""
+        found = np.full(len(self.amounts), np.nan)
+        for entry, amounts in enumerate(self.amounts):
+            if (total := amounts.sum()) and quantile is None:
+                found[entry] = np.arange(amounts.size) @ amounts / total
+            elif total and quantile is not None:
+                found[entry] = np.argmax(amounts.cumsum() >= max(quantile - 1e-12, 1e-300) * total)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
 class Details:
     """What a report shows beyond the fields of a result.
 
@@ -304,6 +334,8 @@ class Details:
     is_in_hindsight: bool = False
     #: The slots in which a measured state differed from the computed one.
     measured: int = 0
+    #: Those of the queues, if there are any.
+    waits: Deferred[tuple[Waits, ...]] | None = None
     #: The names of the problem's rules.
     rules: tuple[str, ...] = ()
     #: The name and value of each scalar variable in those rules, such as a peak.

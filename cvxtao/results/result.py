@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices, as_number
 from cvxtao.base.files import FilePath
 from cvxtao.base.returned import returned
 from cvxtao.model.state import Next
@@ -116,6 +116,21 @@ class Result:
         It is None without a reference, and under rules in the problem.
         """
         return None if self._details.regret is None else self._details.regret.each()
+
+    def delay(self, queue: Any, quantile: float | None = None) -> Any:
+        """Return each entry's mean wait in slots, first in first out, or that quantile of it.
+
+        What arrives in one slot and leaves in the next has waited 1. What is still queued counts
+        as if it left in the next slot. An entry to which nothing came has NaN.
+        """
+        if quantile is not None and not 0 <= (quantile := as_number(quantile, "quantile")) <= 1:
+            raise ValueError(f"quantile must be between 0 and 1, not {quantile}.")
+        keys, every = contents_of(self.schedule)[0].keys, self._details.waits
+        name = keys.names[keys.find(queue)]
+        for waits in every() if every else ():
+            if waits.naming.name == name:
+                return waits.delay(quantile).reshape(waits.naming.shape)[()]
+        raise TypeError(f"delay takes a Queue, and `{name}` is not one.")
 
     def slots(self) -> Iterator[Mapping[Any, Any]]:
         """Yield the decisions of each slot of the window in turn, in constant memory."""

@@ -26,6 +26,8 @@ class RuledOptimum:
         Those of the best Lagrangian bound, for the lifted form of one slot.
     has_levels : bool
         Whether the later levels of any leximin objective are proved too.
+    value : float
+        With queues there is no `best`, and this is the upper end.
     """
 
     lower: float
@@ -33,17 +35,18 @@ class RuledOptimum:
     noise: float = 0.0
     multipliers: Array | None = None
     has_levels: bool = True
+    value: float = np.inf
 
     @property
     def upper(self) -> float:
         """The value of the best schedule that is known, or infinity."""
-        return np.inf if self.best is None else self.best.value
+        return self.value if self.best is None else self.best.value
 
     @property
     def accuracy(self) -> float:
         """The bracket's width over its upper end."""
-        if self.best is None or self.upper - self.lower <= self.noise:
-            return np.inf if self.best is None else 0.0
+        if self.upper == np.inf or self.upper - self.lower <= self.noise:
+            return np.inf if self.upper == np.inf else 0.0
         return (self.upper - self.lower) / abs(self.upper) if self.upper else np.inf
 
     @property

@@ -8,10 +8,12 @@ import numpy as np
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error, InfeasibleError, UnboundedError
+from cvxtao.model.backlogs import queue_entries, without_backlogs
 from cvxtao.model.form import lifted
+from cvxtao.model.multipliers import model_rows, rows_alike
 from cvxtao.model.statement import Statement
 from cvxtao.reference.columns import Hulls
-from cvxtao.reference.folding import folded_optimum
+from cvxtao.reference.folding import folded_optimum, optimum_of
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
@@ -156,6 +158,8 @@ def optimum_under_rules(
 ) -> RuledOptimum:
     """Search for so long, from the schedule that is being ``judged`` if its actions are allowed."""
     timeline = rules.timeline
+    if timeline.model.statement.rules.queues:
+        return _with_stable_queues(rules, seconds, instance)
     is_large = timeline.count * timeline.model.width > MAX_ENTRIES
     if is_large or any(isinstance(members, Scenarios) for members in timeline.model.sets):
         return only_relaxed(relaxed)
@@ -165,6 +169,38 @@ def optimum_under_rules(
         ruled.search.offer(start)
     run(ruled, instance, needs_a_plan=False, start=start)
     return bracket_of(ruled.search)
+
+
+def _with_stable_queues(rules: Rules, seconds: float, instance: Instance | None) -> RuledOptimum:
+    """Return the optimum of the same slots under the stability rows, whatever the backlogs."""
+    timeline, model = rules.timeline, rules.timeline.model
+    own = instance.stable if instance else Instance(without_backlogs(model.statement), model.values)
+    is_all = instance and own.recording and own.recording.count == timeline.count
+    slots = Timeline(own.of_a_slot, timeline.data, timeline.count, cyclic=timeline.cyclic)
+    slots.elapsed, slots.has_end = timeline.elapsed, timeline.has_end
+    if timeline.starts is not None:
+        slots.starts = timeline.starts[~queue_entries(model.statement)]
+    if slots.model.size > slots.model.width or slots.model.statement.signals:
+        slots.model = slots.model.within(*slots.bounds())
+    relaxed, listed = None, slots.model.statement.rules
+    try:
+        if not (listed.has_derived or slots.model.statement.signals) or (
+            is_all and not (timeline.first or listed.has_derived)
+        ):
+            relaxed = folded_optimum(own.reference())
+        elif not listed.has_derived:
+            relaxed = optimum_of(slots, None, REFERENCE_RTOL)
+    except InfeasibleError:
+        return RuledOptimum(np.inf)
+    if listed or relaxed is None:
+        switches = rules.switches if listed.runs else None
+        found = optimum_under_rules(Rules(slots, listed, switches), relaxed, seconds)
+        return RuledOptimum(found.lower, noise=found.noise, value=found.upper)
+    form = lifted(model)
+    rows = rows_alike(relaxed.form.model, model_rows(relaxed.form, relaxed.multipliers), model)
+    multipliers = np.r_[rows[model.priced], np.zeros(form.links)]
+    noise = max(relaxed.at.value_noise, relaxed.is_zero * (relaxed.at.value - relaxed.lower))
+    return RuledOptimum(relaxed.lower, None, noise, multipliers, value=relaxed.at.value)
 
 
 def only_relaxed(relaxed: CertifiedOptimum | None) -> RuledOptimum:

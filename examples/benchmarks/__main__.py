@@ -17,6 +17,7 @@ from examples.benchmarks.logs import logs
 from examples.benchmarks.lotteries import lotteries
 from examples.benchmarks.online import online
 from examples.benchmarks.plans import plans, wards
+from examples.benchmarks.queues import queues
 from examples.benchmarks.rules import rules
 from examples.benchmarks.small import small
 from examples.benchmarks.states import states
@@ -201,7 +202,7 @@ def start() -> None:
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, control, start)}
 PARTS |= {
     part.__name__: partial(part, measured, table, row)
-    for part in (logs, choices, small, online, rules, states, live, wards, plans, lotteries)
+    for part in (logs, choices, small, online, rules, states, live, queues, wards, plans, lotteries)
 }
 
 if __name__ == "__main__":
