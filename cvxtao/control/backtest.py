@@ -34,17 +34,17 @@ from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 
 def recording_to_test(instance: Instance) -> Timeline:
     """Return the recording, or say why there can be no backtest."""
-    if instance.recording is None:
+    if (data := instance.data) is None:
         raise ModelError(
             "A backtest needs a Signal with a recording, and this problem has none. Use run() or "
             "controller()."
         )
-    if any(isinstance(members, Scenarios) for members in instance.model.sets):
+    if any(isinstance(members, Scenarios) for members in data.model.sets):
         raise ModelError(
             "A backtest cannot know which scenarios came up. Record them as a signal, or step a "
             "controller() yourself."
         )
-    return instance.recording
+    return data if data.model.statement.rules.queues else instance.recording or data
 
 
 def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Result:
@@ -53,7 +53,7 @@ def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Resu
     The search under rules has a ``limit``. If that is 0, there is no optimum at all.
     """
     recording, began = recording_to_test(instance), clock.now()
-    marks = list(checkpoints(recording.count, 4))
+    marks = list(checkpoints(recording.count, 1 if state.stepper.backlogs else 4))
     known = None if ahead is None else RecordedAhead(state.stepper.readings, recording, ahead)
     slots, path = stepped(state, recording, known, set(marks))
     seconds, options = {"steps": clock.now() - began}, state.stepper.options

@@ -1,5 +1,6 @@
 """Turns a controller's slots into a result of the user's own problem, which has the queues."""
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -56,7 +57,6 @@ def run_in_the_log(state: State, window: range) -> QueueRun:
     timeline = Timeline(model, {s.id: data[s.id] for s in model.statement.signals}, len(window))
     timeline.starts, timeline.elapsed = states[0], window.start
     timeline.has_end = window.stop == stepper.options.horizon
-    timeline.model = model.within(*timeline.bounds())
     columns = timeline.simulation.at(log.actions[rows, : model.width], states)[:, : model.columns]
     slots, last = DenseSlots(frozen(columns)), {len(window): state.pace.multipliers}
     switches, measured = switches_from(state, window), count_measured(model.derived, columns)
@@ -69,7 +69,10 @@ def review_queues(
     """Check the slots, and find the optimum within ``limit`` seconds unless that is 0."""
     timeline, stepper, began = run.timeline, state.stepper, clock.now()
     assert state.pacer is not None
-    form, count = lifted(timeline.model), timeline.count
+    timeline, count = copy.copy(timeline), timeline.count
+    extended = np.vstack(list(ExtendedSlots(run.slots, timeline).blocks()))
+    timeline.model = timeline.model.within(extended.min(axis=0), extended.max(axis=0))
+    form = lifted(timeline.model)
     context = replace(
         state.pacer.context(),
         call=run.call,
@@ -79,7 +82,7 @@ def review_queues(
         measured=run.measured,
         rtol=stepper.options.rtol,
     )
-    totals = running_totals(ExtendedSlots(run.slots, timeline), list(checkpoints(count, 4)))
+    totals = running_totals(DenseSlots(extended), list(checkpoints(count, 1)))
     judged = run.slots, totals[count] / count
     context, assessment = under_rules(
         context, stepper, timeline, run.switches, judged, [], limit, instance

@@ -20,6 +20,9 @@ from cvxtao.convex.reader import running_sum
 from cvxtao.errors import ModelError
 from cvxtao.model.decision import tracer_of
 
+# On so few slots, the call of a sparse product costs more than a dense one.
+_FEW_SLOTS = 256
+
 
 class SlotMap:
     """Maps a slot's flat action x to its *extended action*: x, and then each averaged expression.
@@ -90,14 +93,19 @@ class SlotMap:
 
     def pulled(self, features: Array, prices: Array) -> Array:
         """Return each slot's cost of (x, 1), given the cost of an extended action."""
-        return np.asarray(self.coefficients(features) * prices[self.rows] @ self._sums[1])
+        sums = self._compact_sums if len(features) <= _FEW_SLOTS else self._sums[1]
+        return np.asarray(self.coefficients(features) * prices[self.rows] @ sums)
+
+    @cached_property
+    def _compact_sums(self) -> Any:
+        return compact(self._sums[1])
 
     @cached_property
     def _sums(self) -> list[Any]:
         """What adds up the terms by their row, and by their column."""
         count = self.rows.size
         return [
-            compact(sp.csr_array((np.ones(count), places, np.arange(count + 1)), (count, size)))
+            sp.csr_array((np.ones(count), places, np.arange(count + 1)), (count, size))
             for places, size in ((self.rows, self.size), (self.columns, self.width + 1))
         ]
 

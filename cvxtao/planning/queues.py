@@ -49,12 +49,11 @@ def run_queues(state: State, instance: Instance, steps: int, first: int, limit: 
                 "backtest(V=...) or controller(V=...), which make the same steps."
             )
     whole, began = instance.timeline(steps), clock.now()
-    actions, path = _actions(state, whole, {first + n for n in checkpoints(steps - first, 4)})
+    actions, path = _actions(state, whole, {first + n for n in checkpoints(steps - first, 1)})
     columns, timeline = whole.completed(actions)[first:], whole
     if first:
         timeline, derived = instance.timeline(steps - first, first), whole.simulation.derived
         timeline = timeline.following(columns[0, derived.states], first, has_end=True)
-        timeline.model = timeline.model.within(*timeline.bounds())
     path = {step - first: own for step, own in path.items()}
     run = QueueRun("run", timeline, DenseSlots(frozen(columns)), first, None, path)
     return review_queues(state, run, limit, instance, {"steps": clock.now() - began})

@@ -42,11 +42,15 @@ class Instance:
         return all(np.array_equal(dense(value), dense(own[key])) for key, value in values.items())
 
     @cached_property
+    def data(self) -> Timeline | None:
+        """The slots of the signals, if there are any. Its model has no box for the averages."""
+        return Timeline.of(self._model, "this call") if self._model.statement.signals else None
+
+    @cached_property
     def recording(self) -> Timeline | None:
-        """The slots of the signals, if there are any."""
-        if not self._model.statement.signals:
+        """The same, with a model that has one."""
+        if (recording := copy.copy(self.data)) is None:
             return None
-        recording = Timeline.of(self._model, "this call")
         recording.model = self._model.within(*recording.bounds())
         return recording
 
@@ -136,7 +140,7 @@ class Instance:
         if np.array_equal(loose.actions.bounds(), tight.actions.bounds()):
             return False
         self._model, self._evaluators = tight, {}
-        for derived in ("recording", "whole", "form"):
+        for derived in ("data", "recording", "whole", "form"):
             vars(self).pop(derived, None)
         return True
 
