@@ -573,7 +573,10 @@ def _read_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:
 
 def _read_start(start: Any) -> Result | Reference | None:
     if isinstance(start, Result | Reference) and np.isnan(duals_of(start).multipliers).any():
-        raise ValueError("start has no multipliers, as it was made without a reference or a bound.")
+        raise ValueError(
+            "start has no multipliers, as it was made without a reference, or by a search under "
+            "rules whose bound has no prices. Leave it out."
+        )
     if start is None or isinstance(start, Result | Reference):
         return start
     raise TypeError(f"start must be a Result or a Reference, not {type(start).__name__}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ from cvxtao.timeline.forecast import MOST_SEEN, SAMPLES, Fit, fitted
 _GROWTH, _LONG, _LONGEST = 0.4, 251, 1021
 # With both known and late signals, so many samples of each are crossed.
 _KNOWN_DRAWS, _LATE_DRAWS = 16, 8
+# The samples of the late signals in a later slot, and the most entries whose extremes are crossed.
+_LATER_DRAWS, _FEW_LATE = 16, 3
 
 
 class Sight(NamedTuple):
@@ -110,11 +112,25 @@ class Expectation:
         return np.asarray(found[self.readings.is_late])
 
     def extremes(self) -> list[Array]:
-        """Return the readings in which all late entries are as far off as any was: down, and up."""
-        own, late, reading = self.fit.entries, self.readings.is_late, self.reading
+        """Return readings in which each late entry is as far off as it ever was, down or up.
+
+        A few entries go each their own way, and more go all together.
+        """
+        own, reading = self.fit.entries, self.reading
         ends = np.minimum(own.least, reading), np.maximum(own.greatest, reading)
-        found = (np.where(late, (reading + e).clip(*ends), reading) for e in (own.below, own.above))
-        return [each for each in found if not np.array_equal(each, reading)]
+        low, high = ((reading + error).clip(*ends) for error in (own.below, own.above))
+        late = np.flatnonzero(self.readings.is_late & (low < high))
+        corners = list(product((False, True), repeat=late.size if late.size <= _FEW_LATE else 1))
+        found = [reading.copy() for _ in corners]
+        for each, is_high in zip(found, corners, strict=True):
+            each[late] = np.where(is_high, high[late], low[late])
+        return found if late.size else []
+
+    @property
+    def has_late_noise(self) -> bool:
+        """Whether a late entry varies by chance."""
+        own = self.fit.entries
+        return bool((self.readings.is_late & (own.below < own.above)).any())
 
     @property
     def is_noise(self) -> bool:
@@ -123,9 +139,23 @@ class Expectation:
 
     def outcomes(self) -> Array:
         """Return readings that stand for this slot, whatever its late entries turn out to be."""
-        if not (late := self.readings.is_late).any() or self._sight.foretold is not None:
+        if not self.readings.has_late:
             return self.reading[None]
-        return np.where(late, self.fit.samples, self.reading)
+        return self._spread(self.reading[None], self.fit.samples)
+
+    def later_outcomes(self, count: int) -> tuple[Array, int]:
+        """Return the same for so many later slots, and how many stand for each."""
+        rows = self.rows(count + 1, is_whole=False)[0][1:]
+        return self._spread(rows, self.fit.thinned(_LATER_DRAWS)), _LATER_DRAWS
+
+    def _spread(self, rows: Array, samples: Array) -> Array:
+        """Put the samples' spread around each row's late entries, as wide as a forecast errs."""
+        own, rows = self.fit.entries, rows[:, None]
+        widths = np.where(own.least < own.greatest, own.greatest - own.least, np.inf)
+        found = rows + (samples - own.mean) * np.minimum((own.above - own.below) / widths, 1.0)
+        found = found.clip(np.minimum(own.least, rows), np.maximum(own.greatest, rows))
+        found = np.where(own.is_whole > 0, found.round(), found)
+        return np.where(self.readings.is_late, found, rows).reshape(-1, own.mean.size)
 
     def draws(self) -> tuple[Array, int]:
         """Return readings that stand for any slot, and how many in a row differ only when late."""
@@ -136,7 +166,7 @@ class Expectation:
         known, own = self.fit.thinned(_KNOWN_DRAWS), self.fit.thinned(_LATE_DRAWS)
         return np.where(late, own, known[:, None]).reshape(-1, late.size), _LATE_DRAWS
 
-    def rows(self, count: int) -> tuple[Array, Mask]:
+    def rows(self, count: int, *, is_whole: bool = True) -> tuple[Array, Mask]:
         """Return the readings of so many slots from this one on, and which entries were given."""
         fit, found = self.fit, np.empty((count, self.reading.size))
         found[0], is_given = self.reading, np.zeros(found.shape, bool)
@@ -151,9 +181,9 @@ class Expectation:
                 own = [self.readings.spans[position] for position in group]
                 span = slice(own[0].start, own[-1].stop)
                 seen = np.concatenate([self._history[:, span], found[:end, span]])
-                found[end:, span] = (
-                    fit.repeated(seen, count - end)
-                    if is_in_a_set
-                    else fit.whole(fit.forecast(seen, count - end, span), span)
-                )
+                if is_in_a_set:
+                    found[end:, span] = fit.repeated(seen, count - end)
+                else:
+                    later = fit.forecast(seen, count - end, span)
+                    found[end:, span] = fit.whole(later, span) if is_whole else later
         return found, is_given

@@ -10,7 +10,7 @@ from cvxtao.control.memory import Learnt, Plan
 from cvxtao.control.pace import Pace
 from cvxtao.control.restriction import Restriction
 from cvxtao.control.stepper import Stepper
-from cvxtao.dynamics.values import ValueFunction
+from cvxtao.dynamics.values import ValueFunction, Values
 from cvxtao.errors import ModelError
 from cvxtao.model.transitions import When
 from cvxtao.rules.tolerance import Ranges
@@ -34,6 +34,8 @@ _FOLLOWED = 0.25
 _WAITED = 1 / 16
 # Coupled units take their data for noise until so many slots say otherwise.
 _TELLING = 64
+# The most later slots in which all that late signals may do is weighed.
+_MOST_WEIGHED = 96
 # Values are learnt again when the prices have moved by this share, but not within so many slots.
 _MOVED, _SOONEST = 0.1, 8
 
@@ -272,6 +274,16 @@ class Outlook(Restriction):
             self.memory, self._has_plan = self.memory._replace(plan=plan), True
         return None if actions is None else np.array(actions[0])
 
+    def planned_mean(self, multipliers: Array) -> Array | None:
+        """Return the mean extended action of the window's best plan at other multipliers."""
+        lookahead = self._lookahead
+        rows = self._rows(lookahead.slots(self._expected, self._steps))[0]
+        slots = self._timeline(rows, has_end=lookahead.has_end)
+        window = Window(slots, lookahead.prices(multipliers), 0 * self._cost)
+        if (actions := lookahead.search.plan(window, self._status, self.barred, None)) is None:
+            return None
+        return np.asarray(slots.extended(slots.completed(actions)).mean(axis=0))
+
     def _still_holds(self, kept: Plan, rows: Array, is_given: Mask) -> bool:
         if not self._pace.is_on_plan or not np.array_equal(kept.multipliers, self._pace[0]):
             return False
@@ -296,12 +308,35 @@ class Outlook(Restriction):
 
     def _uses_values(self) -> bool:
         lookahead, expected = self._lookahead, self._expected
-        if lookahead.derived is None or expected.known or not expected.reading.size:
+        if lookahead.derived is None or not expected.reading.size:
             return False
-        if 0 < lookahead.horizon - self._steps <= (_MARGIN if lookahead.search.is_apart else 1):
-            return False  # Values are for a run without end.
-        is_early = self._steps < _TELLING and not lookahead.search.is_apart
+        if self._is_stochastic:
+            return lookahead.values is not None
+        left, is_apart = lookahead.horizon - self._steps, lookahead.search.is_apart
+        if expected.known or 0 < left <= (_MARGIN if is_apart else 1):
+            return False  # The values are for a run without end, of which nothing is known.
+        is_early = self._steps < _TELLING and not is_apart
         return (expected.is_noise or is_early) and lookahead.values is not None
+
+    @property
+    def _is_stochastic(self) -> bool:
+        """Whether the window is to weigh all that late signals may do, and not just their mean."""
+        expected, is_apart = self._expected, self._lookahead.search.is_apart
+        return is_apart and expected.known <= _MOST_WEIGHED and expected.has_late_noise
+
+    def _values_after_this_slot(self, values: Values) -> Values:
+        lookahead, expected = self._lookahead, self._expected
+        if not self._is_stochastic or lookahead.values is None:
+            return values
+        count = max(expected.known, min(expected.fit.period, _MOST_WEIGHED))
+        count = max(count, _MARGIN * (not expected.fit.is_noise))
+        if 0 <= (left := lookahead.horizon - self._steps - 1) <= max(count, _MARGIN):
+            count, values = left, values._replace(table=0 * values.table)
+        if not count:
+            return values
+        readings, late = expected.later_outcomes(count)
+        slots = lookahead.timeline(readings, self._pace.states, self._steps + 1, has_end=False)
+        return lookahead.values.before(values, slots, late, self._prices)
 
     def _by_values(self, cost: Array, extra: Array) -> Array:
         function, expected = self._lookahead.values, self._expected
@@ -315,7 +350,8 @@ class Outlook(Restriction):
         is_guess = self._reading is not expected.reading
         outcomes = self._reading[None] if is_guess else expected.outcomes()
         slot = Window(self._timeline(outcomes, has_end=False), self._prices, extra, len(outcomes))
-        return function.cheapest(learnt.values, slot, self._status, self.free, cost)
+        values = self._values_after_this_slot(learnt.values)
+        return function.cheapest(values, slot, self._status, self.free, cost)
 
     def _is_stale(self, learnt: Learnt) -> bool:
         old, new = learnt.multipliers, self._pace.multipliers

@@ -39,6 +39,8 @@ class Memory(NamedTuple):
     ----------
     foretold : array or None
         What the last step's ``ahead`` said of the next slot's late signals, and elsewhere NaN.
+    held_until : int
+        Before this slot the multipliers stay, as they are those of a plan up to the horizon.
     """
 
     fit: Fit | None = None
@@ -46,12 +48,13 @@ class Memory(NamedTuple):
     foretold: Array | None = None
     plan: Plan | None = None
     learnt: Learnt | None = None
+    held_until: int = 0
 
     def arrays(self) -> dict[str, Any]:
         """Return its arrays for a file."""
         found: dict[str, Any] = {}
         if (fit := self.fit) is not None:
-            found["fit_slots"] = np.array([self.fitted_at, fit.period])
+            found["fit_slots"] = np.array([self.fitted_at, fit.period, self.held_until])
             found["fit"] = np.vstack([*fit.entries, fit.samples])
         if self.foretold is not None:
             found["foretold"] = np.vstack([np.nan_to_num(self.foretold), ~np.isnan(self.foretold)])
@@ -68,8 +71,11 @@ class Memory(NamedTuple):
         """Undo `arrays`."""
         memory = Memory()
         if saved.fit_slots.size:
-            (at, period), (entries, samples) = saved.fit_slots.tolist(), np.split(saved.fit, _ROWS)
-            memory = Memory(Fit(period, Entries(*entries), samples), at)
+            (at, period, held), (entries, samples) = (
+                saved.fit_slots.tolist(),
+                np.split(saved.fit, _ROWS),
+            )
+            memory = Memory(Fit(period, Entries(*entries), samples), at, held_until=held)
         if saved.foretold.size:
             memory = memory._replace(
                 foretold=np.where(saved.foretold[1], saved.foretold[0], np.nan)
@@ -92,7 +98,7 @@ _ROWS = [len(Entries._fields)]
 def fits(saved: Saved) -> bool:
     """Say whether the memory's arrays in a file fit the others."""
     size, grid = saved.readings.shape[1], saved.value_grid
-    has_fit = saved.fit_slots.size == 2 and saved.fit.shape == (_ROWS[0] + SAMPLES, size)
+    has_fit = saved.fit_slots.size == 3 and saved.fit.shape == (_ROWS[0] + SAMPLES, size)
     has_plan = (
         saved.plan_slots.size == 2
         and saved.plan_readings.shape == (len(saved.plan_actions), size)

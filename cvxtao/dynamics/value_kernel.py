@@ -107,3 +107,16 @@ def iterate_shares(
                 shares[node, point] = room[node, point]
         if change < 1e-4:
             break
+
+
+@kernel
+def go_back(unit: Outcomes, moves: Indices, costs: Array, values: Array, room: Array) -> None:
+    """Carry ``values`` back over slots, each of which is one draw."""
+    for draw in range(unit.costs.shape[0] - 1, -1, -1):
+        for first in range(costs.size):
+            node = moves[first, 0]
+            for point in range(0 if first and moves[first - 1, 0] == node else values.shape[1]):
+                room[node, point] = _best(unit, moves, costs, values, first, draw, point)[0]
+        for node in range(len(values)):
+            for point in range(values.shape[1]):
+                values[node, point] = room[node, point]

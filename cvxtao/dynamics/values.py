@@ -12,13 +12,13 @@ from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.convex.affine import Affine
 from cvxtao.dynamics.automaton import Status
 from cvxtao.dynamics.partition import Partition
-from cvxtao.dynamics.value_kernel import Outcomes, iterate_shares, iterate_values
+from cvxtao.dynamics.value_kernel import Outcomes, go_back, iterate_shares, iterate_values
 from cvxtao.sets.base import FlatOracle
 from cvxtao.sets.listing import UNLISTED
 from cvxtao.timeline.timeline import Timeline
 
-#: The most points of a state's grid.
-POINTS = 128
+#: The most points of a state's grid, and those of a state that is not whole.
+POINTS, _CONTINUOUS = 128, 64
 # The rounds of one iteration, and the tries for the limits' prices at first and later.
 _ROUNDS, _FIRST_TRIES, _TRIES = 400, 16, 6
 # The most moves of one unit, each of which is weighed at every point for every sample.
@@ -99,8 +99,8 @@ class ValueFunction:
             np.resize(self._partition.listing.members, (POINTS, timeline.model.width))
         )
         is_whole &= (moved[:, self._nexts] % 1 == 0).all(axis=0)
-        counts = np.where(is_whole, np.maximum(width, 1) + 1, POINTS)
-        steps = np.where(is_whole | (width <= 0), 1.0, width / (POINTS - 1))
+        counts = np.where(is_whole, np.maximum(width, 1) + 1, _CONTINUOUS)
+        steps = np.where(is_whole | (width <= 0), 1.0, width / (_CONTINUOUS - 1))
         return np.column_stack([first, steps, counts])
 
     def learnt(self, samples: Timeline, late: int, prices: Array, before: Array | None) -> Values:
@@ -109,19 +109,36 @@ class ValueFunction:
         The limits were priced at ``before`` the last time.
         """
         grid = self._grid(samples)
+        units, scale = self._outcomes(samples, late, prices, grid)
+        table = [np.zeros((self.shape[1], int(count))) for count in grid[:, 2]]
+        found = self._balanced(units, table, before, scale)
+        padded = [np.pad(own, ((0, 0), (0, POINTS - own.shape[1]))) for own in table]
+        return Values(np.array(padded), grid, found)
+
+    def before(self, values: Values, slots: Timeline, late: int, prices: Array) -> Values:
+        """Return the values before some slots, given those after. Each has ``late`` samples."""
+        units, table = self._outcomes(slots, late, prices, values.grid)[0], values.table.copy()
+        for unit, course, own, count in zip(
+            units, self._courses, table, values.grid[:, 2].astype(int), strict=True
+        ):
+            found = np.array(own[:, :count], order="C")
+            go_back(unit, course.graph.moves, course.graph.costs, found, found.copy())
+            own[:, :count] = found - found.min()
+        return values._replace(table=table)
+
+    def _outcomes(
+        self, samples: Timeline, late: int, prices: Array, grid: Array
+    ) -> tuple[list[Outcomes], float]:
+        """Return each unit's, and the most that one slot can cost."""
         states = np.tile(samples.simulation.start, (int(grid[:, 2].max()), 1))
         states[:, self._states] = grid[:, 0] + np.c_[: len(states)] * grid[:, 1]
         costs, harms, ends = self._slots(samples, prices, states)
         scale = self._scale(costs)
         costs = np.minimum(self._penalised(costs, harms, grid, scale), _HARM**2 * scale)
-        units = [
-            _outcomes(costs[..., unit], (ends[..., at] - first) / step, int(count), late)
+        return [
+            _merged(costs[..., unit], (ends[..., at] - first) / step, int(count), late)
             for at, (unit, (first, step, count)) in enumerate(zip(self._units, grid, strict=True))
-        ]
-        table = [np.zeros((self.shape[1], int(count))) for count in grid[:, 2]]
-        found = self._balanced(units, table, before, scale)
-        padded = [np.pad(own, ((0, 0), (0, POINTS - own.shape[1]))) for own in table]
-        return Values(np.array(padded), grid, found)
+        ], scale
 
     def _scale(self, costs: Array) -> float:
         most = np.abs(costs).max(where=np.isfinite(costs), initial=0.0)
@@ -203,7 +220,7 @@ def _split_entries(partition: Partition) -> Mask:
     return np.repeat(model.derived.split, [sets.size for sets in model.slot_sets])
 
 
-def _outcomes(costs: Array, places: Array, points: int, late: int) -> Outcomes:
+def _merged(costs: Array, places: Array, points: int, late: int) -> Outcomes:
     """Take arrays by point, member and slot. Equal outcomes of the late data become one."""
     costs, places = (
         each[:points].reshape(points, each.shape[1], -1, late).transpose(2, 0, 1, 3)

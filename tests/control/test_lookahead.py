@@ -336,3 +336,24 @@ def test_memory_does_not_grow():
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert min(sizes[-20:]) < max(sizes[120:140]) + 50_000
+
+
+def test_a_budget_is_not_spent_at_once_if_the_prices_are_known():
+    price, on = tao.Signal(DAILY[:120] - 3, name="price"), tao.Decision(tao.sets.Binary())
+    budget = tao.average(price * on) <= 1
+    problem = tao.Problem(cp.Maximize(on), [budget], rules=tao.Runs(on, min_on=2))
+    best = problem.plan().value
+    for ahead, share in ((120, 0.95), (24, 0.85)):
+        result = problem.backtest(ahead={price: ahead}, hard=[budget], reference=False)
+        assert result.value >= share * best
+
+
+def test_prices_ahead_do_not_hide_the_spread_of_a_late_signal():
+    demands = np.random.default_rng(0).poisson(3, 200)
+    price, demand = tao.Signal(1 + NOISE[:200] / 1000), tao.Signal(demands, late=True)
+    order, stock = tao.Decision(tao.sets.Grid([0, 2, 4, 6])), tao.State(start=5)
+    left = stock + order - demand
+    cost = tao.average(price * order + 0.3 * cp.pos(left) + 6 * cp.neg(left))
+    problem = tao.Problem(cp.Minimize(cost), rules=stock.next == cp.minimum(cp.pos(left), 20))
+    blind, seeing = (problem.backtest(ahead={price: n}, reference=False).value for n in (0, 3))
+    assert seeing < 1.03 * blind
