@@ -9,7 +9,7 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices, Mask
 from cvxtao.integer.incumbents import Incumbents
 from cvxtao.integer.outer import OuterApproximation
-from cvxtao.integer.targets import Targets
+from cvxtao.integer.targets import Targets, dear_columns
 
 # The whole search gets so many seconds alone, in which most small ones end.
 _HEAD_START = 0.2
@@ -63,15 +63,19 @@ class FixAndSearch:
         solver, found = self._solver, self._found
         patience = np.clip(_SHARE * (deadline - clock.now()), _SHORTEST, _LONGEST)
         found.wait(_HEAD_START * (self._near is None))
+        # A spread makes the linear program slow. Without one, rounding it is the quickest way.
+        is_large = solver.integers > MANY_INTEGERS
+        if dives_first := is_large and self._near is None and not dear_columns(solver).size:
+            solver.dive(clock.now() + (deadline - clock.now()) * 0.4)
         if found.best is None and not found.is_over:
             solver.find_any(self._actions.columns, self._near, deadline)
         targets = None
-        if solver.integers > MANY_INTEGERS and not found.is_over:
+        if is_large and not found.is_over:
             targets = Targets.of(solver, found, (clock.now() + deadline) / 2)
         has_moved = False
         while targets is not None and targets.move_all(deadline):
             has_moved = True
-        if solver.integers > MANY_INTEGERS and not (found.is_over or has_moved):
+        if is_large and not (found.is_over or has_moved or dives_first):
             solver.dive(clock.now() + (deadline - clock.now()) / 6)
         share = min(_FIRST_FREE / max(self._actions.is_discrete.sum(), 1), 0.3)
         kinds = [_Kind(power, share) for power in _OF_THE_SLOTS[: 3 if self._units.size > 1 else 1]]

@@ -22,16 +22,19 @@ _PATIENCE, _AFTER_A_MISS = 1.5, 1.2
 _FOR_A_GUESS = 4.0
 
 
-def _dear_columns(solver: OuterApproximation) -> Indices:
+def dear_columns(solver: OuterApproximation) -> Indices:
+    """Return the few columns that cost far more than all others, if there are such."""
     if (cost := solver.linear_cost) is None or not cost.any():
         return np.zeros(0, np.int64)
-    dear = np.flatnonzero(np.abs(cost) >= _DEAR * np.median(np.abs(cost[cost != 0])))
-    return dear[: 0 if dear.size > _MOST else None]
+    sizes = np.abs(cost)
+    dear = np.flatnonzero(sizes >= _DEAR * np.median(sizes[sizes > 0]))
+    stand_out = dear.size and sizes[dear].min() >= _DEAR / 2 * np.delete(sizes, dear).max()
+    return dear[: None if stand_out and dear.size <= _MOST else 0]
 
 
 def avoid_small_costs(solver: OuterApproximation, deadline: float) -> None:
     """Look for a first solution that keeps every soft rule and wish, as if they were hard."""
-    if solver.linear_cost is not None and (dear := _dear_columns(solver)).size:
+    if solver.linear_cost is not None and (dear := dear_columns(solver)).size:
         (lower, upper), is_barred = solver.box(), solver.linear_cost > 0
         is_barred[dear] = False
         upper[is_barred] = np.clip(0.0, lower[is_barred], upper[is_barred])
@@ -44,7 +47,7 @@ class Targets:
     @staticmethod
     def of(solver: OuterApproximation, found: Incumbents, deadline: float) -> "Targets | None":
         """Return them, if there are dear columns and the linear optimum is found in time."""
-        dear, began = _dear_columns(solver), clock.now()
+        dear, began = dear_columns(solver), clock.now()
         if not dear.size or (centre := solver.centre(deadline)) is None:
             return None
         return Targets(solver, found, dear, centre, max(_PATIENCE * (clock.now() - began), 1.0))
