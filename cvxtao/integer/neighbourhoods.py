@@ -65,7 +65,8 @@ class FixAndSearch:
         found.wait(_HEAD_START * (self._near is None))
         # A spread makes the linear program slow. Without one, rounding it is the quickest way.
         is_large = solver.integers > MANY_INTEGERS
-        if dives_first := is_large and self._near is None and not dear_columns(solver).size:
+        lacks_one = found.best is None and self._near is None
+        if dives_first := is_large and lacks_one and not dear_columns(solver).size:
             solver.dive(clock.now() + (deadline - clock.now()) * 0.4)
         if found.best is None and not found.is_over:
             solver.find_any(self._actions.columns, self._near, deadline)
