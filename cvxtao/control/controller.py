@@ -25,11 +25,14 @@ from cvxtao.control.queue_review import review_queues, run_in_the_log
 from cvxtao.control.review import review
 from cvxtao.control.state import State, rebuilt, restored
 from cvxtao.control.stepper import Stepper
+from cvxtao.convex.batched import SlotData
 from cvxtao.errors import AccuracyWarning, ModelError, warn
 from cvxtao.results.result import Result
 from cvxtao.search.optimum import SECONDS
 from cvxtao.sets.base import DecisionSet
 from cvxtao.timeline.timeline import Timeline
+
+_NO_DATA: SlotData = {}
 
 
 @returned
@@ -46,7 +49,11 @@ class Controller:
     def _begin(self, state: State, brought: Mapping[int, DecisionSet]) -> None:
         self._state, model = state, state.stepper.model
         self._offers, self._readings = Offers(model, state.log, brought), state.stepper.readings
-        statement = state.stepper.statement
+        statement, pacer = state.stepper.statement, state.pacer
+        is_plain = (
+            pacer is not None and pacer.slot.is_linear and not (pacer.looks or statement.rules)
+        )
+        self._needs_data = not is_plain or any(sets.signals for sets in model.slot_sets)
         self._measurements, self._of_queues = (
             Measurements(states, are_copies=statement.is_copy) if is_wanted else None
             for states, is_wanted in (
@@ -95,8 +102,8 @@ class Controller:
         ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
         if not state.stepper.is_current():
             state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)
-        if isinstance(pacer := state.pacer, QueuePacer):
-            if offers is not None and self._of_queues is not None:
+        if self._of_queues is not None and isinstance(pacer := state.pacer, QueuePacer):
+            if offers is not None:
                 backlogs, offers = self._of_queues.split(offers, pacer.backlogs(state.pace))
                 state = state._replace(pace=pacer.with_backlogs(state.pace, backlogs))
             reading[pacer.positions] = pacer.backlogs(state.pace)
@@ -104,7 +111,7 @@ class Controller:
             states, offers = self._measurements.split(offers, state.pace.states)
             if not np.array_equal(states, state.pace.states):
                 state = state._replace(pace=state.pace._replace(states=states, is_on_plan=False))
-        data = readings.data(reading)
+        data = readings.data(reading) if self._needs_data else _NO_DATA
         try:
             offer = self._offers.read(offers, data)
         except ModelError:
@@ -200,7 +207,7 @@ class Controller:
     ) -> None:
         """Do the last slot again, with this action and this reading."""
         state, log = self._state, self._state.log
-        following, row = State(*state[:2], state.previous, *state[3:]), log.last_row
+        following, row = state._replace(pace=state.previous), log.last_row
         is_noted = state.pacer is not None and bool(state.pacer.looks or state.stepper.rules)
         rings = (log.actions, log.readings, log.excess, log.derived)[: 4 if is_noted else 2]
         before = [ring[row].copy() for ring in rings]

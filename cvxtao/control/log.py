@@ -78,8 +78,8 @@ class Log(NamedTuple):
         actions, numbers, readings, excess, derived, total, steps, since, marks, strayed, _ = self
         row = steps % len(actions)
         actions[row], numbers[row], readings[row], steps = action, offers, reading, steps + 1
-        rings = actions, numbers, readings, excess, derived
-        log = Log(*rings, total + action, steps, since, marks, strayed, awaits)
+        rest = total + action, steps, since, marks, strayed, awaits
+        log = Log._make((actions, numbers, readings, excess, derived, *rest))
         # The steps with at most three leading binary digits: 1, ..., 8, 10, 12, 14, 16, 20, ...
         return log.marked(pace) if steps < 8 * (steps & -steps) else log
 

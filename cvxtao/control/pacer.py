@@ -78,7 +78,7 @@ class Pacer:
         late = [any(map(is_late, signals_in(e))) for e in (*slot_map.expressions, *of_rules)]
         sizes = [expression.size for expression in slot_map.expressions]
         is_own = np.r_[False, np.repeat(late[: len(sizes)], sizes) > 0]
-        data = stepper.readings.data(1.0 * ~stepper.readings.is_late)
+        data = stepper.readings.data(np.where(stepper.readings.is_late, 0.0, 1.0))
         return bool(
             any(late[len(sizes) :])
             or is_own[slot_map.factors[slot_map.columns < slot_map.width]].any()
@@ -237,7 +237,8 @@ class Pacer:
 
     def _following(self, pace: Pace, convex: Array, steps: int) -> Pace:
         """Return what is known after the action that `slot` has last added up."""
-        (multipliers, before, slots, spent, state, states, memory, *rest), slot = pace, self.slot
+        multipliers, before, slots, spent, state, states, memory, is_on_plan, queues = pace
+        slot = self.slot
         seen, following = np.empty(before.size), np.empty(multipliers.size)
         self._update(
             slot.sums,
@@ -256,7 +257,7 @@ class Pacer:
             state = state.after(switches, slot.extended[: self.stepper.model.width])
         spent = spent + slot.spent if spent.size else spent
         states = slot.columns[self._nexts] if states.size else states
-        return Pace(following, seen, slots + 1, spent, state, states, memory, *rest)
+        return Pace(following, seen, slots + 1, spent, state, states, memory, is_on_plan, queues)
 
     def runaways(self, pace: Pace) -> Array:
         """Return each multiplier as a share of the most that it can be."""

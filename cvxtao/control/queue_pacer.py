@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxtao.algorithm import queue_kernel
 from cvxtao.algorithm.queue_kernel import ENTRY, LIMIT, QUEUEING, Listed, Wiring
-from cvxtao.base.arrays import Array, Indices, dense, join, spans
+from cvxtao.base.arrays import Array, Indices, Mask, dense, join, spans
 from cvxtao.base.parameters import Freezer, leaves
 from cvxtao.base.signal import Signal
 from cvxtao.control import scales
@@ -112,7 +112,7 @@ class QueuePacer(Pacer):
         slot, readings, long = self.slot, self.stepper.readings, 2.0**20
         found, none = [], np.zeros(self.stepper.form.count)
         for entry in [None, *np.flatnonzero(self._is_backlog)]:
-            reading = 1.0 * ~self._is_backlog + long * (np.arange(readings.size) == entry)
+            reading = np.where(np.arange(readings.size) == entry, long, ~self._is_backlog)
             slot.price_reading(reading, readings.data(reading), none)
             slot.add_up(np.zeros(slot.columns.size))
             found.append(np.nan_to_num(slot.sums))
@@ -127,7 +127,7 @@ class QueuePacer(Pacer):
         return join(np.r_[place] for place in places).astype(np.int64)
 
     @cached_property
-    def _is_backlog(self) -> Array:
+    def _is_backlog(self) -> Mask:
         return np.isin(np.arange(self.stepper.readings.size), self.positions)
 
     def first(self, multipliers: Array) -> Pace:
@@ -182,6 +182,10 @@ class QueuePacer(Pacer):
         self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation | None
     ) -> tuple[Array, Pace]:
         slot, queues, own = self.slot, pace.queues, pace.multipliers
+        if (state := pace.switches) is not None:
+            # A price that follows a backlog has no spikes, so a run would else never end.
+            typical = np.maximum(state.typical, state.status.length / 2)
+            pace = pace._replace(switches=state._replace(typical=typical))
         if self._learns:
             queues = queues.copy()
             queues[-slot.columns.size :] = self._without_backlogs(
@@ -216,6 +220,9 @@ class QueuePacer(Pacer):
         slot, queues, wiring = self.slot, pace.queues.copy(), self._wiring
         if self._learns:
             slot.add_up_into(queues[-slot.columns.size :], self._unqueued)
+        if (state := pace.switches) is not None and (switches := self.stepper.switches) is not None:
+            action = slot.columns[: self.stepper.model.width]
+            slot.sums[pace.multipliers.size] += state.after(switches, action).paid - state.paid
         fixed, before = (self._queueing, steps), (pace.statistics, pace.multipliers)
         self._settle(
             *wiring, self._rows, *fixed, *before, convex, self._unqueued, slot.sums, queues
@@ -255,4 +262,6 @@ class QueuePacer(Pacer):
         queue_kernel.run_slots(
             self.slot.arrays, listed, self._wiring, fixed, steps, state, room, *slots
         )
-        return Pace(*state[:2], pace.slots + count, *pace[3:-1], state[2])
+        return pace._replace(
+            multipliers=state[0], statistics=state[1], slots=pace.slots + count, queues=state[2]
+        )

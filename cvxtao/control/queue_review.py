@@ -24,7 +24,7 @@ from cvxtao.results.history import checkpoints, history_of, running_costs, runni
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.records import NO_REFERENCE
 from cvxtao.results.result import Result
-from cvxtao.results.waiting import waits_in
+from cvxtao.results.waiting import waits_in, with_stable_rows
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 from cvxtao.verdict.evaluator import Evaluator
@@ -72,7 +72,7 @@ def review_queues(
     timeline, count = copy.copy(timeline), timeline.count
     extended = np.vstack(list(ExtendedSlots(run.slots, timeline).blocks()))
     timeline.model = timeline.model.within(extended.min(axis=0), extended.max(axis=0))
-    form = lifted(timeline.model)
+    form, rtol = lifted(timeline.model), stepper.options.rtol
     context = replace(
         state.pacer.context(),
         call=run.call,
@@ -80,7 +80,6 @@ def review_queues(
         evaluator=Evaluator(timeline.model, stepper.options.solver, of_members=False),
         remark="" if limit else NO_REFERENCE,
         measured=run.measured,
-        rtol=stepper.options.rtol,
     )
     totals = running_totals(DenseSlots(extended), list(checkpoints(count, 1)))
     judged = run.slots, totals[count] / count
@@ -89,7 +88,7 @@ def review_queues(
     )
 
     def in_the_form(own: Array) -> Array:
-        return np.r_[own[: form.priced], np.zeros(form.links)]
+        return np.concatenate([own[: form.priced], np.zeros(form.links)])
 
     path = {step: in_the_form(own) for step, own in run.multipliers.items()}
     shown = path if path.keys() >= totals.keys() else None
@@ -100,13 +99,13 @@ def review_queues(
         status="completed",
         window=range(run.first, run.first + count),
         slots=run.slots,
-        found=assessment.found,
+        found=with_stable_rows(context.evaluator, assessment.found, extended[-1] / count, rtol),
         assessment=assessment,
         duals=DualState.of(form, path[max(path)]),
         bound=-np.inf,
         history=[replace(entry, step=run.first + entry.step) for entry in history],
         seconds={**seconds, "reference": clock.now() - began},
         recording=timeline if timeline.data else None,
-        waits=Deferred(partial(waits_in, timeline, run.slots)),
+        waits=Deferred(partial(waits_in, timeline, run.slots, rtol)),
     )
     return as_result(context, outcome)

@@ -59,7 +59,7 @@ class Readings:
             raise TypeError(
                 f"{call} takes a mapping such as {{signal: values}}, not {type(given).__name__}."
             )
-        rest, missing = {}, set(wanted)
+        rest, missing = {}, wanted.copy()
         for key, value in (given or {}).items():
             position = self._known.get(key if type(key) is str else id(key))
             if position is None and isinstance(key, Signal):

@@ -24,7 +24,7 @@ from cvxtao.results.history import checkpoints, history_of, running_costs, runni
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result
 from cvxtao.results.ruled import RuledOptimum
-from cvxtao.results.waiting import waits_in
+from cvxtao.results.waiting import waits_in, with_stable_rows
 from cvxtao.rules.rules import Rules
 from cvxtao.search.optimum import optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
@@ -75,6 +75,10 @@ class Judgement:
             evaluator = evaluator_for(plain, None if own else relaxed.levels, self.rtol, self.atol)
         totals = running_totals(ExtendedSlots(slots, timeline), list(checkpoints(count, 1)))
         assessment, ruled = rules.assess(slots, totals[count] / count, evaluator), None
+        if own.queues:
+            last = timeline[-1:].extended(list(slots.blocks())[-1][-1:])[0] / count
+            found = with_stable_rows(plain, assessment.found, last, self.rtol, self.atol)
+            assessment = replace(assessment, found=found)
         if own and self._has_reference:
             began, alone = clock.now(), Rules(timeline, own, ours) if self.added else rules
             is_allowed = not (audit.validity.invalid.size or audit.validity.unchecked)
@@ -95,7 +99,7 @@ class Judgement:
         bound = -np.inf if relaxed is None else relaxed.lower
         verdict, status = self._verdict(context, assessment.found, bound)
         is_valid = not (audit.validity.invalid.size or assessment.breaches)
-        waits = Deferred(partial(waits_in, timeline, slots)) if own.queues else None
+        waits = Deferred(partial(waits_in, timeline, slots, self.rtol)) if own.queues else None
         if waits is not None and any(each.grows.any() for each in waits()):
             is_valid, verdict = False, replace(verdict, row_error=np.inf)
         if self.call == "plan":  # It is under no tolerance on its gap.

@@ -16,7 +16,7 @@ from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Average
 from cvxtao.errors import ModelError
 from cvxtao.model.average import average
-from cvxtao.model.state import State, axes_of_state, require_of_one_slot
+from cvxtao.model.state import State, axes_of_state, limits_of, require_of_one_slot
 from cvxtao.sets.base import matched_argument
 
 _NUMBERS = itertools.count(1)
@@ -69,7 +69,8 @@ class Queue(State):
                 "Give them one shape, with an entry for each queue."
             ) from None
         super().__init__(shape, start=start, name=name, labels=labels)
-        if not leaves([self._start], cp.Parameter) and (dense(self._start.value) < 0).any():
+        first = limits_of(self)[0]
+        if not leaves([first], cp.Parameter) and (dense(first.value) < 0).any():
             raise ModelError(f"The queue `{name}` cannot start below 0.")
         self._arrivals, self._service = (self._flow(*pair) for pair in roles.items())
         self._definition = self.next == cp.pos(self - self._service) + self._arrivals

@@ -25,7 +25,6 @@ from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
 from cvxtao.results.validity import with_breaches
-from cvxtao.results.waiting import with_stable_rows
 from cvxtao.rules.rules import Assessment
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.verdict.evaluator import Measurement
@@ -38,9 +37,6 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     form, reference, found = context.form, context.reference, outcome.found
     model, evaluator, verdict = form.model, context.evaluator, outcome.verdict
     found = with_inner_noise(model.program, found, verdict)
-    if outcome.waits is not None:
-        allowed = context.rtol * np.abs(found.left) if verdict is None else verdict.row_tolerances
-        found = with_stable_rows(evaluator, found, allowed)
     snapshot = context.snapshot(outcome.window.start, found)
     ruled, assessment, noise = context.ruled, outcome.assessment, noise_of(found, context.optimum)
     if (duals := outcome.duals) is None and ruled is None and reference is not None:

@@ -38,8 +38,6 @@ class Context:
     has_added_rules: bool = False
     #: The slots in which a measured state differed from the computed one.
     measured: int = 0
-    #: The share of its arrivals by which a queue's stability may be missed, without a verdict.
-    rtol: float = 0.0
 
     @property
     def optimum(self) -> CertifiedOptimum | None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Mask
+from cvxtao.base.arrays import Array
 from cvxtao.model.queue import mean_flows_of, stability_of
 from cvxtao.model.state import naming_of_state
 from cvxtao.results.records import Waits
@@ -12,28 +12,28 @@ from cvxtao.timeline.slots import Slots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 
-# A backlog grows if it gains this share of the arrivals, and ends at so many times its mean.
-_GAINED, _ABOVE_ITS_MEAN = 0.02, 1.5
-# So many slots' arrivals may be left in any case.
-_RECENT = 8
+# A backlog grows if it gains this share of the arrivals, beyond those of so many last slots.
+_GAINED, _RECENT = 0.02, 8
 
 
-def stability_rows(evaluator: Evaluator) -> Mask:
-    """Say which scalar rows the queues added."""
-    model, found = evaluator.model, np.zeros(evaluator.row_count, bool)
-    added = {stability_of(queue).id for queue in model.statement.rules.queues}
-    for constraint, rows in zip(model.statement.constraints, evaluator.rows, strict=True):
-        found[rows] = constraint.id in added
-    return found
+def with_stable_rows(
+    evaluator: Evaluator, found: Measurement, last: Array, rtol: float, atol: float = 0.0
+) -> Measurement:
+    """Count a stability row as kept if it is within tolerance of the arrivals.
+
+    ``last`` is the last slot's share of the mean extended action. What came then cannot have left.
+    """
+    model, violations = evaluator.model, found.violations.copy()
+    positions = {constraint.id: at for at, constraint in enumerate(model.statement.constraints)}
+    for queue in model.statement.rules.queues:
+        rows = evaluator.rows[positions[stability_of(queue).id]]
+        came = model.extended.spans[model.extended.keys.find(mean_flows_of(queue)[0])]
+        allowed = np.maximum(rtol * np.abs(found.inputs[came]), atol) + last[came].clip(min=0)
+        violations[rows] *= violations[rows] > allowed + found.noise[rows]
+    return replace(found, violations=violations)
 
 
-def with_stable_rows(evaluator: Evaluator, found: Measurement, allowed: Array) -> Measurement:
-    """Count a stability row as kept if it is missed by no more than is ``allowed``."""
-    is_kept = stability_rows(evaluator) & (found.violations <= allowed)
-    return replace(found, violations=np.where(is_kept, 0.0, found.violations))
-
-
-def waits_in(timeline: Timeline, slots: Slots) -> tuple[Waits, ...]:
+def waits_in(timeline: Timeline, slots: Slots, rtol: float) -> tuple[Waits, ...]:
     """Follow each queue through some completed slots."""
     layout, found = timeline.model.extended, []
     for queue in timeline.model.statement.rules.queues:
@@ -41,9 +41,8 @@ def waits_in(timeline: Timeline, slots: Slots) -> tuple[Waits, ...]:
         columns = np.concatenate([np.r_[layout.spans[layout.keys.find(key)]] for key in keys])
         table = np.vstack([block[:, columns] for block in ExtendedSlots(slots, timeline).blocks()])
         before, after, arrivals = np.hsplit(table, 3)
-        gained, total = after[-1] - before[0], arrivals.sum(axis=0)
-        grows = gained - arrivals[-_RECENT:].clip(min=0).sum(axis=0) > _GAINED * total
-        grows &= after[-1] > _ABOVE_ITS_MEAN * (after.mean(axis=0) - before[0]) + before[0]
+        gained = after[-1] - before[0] - arrivals[-_RECENT:].clip(min=0).sum(axis=0)
+        grows = gained > max(_GAINED, rtol) * arrivals.sum(axis=0)
         amounts = [_by_wait(*each) for each in zip(before.T, after.T, arrivals.T, strict=True)]
         ends = before[0].copy(), before.mean(axis=0), after[-1].copy()
         found.append(Waits(naming_of_state(queue), *ends, grows, amounts))

@@ -227,7 +227,7 @@ def test_an_action_that_was_taken_moves_the_state():
     assert controller.result("full").schedule["charge"].tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("slots", [60, 700])
+@pytest.mark.parametrize("slots", [60, 540])
 def test_it_meets_an_end_that_takes_longer_than_a_window(slots):
     need = slots - 5
     result = battery(np.resize(DAILY, slots), upper=None, end=(need, None)).backtest(

@@ -198,3 +198,21 @@ def test_what_cannot_be_served_is_refused_by_name():
     with pytest.raises(tao.ModelError, match="no rule but queues"):
         tao.Problem(cp.Minimize(0), rules=[queue, work <= queue]).run(1, 10)
     assert tao.Problem(cp.Minimize(0), rules=queue).rules[0] is queue
+
+
+def test_a_backlog_that_is_stuck_does_not_pass():
+    work = np.repeat([1, 0, 1, 0], [40, 50, 1, 4])
+    assert server(np.ones(95), rate=5).evaluate(work, reference=False).status == "failed"
+
+
+def test_what_came_in_the_last_slot_need_not_have_left():
+    assert server([1, 1, 1, 1]).evaluate([0, 1, 1, 1], reference=False).status == "passed"
+
+
+def test_a_server_with_a_cost_of_starting_still_rests():
+    jobs, on = np.random.default_rng(0).poisson(0.3, 3000), tao.Decision(tao.sets.Binary())
+    queue = tao.Queue(tao.Signal(jobs, late=True), on)
+    problem = tao.Problem(cp.Minimize(on), [queue <= 6], rules=[queue, tao.Runs(on, start_cost=5)])
+    result = problem.backtest(reference=False)
+    assert result.schedule[queue].mean() < 6.3
+    assert result.value < 0.62  # Starting at 12 jobs, and stopping at none, costs 0.39.

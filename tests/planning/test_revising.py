@@ -216,7 +216,11 @@ def test_targets_lower_a_spread_that_no_single_change_can():
     region = Polyhedron(matrix, *ends, np.zeros(31), np.r_[np.ones(30), 10], np.arange(31) < 30)
     found, first = Incumbents(-np.inf), np.r_[np.tile([1.0, 0, 0], 10), 10]
     found.post(first, cost @ first)
-    targets = Targets.of(OuterApproximation(region, cost, found), found, np.inf)
-    for _ in range(12):
-        targets.move_one(np.inf)
+
+    def aim():
+        targets = Targets.of(OuterApproximation(region, cost, found), found, np.inf)
+        for _ in range(12):
+            targets.move_one(np.inf)
+
+    list(found.run([aim], np.inf))
     assert found.best[-1] == pytest.approx(4)

@@ -310,7 +310,7 @@ def test_a_controller_s_late_window_has_an_unknown_past():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_dive_proves_no_more_than_the_whole_search(seed, monkeypatch):
-    monkeypatch.setattr("cvxtao.integer.neighbourhoods._TO_DIVE", 0)
+    monkeypatch.setattr("cvxtao.integer.neighbourhoods.MANY_INTEGERS", 0)
     need = np.random.default_rng(seed).uniform(0, 4, 6)
     on, sizes = tao.Decision(tao.sets.Binary(2)), np.array([1.5, 2.6])
     rules = [sizes @ on >= tao.Signal(need), tao.Runs(on, min_on=2, start_cost=0.7)]
