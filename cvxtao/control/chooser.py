@@ -8,9 +8,10 @@ from cvxtao.base.arrays import Array
 from cvxtao.control import commitments
 from cvxtao.control.budgets import Budgets
 from cvxtao.control.foresight import Expectation
-from cvxtao.control.lookahead import Lookahead, Outlook
+from cvxtao.control.lookahead import Lookahead
 from cvxtao.control.memory import Memory
 from cvxtao.control.offers import Offer
+from cvxtao.control.outlook import Outlook
 from cvxtao.control.pace import Pace
 from cvxtao.control.restriction import Offered, Restriction
 from cvxtao.control.slot_rows import SlotRows

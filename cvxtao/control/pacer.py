@@ -1,7 +1,6 @@
 """Algorithm 1 with a step and a Y that come from the slots seen, and with a horizon."""
 
 import contextlib
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,10 +11,9 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.parameters import signals_in
 from cvxtao.base.signal import is_late
 from cvxtao.control import scales
-from cvxtao.control.balancing import MOST_BALANCED, balanced
+from cvxtao.control.balancing import Balancer
 from cvxtao.control.chooser import Chooser
 from cvxtao.control.foresight import Expectation, Foresight, Sight
-from cvxtao.control.lookahead import Outlook
 from cvxtao.control.offers import Offer
 from cvxtao.control.pace import Pace, Seen
 from cvxtao.control.stepper import Stepper, warm_up
@@ -25,7 +23,6 @@ from cvxtao.engines.numeric import NoRoomError
 from cvxtao.errors import Error, SolverError
 from cvxtao.results.context import Context
 from cvxtao.sets.base import FlatOracle
-from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -62,10 +59,7 @@ class Pacer:
         model, self._foresight = stepper.model, Foresight(stepper.model, options.period)
         self._nexts = np.zeros(0, np.int64) if model.derived is None else model.derived.nexts
         has_own_runs = bool(stepper.own_switches and stepper.statement.signals)
-        is_plain = (
-            self._is_constant and (form.floor == 0).all() and not (options.V or stepper.backlogs)
-        )
-        self._can_balance = bool(0 < form.count <= MOST_BALANCED and is_plain)
+        self._balancer = Balancer.of(stepper, self.chooser, self.constants)
         #: Whether `step` needs a `Sight` even where nothing is given of later slots.
         self.looks = model.derived is not None or has_own_runs or self._is_swayed()
 
@@ -128,8 +122,8 @@ class Pacer:
             if pace.slots:
                 self._prepare(pace.seen)
             pace = self._probed(pace, self._oracle(pace, offer, steps, sight))
-        if expected is not None and expected.known and self._can_balance:
-            pace = self._balanced(pace, offer, data, steps, expected)
+        if expected is not None and expected.known and self._balancer:
+            pace = self._balancer.balanced(pace, offer, data, steps, expected)
             expected.memory = pace.memory
         action, pace = self._choose(pace, offer, data, steps, expected)
         if is_due or not self._Y:
@@ -137,50 +131,6 @@ class Pacer:
         if pace.is_on_plan and self.stepper.form.priced:
             pace = self._aged(pace)
         return action, pace, self._after(pace, steps)
-
-    def _balanced(
-        self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation
-    ) -> Pace:
-        """Take the multipliers from the known slots: at first, and if those reach the horizon."""
-        form, left = self.stepper.form, (self.stepper.options.horizon or 0) - steps
-        is_last, was_held = 0 < left <= expected.known + 1, pace.memory.held_until == steps > 0
-        held = pace._replace(memory=pace.memory._replace(held_until=(steps + 1) * is_last))
-        if is_last and was_held and not scales.is_due(left):
-            return held
-        if not is_last and (steps or pace.multipliers.any()):
-            return pace
-        if (planned_mean := self._planner(pace, offer, data, steps, expected)) is None:
-            return pace
-        seen = pace.seen.copy()
-        owed = (seen["debt"][:-1] + steps * self.constants) / left if is_last else 0.0
-        limits = self.constants + owed - 1e-12 * np.abs(self.constants)
-
-        def rows_at(multipliers: Array) -> Array | None:
-            mean = planned_mean(multipliers)
-            return None if mean is None else form.coupling @ mean + limits
-
-        natural = (seen["width"][-1] or 1.0) / np.where(seen["width"], seen["width"], 1.0)[:-1]
-        found = balanced(rows_at, np.where(pace.multipliers > 0, pace.multipliers, natural))
-        if found is None:
-            return pace
-        seen["level"][:-1], seen["age"][:-1] = found, np.maximum(seen["age"][:-1], expected.known)
-        self.slot.price_again(found)
-        return held._replace(multipliers=found, statistics=seen.view(float))
-
-    def _planner(
-        self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation
-    ) -> Callable[[Array], Array | None] | None:
-        """Return what gives the mean extended action of the known slots at some multipliers."""
-        stepper, left = self.stepper, (self.stepper.options.horizon or 0) - steps
-        if self.chooser.lookahead is not None:
-            outlook = self.chooser.allowed(pace, offer, data, steps, expected)
-            return outlook.planned_mean if isinstance(outlook, Outlook) else None
-        if stepper.rules or any(isinstance(members, Scenarios) for members in stepper.model.sets):
-            return None
-        rows = expected.rows(expected.known + 1)[0][: left if left > 0 else None]
-        slots = Timeline(stepper.model, stepper.readings.data(rows), len(rows), steps)
-        slots.require_usable()
-        return lambda own: slots.extended(slots.best(slots.costs(stepper.form.prices(own)))).mean(0)
 
     def _choose(
         self, pace: Pace, offer: Offer, data: SlotData, steps: int, expected: Expectation | None
