@@ -19,6 +19,8 @@ _FIRST_FREE = 300
 _SHARE, _SHORTEST, _LONGEST = 1 / 30, 0.15, 2.0
 #: With more integer columns than these, HiGHS is slow to find a good solution by itself.
 MANY_INTEGERS = 1500
+# A dive gets this share of the time that is left, or the second share if there is much to gain.
+_FOR_A_DIVE = 1 / 6, 0.45
 # Of the neighbourhoods in a row that gain nothing, one in so many is followed by a try at a target.
 _BETWEEN_TARGETS = 2
 # The power of its share of the entries that each kind of neighbourhood takes of the slots: a window
@@ -67,7 +69,7 @@ class FixAndSearch:
         is_large = solver.integers > MANY_INTEGERS
         lacks_one = found.best is None and self._near is None
         if dives_first := is_large and lacks_one and not dear_columns(solver).size:
-            solver.dive(clock.now() + (deadline - clock.now()) * 0.4)
+            self._dive(deadline)
         if found.best is None and not found.is_over:
             solver.find_any(self._actions.columns, self._near, deadline)
         targets = None
@@ -77,7 +79,7 @@ class FixAndSearch:
         while targets is not None and targets.move_all(deadline):
             has_moved = True
         if is_large and not (found.is_over or has_moved or dives_first):
-            solver.dive(clock.now() + (deadline - clock.now()) / 6)
+            self._dive(deadline)
         share = min(_FIRST_FREE / max(self._actions.is_discrete.sum(), 1), 0.3)
         kinds = [_Kind(power, share) for power in _OF_THE_SLOTS[: 3 if self._units.size > 1 else 1]]
         failures = 0
@@ -106,6 +108,10 @@ class FixAndSearch:
             if targets is not None and found.value == before and failures % _BETWEEN_TARGETS == 0:
                 targets.move_one(deadline)
             failures = 0 if found.value < before else failures + 1
+
+    def _dive(self, deadline: float) -> None:
+        now = clock.now()
+        self._solver.dive(*(now + share * (deadline - now) for share in _FOR_A_DIVE))
 
     def _free(self, kind: _Kind) -> Mask:
         actions, random = self._actions, self._random

@@ -27,6 +27,8 @@ _MANY_WHOLE = 200
 _MOST_CONFIRMED = 1000
 # Fix and search keeps only the cuts of so many of its latest solutions.
 _MOST_CUTS = 12
+# A solution is far from a bound at this share of its value.
+_FAR = 0.1
 _PROVED = highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible
 _UNBOUNDED = highspy.HighsModelStatus.kUnbounded, highspy.HighsModelStatus.kUnboundedOrInfeasible
 _AT_TARGET = highspy.HighsModelStatus.kObjectiveTarget
@@ -152,20 +154,28 @@ class OuterApproximation:
         is_found = highs.getModelStatus() in _AT_THE_CENTRE and highs.getSolution().value_valid
         return np.array(highs.getSolution().col_value) if is_found else None
 
-    def dive(self, deadline: float) -> None:
-        """Hold the columns that are whole at the linear optimum, or else just the nonzero ones."""
+    def dive(self, deadline: float, latest: float) -> None:
+        """Hold the columns that are whole at the linear optimum, or else just the nonzero ones.
+
+        It may go on until the ``latest`` if the best solution is far from that optimum.
+        """
         if self._cones:
             return
-        highs = self._loaded(*self.box(), (deadline - clock.now()) * 0.7, is_linear=True)
+        highs = self._loaded(*self.box(), (latest - clock.now()) * 0.7, is_linear=True)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return
         point, before = np.array(highs.getSolution().col_value), self._found.value
         self._found.prove(highs.getInfo().objective_function_value)
+        deadline = latest if self._is_far else deadline
         is_whole = self._is_integer & (np.abs(point - point.round()) < 1e-6)
         for held in map(np.flatnonzero, (is_whole, is_whole & (point.round() != 0))):
-            if self._found.value == before:
+            if self._found.value == before or self._is_far:
                 self.holding(held, point[held].round(), deadline)
+
+    @property
+    def _is_far(self) -> bool:
+        return not self._found.value - self._found.bound < _FAR * abs(self._found.value)
 
     def _within(
         self, lower: Array, upper: Array, deadline: float, *, is_whole: bool = False
