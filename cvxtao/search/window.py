@@ -109,7 +109,7 @@ class WindowSearch:
         ``barred`` says which switches may not be off in the first slot, and which not on.
         ``start`` has the actions of an earlier plan for the first few slots.
         """
-        swept = None
+        swept, units = None, None
         if (partition := self.partition) is not None:
             units = Units(partition, window, partial(excess, self._rules, window), status)
             if barred is not None and barred.any():
@@ -118,13 +118,22 @@ class WindowSearch:
                 if (swept := self._responded(units)) is None or self._has_starts(swept, status):
                     return swept
             elif (found := self._swept(units, status, start)) is not None:
-                swept, is_large = found[0], window.count * self._model.columns > _SMALL
-                if is_large or (found[1] and self._has_starts(swept, status)):
+                swept = found[0] if found[1] or _begins_in_the_sets(window, found[0]) else None
+                is_large = window.count * self._model.columns > _SMALL
+                if is_large or (found[1] and self._has_starts(found[0], status)):
                     return swept
         if not all(has_constraints(sets.at(window.data)) for sets in self._model.slot_sets):
             return swept
-        solved = self._solved(self._rules_of(window, status), window)
-        return swept if solved is None else solved
+        if (solved := self._solved(self._rules_of(window, status), window)) is None:
+            return swept
+        if units is None or not _harm(window, solved):
+            return solved
+        # HiGHS leaves out a curve that is not convex, which the units' own programs follow.
+        others = [each for each in (swept, self._responded(units)) if each is not None]
+        others = [
+            a for a in others if _begins_in_the_sets(window, a) and self._has_starts(a, status)
+        ]
+        return min([solved, *others], key=partial(_harm, window))
 
     def _fineness(self, units: Units) -> int:
         moves = units.timeline.count * sum(each.moves for each in units.recursions.values())
@@ -178,6 +187,22 @@ class WindowSearch:
             if (point := _best(program)) is not None:
                 return program.schedule(point)[0]
         return None
+
+
+def _begins_in_the_sets(window: Window, actions: Array) -> bool:
+    return window[:1].allows(actions[:1])
+
+
+def _harm(window: Window, actions: Array) -> float:
+    """Return by how much a plan breaks the rules of derived columns, beyond a solver's error."""
+    if (derived := window.model.derived) is None:
+        return 0.0
+    table = window.simulation.of(actions)
+    if not np.isfinite(table).all():
+        return np.inf
+    rows = table[:, derived.rows]
+    broken = np.where(derived.equal, np.abs(rows), rows) - 1e-7 * np.abs(rows).max(axis=0)
+    return float(broken.clip(min=0.0).sum())
 
 
 def _best(program: ScheduleProgram) -> Array | None:

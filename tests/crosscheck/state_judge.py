@@ -131,14 +131,19 @@ class StateJudge(RuledJudge):
     def check_controller(self):
         """It meets no dead end that the data shows, and its figures are true."""
         job, self.call = self.job, "controller"
+        can_keep, faults = (
+            job.outcomes(job.every, job.rules, False).keeps_rules.any(),
+            len(self.faults),
+        )
         result, warned = self.attempt(lambda: self.controlled(job), 0.0)
+        if not can_keep and result is None and "no finite value" in str(self.faults[faults:]):
+            del self.faults[faults:]  # Outside an atom's domain it must stop.
         if result is None or (found := self.check_schedule(result, False))[0] is None:
             return
         self.claim("ran")
         self.check_figures(result, False)
         if not found[1].keeps_rules[0]:
             self.require(warned, "breaks a rule and no warning", found[0])
-            can_keep = job.outcomes(job.every, job.rules, False).keeps_rules.any()
             self.require(not can_keep, "breaks a rule", found[0])
         elif not job.rows and found[1].value[0] <= (best := self.optimum(False)) + room(best):
             self.claim("was the best")

@@ -9,3 +9,11 @@ def test_no_route_gives_a_false_verdict_on_a_job_with_states(seed):
     judge = StateJudge(seed, enough=600)
     judge.check_all()
     assert not judge.faults, str(judge.job)
+
+
+# One has a set that its Runs cannot keep, and one a state that moves by a square root.
+@pytest.mark.parametrize("seed", [625, 649])
+def test_a_controller_stays_in_its_set_and_checks_its_plan(seed):
+    judge = StateJudge(seed)
+    judge.check_controller()
+    assert not judge.faults, str(judge.job)
