@@ -16,6 +16,8 @@ _SIGNS = {
     **dict.fromkeys(("max", "min", "maximum", "minimum"), (1.0,)),
     **dict.fromkeys(("abs", "norm_inf"), (1.0, -1.0)),
 }
+# HiGHS gets so many seconds, and so many more for each entry: far more than it needs.
+_PATIENCE, _SECONDS_AN_ENTRY = 10.0, 1e-3
 _STATUSES = {
     highspy.HighsModelStatus.kOptimal: cp.OPTIMAL,
     highspy.HighsModelStatus.kInfeasible: cp.INFEASIBLE,
@@ -69,7 +71,9 @@ def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array,
     if np.isnan(limits).any() or not np.isfinite(data).all():
         return cp.SOLVER_ERROR, np.nan, np.zeros(0), np.zeros(0)
     highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    for name, value in ({"output_flag": False} | options).items():
+    # HiGHS can stall for ever on a small program. The next solver then takes over.
+    own = {"output_flag": False, "time_limit": _PATIENCE + data.size * _SECONDS_AN_ENTRY}
+    for name, value in (own | options).items():
         highs.setOptionValue(name, value)
     answers = [
         highs.addVars(cost.size, lower, upper),
