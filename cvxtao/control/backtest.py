@@ -10,7 +10,7 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.signal import is_late
 from cvxtao.control.ahead import RecordedAhead
-from cvxtao.control.foresight import Sight
+from cvxtao.control.foresight import Sight, foretold_by
 from cvxtao.control.offers import Offers
 from cvxtao.control.pace import Pace
 from cvxtao.control.queue_pacer import QueuePacer
@@ -158,13 +158,11 @@ def _sight_in(
 ) -> Sight:
     """Return what a controller that keeps so many slots would know in one, and nothing more."""
     reading = np.where(readings.is_late, 0.0, readings.of(recording.data, slot, slot + 1)[0])
-    ahead, foretold = {} if known is None else dict(known.at(slot)), None
-    for position, rows in ahead.items():
-        if len(rows) and is_late(readings.signals[position]):  # It begins with this slot.
-            foretold = np.full(reading.size, np.nan) if foretold is None else foretold
-            foretold[readings.spans[position]], ahead[position] = rows[0], rows[1:]
+    given = {} if known is None else known.at(slot)
+    # The rows of a late signal begin with this slot.
+    ahead = {at: rows[is_late(readings.signals[at]) :] for at, rows in given.items()}
 
     def history(count: int) -> Array:
         return readings.of(recording.data, max(slot - min(count, kept), 0), slot)
 
-    return Sight(reading, history, ahead, foretold)
+    return Sight(reading, history, ahead, foretold_by(readings, given))

@@ -80,7 +80,7 @@ class Chooser:
                 slot.cost[:] += pace.switches.prices(self._switches)
             action, slot.completed = allowed.cheapest(slot.cost), allowed.completed
             if expected is not None and extremes and self._rules is not None:
-                action = self._safest(action, pace, offer, steps, expected)
+                action = self._safest(action, pace, offer, steps, expected, extremes)
         if not pace.spent.size or left < 0:
             slot.add_up(action)
         else:
@@ -98,12 +98,18 @@ class Chooser:
         return action, pace
 
     def _safest(
-        self, action: Array, pace: Pace, offer: Offer, steps: int, expected: Expectation
+        self,
+        action: Array,
+        pace: Pace,
+        offer: Offer,
+        steps: int,
+        expected: Expectation,
+        extremes: list[Array],
     ) -> Array:
         """Keep the rules of this slot however its late signals turn out, if an action does."""
         cases = [
             self.allowed(pace, offer, self._readings.data(reading), steps, expected, reading)
-            for reading in expected.extremes()
+            for reading in extremes
         ]
 
         def harms(action: Array) -> list[float]:

@@ -45,11 +45,21 @@ class Sight(NamedTuple):
     foretold: Array | None
 
 
+def foretold_by(readings: Readings, ahead: Ahead) -> Array | None:
+    """Return a reading with the first row of each late signal in ``ahead``, and elsewhere NaN."""
+    found = None
+    for position, rows in ahead.items():
+        if len(rows) and is_late(readings.signals[position]):
+            found = np.full(readings.size, np.nan) if found is None else found
+            found[readings.spans[position]] = rows[0]
+    return found
+
+
 class Foresight:
     """That of one model's signals. ``period`` is their cycle, or None if it is to be found."""
 
-    def __init__(self, model: Model, period: int | None) -> None:
-        self.readings, self._period = Readings(model.statement), 0 if period == 1 else period
+    def __init__(self, model: Model, readings: Readings, period: int | None) -> None:
+        self.readings, self._period = readings, 0 if period == 1 else period
         in_sets = {signal.id for sets in model.slot_sets for signal in sets.signals}
         self.is_in_a_set = [signal.id in in_sets for signal in self.readings.signals]
         self._maps = [model.slot_map, *([model.derived.map] if model.derived else [])]
@@ -92,11 +102,7 @@ class Expectation:
 
     def noted(self, memory: Memory, fitted_at: int) -> "Expectation":
         """Return it with a `memory` that also holds what is said of the next slot's late data."""
-        foretold = None
-        for position, rows in self._sight.ahead.items():
-            if len(rows) and is_late(self.readings.signals[position]):
-                foretold = np.full(self.reading.size, np.nan) if foretold is None else foretold
-                foretold[self.readings.spans[position]] = rows[0]
+        foretold = foretold_by(self.readings, self._sight.ahead)
         self.memory = memory._replace(fit=self.fit, fitted_at=fitted_at, foretold=foretold)
         return self
 

@@ -56,7 +56,8 @@ class Pacer:
             scales.unbounded(form), options.engine, options.solver
         )
         warm_up(self._engine)
-        model, self._foresight = stepper.model, Foresight(stepper.model, options.period)
+        model = stepper.model
+        self._foresight = Foresight(model, stepper.readings, options.period)
         self._nexts = np.zeros(0, np.int64) if model.derived is None else model.derived.nexts
         has_own_runs = bool(stepper.own_switches and stepper.statement.signals)
         self._balancer = Balancer.of(stepper, self.chooser, self.constants)
