@@ -164,7 +164,7 @@ class Problem:
         with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
             try:
                 limits = Limits(monitor.deadline, bar, keeps_partial=True)
-                return as_reference(instance.reference(solver, rtol, limits))
+                return as_reference(instance.slot_optimum(solver, rtol, limits))
             except OutOfTimeError:
                 raise SolverError(
                     "No feasible point was found within the time limit, and no proof that there "

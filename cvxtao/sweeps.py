@@ -18,7 +18,7 @@ from cvxtao.base.arrays import as_array, as_count, as_positive
 from cvxtao.base.checks import as_constraints, named
 from cvxtao.base.parameters import Freezer, has_parameters, is_computed, leaves, value_of
 from cvxtao.base.returned import returned
-from cvxtao.base.signal import Signal, recording_of
+from cvxtao.base.signal import Signal, source_of
 from cvxtao.model.keyed import Keyed, Keys
 from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import mean_flows_of
@@ -211,7 +211,7 @@ def _require_sweepable(parameter: cp.Parameter, problem: Problem) -> None:
 def _in_functions(problem: Problem) -> list[cp.Parameter]:
     """Return the parameters that the rules' functions use, which only calling them shows."""
     statement = statement_of(problem)
-    recordings = [recording_of(signal) for signal in statement.signals]
+    recordings = [source_of(signal) for signal in statement.signals]
     count = next((len(values) for values in recordings if values is not None), _TRIAL_SLOTS)
     keys: list[cp.Variable] = [*statement.decisions, *statement.states]
     variables = [cp.Variable((count, *key.shape)) for key in keys]

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxtao.base import internals
 from cvxtao.base.arrays import Shape, as_array, as_flag, as_shape, frozen, is_real
+from cvxtao.base.dask_arrays import as_dask_slots, is_dask, loaded
 from cvxtao.base.labels import Axes, Axis, entry_name, is_counting, unlabelled, unstacked, usable
 from cvxtao.errors import ModelError
 
@@ -21,7 +22,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     Parameters
     ----------
     values : array, memory map, Series or DataFrame, optional
-        A recording, with one slot a row. A pandas index names the slots.
+        A recording, with one slot a row. A pandas index names the slots. A Dask array or DataFrame
+        stays where it is, and its slots are numbered.
     shape : int or tuple of int, optional
         That of one slot's data. It is needed only without a recording, and is then () by default.
     name : str, optional
@@ -40,6 +42,9 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     """
 
     _is_late = False
+    # Of a recording on Dask: its index, and its slots once a call has needed them in memory.
+    _dask_index: Any = None
+    _loaded: Any = None
 
     def __init__(
         self,
@@ -50,22 +55,31 @@ class Signal(cp.Parameter):  # type: ignore[misc]
         nonneg: bool = False,
         late: bool = False,
     ) -> None:
-        own = getattr(values, "name", None)
+        own = (
+            getattr(values, "name", None)
+            if hasattr(values, "index") or not is_dask(values)
+            else None
+        )
         name = own if name is None and isinstance(own, str) else name
-        slots = None if values is None else _as_slots(values, name or "the signal")
+        slots = values
+        if is_dask(values):
+            what = f"The recording of {name or 'the signal'}"
+            slots, self._dask_index = as_dask_slots(values, what)
+        slots = None if values is None else _as_slots(slots, name or "the signal")
         wanted = None if shape is None else as_shape(shape)
         if slots is not None and wanted is not None:
-            if slots[0].size != np.prod(wanted) or (slots.ndim > 2 and slots.shape[1:] != wanted):
+            is_other = slots.ndim > 2 and slots.shape[1:] != wanted
+            if is_other or slots.size != len(slots) * np.prod(wanted):
                 raise ModelError(f"Each slot has shape {slots.shape[1:]}, and not {wanted}.")
             slots = slots.reshape(len(slots), *wanted)
         shape = wanted or () if slots is None else slots.shape[1:]
         super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
         self._is_late = as_flag(late, "late")
-        self._index = values.index if hasattr(values, "iloc") else None
+        self._index = values.index if hasattr(values, "iloc") and not is_dask(values) else None
         if slots is not None and hasattr(values, "iloc") and values.ndim == 2:
             self._slots, self._axes = _by_columns(slots, values.columns)
-        if slots is not None:
+        if slots is not None and not is_dask(slots):  # Chunks are checked when they are read.
             require_finite(self, self._slots, 0, index_of(self))
 
 
@@ -73,7 +87,9 @@ def _by_columns(slots: Any, columns: Any) -> tuple[Any, Axes]:
     """Return a DataFrame's slots, laid out as its columns say, and the axes of one slot."""
     shape, axis = slots.shape[1:], usable(columns, len(columns))
     if (found := unstacked(columns, shape)) is not None:
-        return frozen(np.ascontiguousarray(slots.reshape(len(slots), -1)[:, found[0]])), found[1]
+        picked = slots.reshape(len(slots), -1)[:, np.ravel(found[0])]
+        picked = picked.reshape(len(slots), *np.shape(found[0]))
+        return picked if is_dask(picked) else frozen(np.ascontiguousarray(picked)), found[1]
     is_a_line = len(shape) == 1 or axis.length > 1
     return slots, tuple(axis if is_a_line and n == axis.length else Axis(n) for n in shape)
 
@@ -104,10 +120,10 @@ def _spells_a_number(cell: Any) -> bool:
 
 
 def _as_slots(values: Any, name: str) -> Any:
-    """Return a recording as an array. A memory map stays one, and all else is copied."""
+    """Return a recording as an array. A memory map or a Dask array stays one, and is not copied."""
     if hasattr(values, "isna"):
         values = _as_numbers(values, name)
-    if isinstance(values, np.memmap) and values.dtype.kind in "biuf":
+    if is_dask(values) or (isinstance(values, np.memmap) and values.dtype.kind in "biuf"):
         slots: Any = values
     elif np.ma.is_masked(values) and values.dtype.kind not in "mM":
         slots = np.ma.filled(values.astype(float), np.nan)
@@ -124,7 +140,9 @@ def require_finite(signal: Signal, slots: Any, first: int, index: Any = None) ->
     for start in range(0, len(slots), 1 << 14):
         block = slots[start : start + (1 << 14)]
         is_usable = np.isfinite(block) & (block >= 0) if is_signed else np.isfinite(block)
-        for slot, entry in np.argwhere(~is_usable.reshape(len(block), -1))[:1]:
+        for slot, entry in (
+            () if is_usable.all() else np.argwhere(~is_usable.reshape(len(block), -1))[:1]
+        ):
             name = entry_name(signal.name(), axes_of_signal(signal), entry)
             mend = "Fill it in, or leave the slot out."
             if np.isfinite(np.ravel(block[slot])[entry]):
@@ -135,11 +153,21 @@ def require_finite(signal: Signal, slots: Any, first: int, index: Any = None) ->
             )
 
 
+def require_recorded(signals: list[Signal], call: str) -> None:
+    """Refuse a signal that is only known live."""
+    for signal in signals:
+        if source_of(signal) is None:
+            raise ModelError(
+                f"The signal `{signal.name()}` has no recording, which {call} needs. Give it "
+                "values, or use controller(), which takes each slot's data as it comes."
+            )
+
+
 def require_aligned(signals: list[Signal]) -> None:
     """Refuse recordings that differ in length or in their index."""
-    recorded = [signal for signal in signals if recording_of(signal) is not None]
+    recorded = [signal for signal in signals if source_of(signal) is not None]
     for first, other in itertools.pairwise(recorded):
-        if (count := len(recording_of(first))) != (length := len(recording_of(other))):
+        if (count := len(source_of(first))) != (length := len(source_of(other))):
             raise ModelError(
                 f"The signal `{other.name()}` has {length:,} slots and `{first.name()}` has "
                 f"{count:,}, so slot {min(count, length):,} is in only one. Cut them to one length."
@@ -151,9 +179,14 @@ def require_aligned(signals: list[Signal]) -> None:
         # A default index names slots only beside one that has some of its numbers.
         if is_counting(index := signal._index) and named[0][1].isin(index).any():  # noqa: SLF001
             named.append((signal.name(), index))
+    require_one_index(named)
+
+
+def require_one_index(named: list[tuple[str, Any]], start: int = 0) -> None:
+    """Refuse the indexes of some signals, from a slot on, unless they are the same."""
     for (first, ours), (other, theirs) in itertools.pairwise(named):
-        if not ours.equals(theirs):
-            pairs = enumerate(zip(ours, theirs, strict=True))
+        if not (ours.equals(theirs) if hasattr(ours, "equals") else np.array_equal(ours, theirs)):
+            pairs = enumerate(zip(ours, theirs, strict=True), start)
             for slot, (label, differing) in ((t, pair) for t, pair in pairs if pair[0] != pair[1]):
                 raise ModelError(
                     f"Slot {slot:,} is {differing} in the signal `{other}`, but {label} in "
@@ -170,9 +203,30 @@ def slot_name(index: Any, slot: int) -> str:
     return f"slot {slot:,}" + ("" if index is None else f" ({index[slot]})")
 
 
-def recording_of(signal: Signal) -> Any:
-    """Return a signal's slots, or None if it is only known live."""
+def source_of(signal: Signal) -> Any:
+    """Return a signal's slots where they are, or None if it is only known live."""
     return signal._slots  # noqa: SLF001
+
+
+def dask_index_of(signal: Signal) -> Any:
+    """Return the index of a Dask frame as a Dask array, or None."""
+    return signal._dask_index  # noqa: SLF001
+
+
+def recording_of(signal: Signal) -> Any:
+    """Return a signal's slots in memory, or None if it is only known live."""
+    if not is_dask(source := source_of(signal)):
+        return source
+    if signal._loaded is None:  # noqa: SLF001
+        slots = loaded(source, f"The signal `{signal.name()}`")
+        require_finite(signal, slots, 0)
+        signal._loaded = frozen(slots)  # noqa: SLF001
+    return signal._loaded  # noqa: SLF001
+
+
+def without_recording(signal: Signal) -> dict[str, Any]:
+    """Return what a pickle of a signal needs in a process that is sent the slots apart."""
+    return vars(signal) | dict.fromkeys(("_slots", "_index", "_dask_index", "_loaded"))
 
 
 def is_late(signal: Signal) -> bool:

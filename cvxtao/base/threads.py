@@ -13,7 +13,9 @@ _MOST_THREADS = 4
 
 
 def cores() -> int:
-    """Return how many threads are worth starting."""
+    """Return how many threads to use: ``OMP_NUM_THREADS`` if it is set, and else the cores."""
+    if (wanted := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(wanted):
+        return int(wanted)
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(usable or 1, _MOST_THREADS)
 

@@ -66,7 +66,9 @@ def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Resu
     if not limit:
         context = replace(context, remark=NO_REFERENCE)
     elif recording.model.derived is None:
-        find = partial(instance.reference, options.solver, REFERENCE_RTOL, tolerance=options.rtol)
+        find = partial(
+            instance.slot_optimum, options.solver, REFERENCE_RTOL, tolerance=options.rtol
+        )
         context = with_optimum(context, find, "in hindsight")
     bound = -np.inf
     if (optimum := context.reference) is not None:

@@ -12,11 +12,12 @@ from cvxtao.base.deferred import Deferred
 from cvxtao.dynamics.switches import Switches
 from cvxtao.errors import UnboundedError
 from cvxtao.evaluation.audit import Audit
-from cvxtao.evaluation.sources import blocks_of, with_own_names
+from cvxtao.evaluation.chunked import audited, joined_slots
+from cvxtao.evaluation.sources import arrays_of, blocks_of, with_own_names
 from cvxtao.model.form import lifted
 from cvxtao.model.rules import RuleList
 from cvxtao.reference.folding import folded_optimum, optimum_of
-from cvxtao.reference.instance import Instance
+from cvxtao.reference.instance import Instance, accuracy_for
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.assembly import as_result
 from cvxtao.results.context import Context
@@ -51,6 +52,8 @@ class Judgement:
 
     def of(self, schedule: Any) -> Result:
         """Judge all the slots of a schedule, those that are not allowed among them."""
+        if (result := self._in_chunks(schedule)) is not None:
+            return result
         instance, model, recording = self.instance, self.instance.model, self.instance.recording
         first = schedule.window.start if isinstance(schedule, Result) else 0
         began, audit = clock.now(), Audit(blocks_of(schedule, model), model, recording, first)
@@ -126,6 +129,32 @@ class Judgement:
         )
         return as_result(context, outcome)
 
+    def _in_chunks(self, schedule: Any) -> Result | None:
+        """Judge arrays where their chunks are, if they or the recording are long or on Dask."""
+        instance = self.instance
+        if self.added or instance.chunks is None:
+            return None
+        tables = arrays_of(schedule, instance.of_a_slot)
+        if tables is None or (sifting := instance.sifting) is None or sifting.model is None:
+            return None
+        if len(tables[0]) != sifting.chunks.count and not len(tables[0]) % sifting.chunks.count:
+            return None  # It plays the recording several times.
+        slots = joined_slots(tables, sifting.chunks.count)
+        sifted = instance.sifted(None, accuracy_for(self.rtol)) if self.wants_reference else None
+        if self.wants_reference and sifted is None:
+            return None
+        optimum, evaluator = (
+            None if sifted is None else sifted.optimum,
+            Evaluator(sifting.model, None, of_members=False),
+        )
+        context = Context(
+            self.call, lifted(sifting.model), evaluator, optimum, None, "none", "a log"
+        )
+        outcome = audited(sifting.chunks, slots, context, sifted, 1)
+        verdict, status = self._verdict(context, outcome.found, outcome.bound)
+        status = "failed" if outcome.validity and outcome.validity.invalid.size else status
+        return as_result(context, replace(outcome, status=status, verdict=verdict))
+
     def _switches(self, first: int) -> tuple[Switches | None, Switches | None]:
         """Return the problem's and all, for a late window, whose past is unknown."""
         model = self.instance.model
@@ -163,6 +192,8 @@ class Judgement:
             is_part = recording is not None and rules.timeline.count % recording.count
             if is_part and instance.model.statement.rules:
                 return optimum_of(rules.timeline, None, self.rtol), ""
+            if (sifted := instance.sifted(None, accuracy_for(self.rtol))) is not None:
+                return sifted.optimum, ""
             return folded_optimum(instance.reference_for(None, self.rtol, self.atol)), ""
         except UnboundedError:
             if not rules.shares_variables:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array, as_array
+from cvxtao.base.dask_arrays import as_dask_slots, is_dask, loaded
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming, texts_of
-from cvxtao.base.signal import recording_of, shared_index
+from cvxtao.base.signal import shared_index, source_of
 from cvxtao.errors import ModelError
 from cvxtao.model.model import Model
 from cvxtao.results.records import SlotNames
@@ -31,6 +32,7 @@ from cvxtao.tables.memory_table import MemoryTable, is_pandas, table_of_frame
 from cvxtao.tables.names import Names, numbered
 from cvxtao.tables.ordering import Setting
 from cvxtao.tables.table import Table
+from cvxtao.timeline.chunks import DaskSlots
 from cvxtao.timeline.slots import BLOCK
 
 
@@ -41,10 +43,64 @@ def blocks_of(schedule: Any, model: Model, *, is_partial: bool = False) -> Itera
     """
     if isinstance(schedule, Result):
         return _of_a_result(schedule, model)
+    if isinstance(schedule, Mapping):
+        if any(map(is_dask, schedule.values())):
+            own = map(_in_memory, _by_position(schedule, model))
+            schedule = dict(zip((naming.name for naming in model.namings), own, strict=True))
+    else:
+        schedule = _in_memory(schedule)
     if not (signals := model.statement.signals):
         return _of_a_log(schedule, model, Setting())
-    recorded = RecordedSlots(len(recording_of(signals[0])), shared_index(signals), is_partial)
+    recorded = RecordedSlots(len(source_of(signals[0])), shared_index(signals), is_partial)
     return _of_a_log(schedule, model, Setting(recorded, meets_unnamed=recorded.index is None))
+
+
+def _in_memory(slots: Any) -> Any:
+    if not is_dask(slots):
+        return slots
+    what = "The schedule"
+    return (
+        slots.compute() if hasattr(slots, "index") else loaded(as_dask_slots(slots, what)[0], what)
+    )
+
+
+def arrays_of(schedule: Any, model: Model) -> list[Any] | None:
+    """Return each decision's slots where they are, if all are plain arrays or on Dask."""
+    if isinstance(schedule, Result):
+        layout, slots = contents_of(schedule.schedule)
+        if not isinstance(slots, DaskSlots):
+            return None
+        return [slots.array[:, layout.spans[at]] for at in _positions_in(schedule, model)]
+    if is_dask(schedule) and hasattr(schedule, "columns") and len(model.namings) > 1:
+        return [_dask_table(schedule, naming) for naming in model.namings]
+    if not isinstance(schedule, Mapping) and len(model.namings) > 1:
+        return None
+    given = _by_position(schedule, model) if isinstance(schedule, Mapping) else [schedule]
+    pairs = list(zip(given, model.namings, strict=True))
+    if not all(is_dask(own) or _is_numeric(own) for own in given):
+        return None
+    if any(own.ndim == 1 and math.prod(naming.shape) > 1 for own, naming in pairs):
+        return None  # It names what was chosen.
+    return [_dask_table(*pair) if is_dask(pair[0]) else _table(*pair) for pair in pairs]
+
+
+def _is_numeric(slots: Any) -> bool:
+    return type(slots) in (np.ndarray, np.memmap) and slots.dtype.kind in "biuf"
+
+
+def _dask_table(slots: Any, naming: Naming) -> Any:
+    """Return one decision's slots. A frame's columns go by the entries' names or labels."""
+    if hasattr(slots, "columns"):
+        size, own = math.prod(naming.shape), {str(heading): heading for heading in slots.columns}
+        schemes = [[naming.entry(entry) for entry in range(size)]]
+        schemes += [list(axis.texts) for axis in naming.axes if axis.length == size]
+        if not (fitting := [names for names in schemes if own.keys() >= set(names)]):
+            raise ValueError(
+                f"The Dask frame needs a column for each entry of `{naming.name}`, such as "
+                f"`{schemes[0][0]}`. Rename its columns, or give it as a Dask array."
+            )
+        slots = slots[[own[name] for name in fitting[0]]]
+    return _shaped(as_dask_slots(slots, f"The schedule of `{naming.name}`")[0], naming)
 
 
 def with_own_names(names: SlotNames | None, schedule: Any) -> SlotNames | None:
@@ -194,10 +250,9 @@ def _by_position(schedule: Mapping[Any, Any], model: Model) -> list[Any]:
     return [given[position] for position in range(len(given))]
 
 
-def _of_a_result(result: Result, model: Model) -> Iterator[LogBlock]:
+def _positions_in(result: Result, model: Model) -> list[int]:
     """Go by the decisions' names, so that a result of a like problem can be judged too."""
-    layout, slots = contents_of(result.schedule)
-    positions = []
+    layout, positions = contents_of(result.schedule)[0], []
     for naming in model.namings:
         if naming.name not in result.schedule:
             raise ValueError(f"The result has no decision `{naming.name}`.")
@@ -206,6 +261,11 @@ def _of_a_result(result: Result, model: Model) -> Iterator[LogBlock]:
             raise ValueError(
                 f"`{naming.name}` has shape {naming.shape}, but {shape} in the result."
             )
+    return positions
+
+
+def _of_a_result(result: Result, model: Model) -> Iterator[LogBlock]:
+    (layout, slots), positions = contents_of(result.schedule), _positions_in(result, model)
     pairs = zip(model.namings, model.sets, strict=True)
     by_chance = [naming.name for naming, members in pairs if isinstance(members, Scenarios)]
     draws, done = None, 0
@@ -226,13 +286,19 @@ def _of_arrays(given: list[Any], model: Model) -> Iterator[LogBlock]:
     height = max(1, BLOCK // model.width)
     for start in range(0, len(tables[0]), height):
         pairs = zip(model.namings, tables, strict=True)
-        yield LogBlock(np.hstack([_finite(t[start : start + height], n, start) for n, t in pairs]))
+        yield LogBlock(
+            np.hstack([finite_rows(t[start : start + height], n, start) for n, t in pairs])
+        )
 
 
 def _table(slots: Any, naming: Naming) -> Any:
     """Return one decision's slots, one a row. An array of numbers is not copied."""
-    if type(slots) not in (np.ndarray, np.memmap) or slots.dtype.kind not in "biuf":
+    if not _is_numeric(slots):
         slots = as_array(slots, f"The schedule of `{naming.name}`", finite=False)
+    return _shaped(slots, naming)
+
+
+def _shaped(slots: Any, naming: Naming) -> Any:
     squeezed = [length for length in naming.shape if length != 1]
     if not slots.ndim or [n for n in slots.shape[1:] if n != 1] not in (
         squeezed,
@@ -245,7 +311,8 @@ def _table(slots: Any, naming: Naming) -> Any:
     return slots
 
 
-def _finite(slots: Any, naming: Naming, start: int) -> Array:
+def finite_rows(slots: Any, naming: Naming, start: int) -> Array:
+    """Return one decision's slots from ``start`` on as flat rows, or refuse one that is NaN."""
     flat = np.asarray(slots, dtype=float).reshape(len(slots), -1)
     for slot, entry in np.argwhere(~np.isfinite(flat))[:1]:
         raise ModelError(

@@ -1,5 +1,6 @@
 """What one slot's action and data add to the averages, as a sum of products."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from cvxtao.base.arrays import Array, Indices, compact
 from cvxtao.base.kinds import kind_of
 from cvxtao.base.parameters import Freezer, Values, signals_in
 from cvxtao.base.printing import quoted
+from cvxtao.base.products import cross_product, in_pieces
 from cvxtao.base.signal import Average, Quantity, averaged
 from cvxtao.convex.batched import SlotData, batched
 from cvxtao.convex.coefficients import Coefficients, Rows
@@ -22,6 +24,8 @@ from cvxtao.model.decision import tracer_of
 
 # On so few slots, the call of a sparse product costs more than a dense one.
 _FEW_SLOTS = 256
+# Up to so many pairs of a feature and a column for each term, all pairs are quicker than the terms.
+_DENSE = 64
 
 
 class SlotMap:
@@ -93,8 +97,34 @@ class SlotMap:
 
     def pulled(self, features: Array, prices: Array) -> Array:
         """Return each slot's cost of (x, 1), given the cost of an extended action."""
+        if len(features) > _FEW_SLOTS and self._is_dense:
+            weights = np.zeros((self.feature_count, self.width + 1))
+            np.add.at(weights, (self.factors[:, 0], self.columns), self.scales * prices[self.rows])
+            return in_pieces(features, weights)
         sums = self._compact_sums if len(features) <= _FEW_SLOTS else self._sums[1]
         return np.asarray(self.coefficients(features) * prices[self.rows] @ sums)
+
+    def total(self, features: Array, actions: Array, ones: float = 1.0) -> Array:
+        """Return the sum of some slots' extended actions. A constant term counts ``ones`` times."""
+        if self._is_dense:
+            pairs = np.c_[cross_product(features, actions), ones * features.sum(axis=0)]
+            terms = self.scales * pairs[self.factors[:, 0], self.columns]
+        else:
+            columns = np.c_[actions, np.full(len(actions), ones)][:, self.columns]
+            terms = np.einsum("ij,ij->j", self.coefficients(features), columns)
+        return np.bincount(self.rows, terms, self.size).astype(float)
+
+    @property
+    def _is_dense(self) -> bool:
+        pairs = self.feature_count * (self.width + 1)
+        return self.factors.shape[1] == 1 and pairs <= _DENSE * self.rows.size
+
+    @cached_property
+    def unsigned(self) -> "SlotMap":
+        """The map that adds up the sizes of the terms, given the sizes of the features."""
+        other = copy.copy(self)
+        other.scales = np.abs(self.scales)
+        return other
 
     @cached_property
     def _compact_sums(self) -> Any:

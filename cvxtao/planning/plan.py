@@ -11,7 +11,9 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, as_count, frozen
 from cvxtao.base.monitor import Monitor
 from cvxtao.base.progress import Progress
-from cvxtao.errors import ConvergenceWarning, InfeasibleError, ModelError, warn
+from cvxtao.base.signal import require_recorded, source_of
+from cvxtao.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, warn
+from cvxtao.evaluation.chunked import audited
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.rules import RuleList
 from cvxtao.planning.given import read_past, read_start
@@ -26,7 +28,7 @@ from cvxtao.results.history import shown_history
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.result import Result, summary_of
 from cvxtao.rules.past import Past
-from cvxtao.rules.rules import Rules
+from cvxtao.rules.rules import Assessment, Rules
 from cvxtao.search.near_ties import without_rules
 from cvxtao.search.optimum import bracket_of, optimum_under_rules, relaxed_optimum, run
 from cvxtao.search.ordering import effects_of, evenly_ordered
@@ -37,6 +39,7 @@ from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.remainder import Remainder
 from cvxtao.timeline.slots import DenseSlots
 from cvxtao.timeline.timeline import Timeline
+from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 # A reference that takes no longer than this is no cause for a warning, however short the limit.
@@ -45,19 +48,21 @@ _NO_WAIT = 0.25
 
 def slots_to_plan(horizon: Any, instance: Instance) -> int:
     """Return how many slots a plan has. Refuse one that is too large, or that chance upsets."""
-    model, recording = instance.model, instance.recording
+    model = instance.of_a_slot
     if any(isinstance(part, Scenarios) for part in model.sets):
         raise ModelError(
             "A plan fixes each slot's action in advance, but with Scenarios chance decides which "
             "actions a slot offers. Use controller(), which chooses once that is known."
         )
-    if recording is not None:
-        if horizon is not None and as_count(horizon, "horizon") != recording.count:
+    if signals := model.statement.signals:
+        require_recorded(signals, "this call")
+        count = len(source_of(signals[0]))
+        if horizon is not None and as_count(horizon, "horizon") != count:
             raise ValueError(
-                f"The signals have {recording.count:,} slots, and a plan covers them all, not "
+                f"The signals have {count:,} slots, and a plan covers them all, not "
                 f"{horizon:,}. Leave out the horizon, or cut the recordings."
             )
-        return recording.count
+        return count
     if horizon is None:
         raise TypeError("plan() needs a horizon, as the problem has no signals to give one.")
     count = as_count(horizon, "horizon")
@@ -83,6 +88,8 @@ class PlanCall:
 
     def plan(self, start: Any, past: Any) -> Result:
         """Return the best schedule that is found in time."""
+        if start is None and past is None and not self.added and (result := self._in_chunks()):
+            return result
         statement, is_cyclic = self.instance.model.statement, self.cyclic
         is_cyclic = not statement.signals if is_cyclic is None else is_cyclic
         timeline = self.instance.timeline(self.count, cyclic=is_cyclic)
@@ -97,6 +104,46 @@ class PlanCall:
         if not (self.added or statement.rules) and (is_plain or not statement.is_exact):
             return self._without_rules(timeline, first)
         return self._under_rules(timeline, RuleList(), first)
+
+    def _in_chunks(self) -> Result | None:
+        """Search the working set of a long recording. Every other slot follows the prices."""
+        instance, chunks = self.instance, self.instance.chunks
+        if chunks is None or not (self.wants_reference or chunks.is_on_dask):
+            return None
+        # On Dask there is no plan without the reference, so there is nothing to warn of.
+        with contextlib.nullcontext(Limits()) if chunks.is_on_dask else self._waiting() as limits:
+            if (sifted := instance.sifted(limits=limits)) is None:
+                return None
+        optimum, working, began = sifted.optimum, sifted.inner.form.model, clock.now()
+        assert isinstance(working, Unrolled)
+        search = Search.of(sifted.inner, Evaluator(working, None), 1, began + self._seconds)
+        with self._watching(search):
+            without_rules(search)
+        assert search.best is not None
+        policy = sifted.policy.giving(
+            sifted.sample, working.recording.as_slots(search.best.slots[0])
+        )
+        evaluator, seconds = (
+            Evaluator(optimum.form.model, None, of_members=False),
+            clock.now() - began,
+        )
+        context = Context("plan", optimum.form, evaluator, optimum, None, "planner", "")
+        outcome = audited(chunks, chunks.slots(policy.actions), context, sifted, 4)
+        if outcome.validity and outcome.validity.invalid.size:
+            raise SolverError(
+                f"A plan was made that is not allowed: {outcome.validity.faults[0][1]}."
+            )
+        # Only the bound of the whole can prove the plan, and only the mean of all its slots counts.
+        whole = Search.of(optimum, evaluator, 1, search.deadline)
+        whole.consider(np.zeros((0, 0)), Assessment(outcome.found, evaluator))
+        whole.is_late = search.is_late
+        any(map(self.monitor.wants_to_stop, outcome.history))
+        if not self.wants_reference:
+            context = replace(context, reference=None)
+        seconds_by_phase = {"reference": optimum.seconds, "search": seconds}
+        return self._result(
+            whole, context, replace(outcome, seconds=seconds_by_phase, validity=None)
+        )
 
     def _after(self, timeline: Timeline, past: Array, start: Array | None) -> Result:
         """Search the slots that are left. A cycle links them to the past at both ends."""
@@ -181,20 +228,12 @@ class PlanCall:
             if start is not None and timeline.allows(start):
                 search.offer(timeline.as_flat(start)[None] if timeline.data else start)
             without_rules(search)
-        best, length = search.best, counted(self.count, "slot")
+        best = search.best
         assert best is not None
         is_given = horizon == 1 or best.slots is start
         ordered = best.slots if is_given else evenly_ordered(best.slots, effects_of(optimum.form))
         slots = DenseSlots(frozen(ordered))
-        is_proved = search.is_proved and optimum.form.model.statement.is_exact
-        if best.miss:
-            keeps = "keeps" if is_proved else "was found that keeps"
-            finding = f"No schedule of {length} {keeps} the constraints"
-        elif not best.is_feasible:
-            finding = f"No schedule of {length} was found at which the objective is finite"
-        else:
-            finding = "proved the best of its length" if is_proved else "the best found"
-        context = Context("plan", optimum.form, evaluator, optimum, None, "planner", finding)
+        context = Context("plan", optimum.form, evaluator, optimum, None, "planner", "")
         outcome = Outcome(
             status=self.status,
             window=range(horizon),
@@ -202,17 +241,37 @@ class PlanCall:
             found=best.found,
             duals=None,
             bound=optimum.lower,
-            verdict=verdict_of(search),
             history=shown_history(context, slots, horizon, optimum.lower, self.monitor),
             seconds={"reference": optimum.seconds, "search": clock.now() - began},
         )
-        result = as_result(context, outcome)
+        return self._result(search, context, outcome)
+
+    def _result(self, search: Search, context: Context, outcome: Outcome) -> Result:
+        """Say what a search without rules has found, and warn if it misses a constraint."""
+        best, length, statement = (
+            search.best,
+            counted(self.count, "slot"),
+            search.form.model.statement,
+        )
+        assert best is not None
+        is_proved = search.is_proved and statement.is_exact
+        if best.miss:
+            keeps = "keeps" if is_proved else "was found that keeps"
+            finding = f"No schedule of {length} {keeps} the constraints"
+        elif not best.is_feasible:
+            finding = f"No schedule of {length} was found at which the objective is finite"
+        else:
+            finding = "proved the best of its length" if is_proved else "the best found"
+        outcome = replace(outcome, status=self.status, verdict=verdict_of(search))
+        result = as_result(replace(context, engine_reason=finding), outcome)
         if not best.is_feasible:
             worst, which = summary_of(result).details.rows(), ""
             if best.miss:
                 row = int(worst.order[0])
                 which = f" The nearest misses {worst.label(row)} by {worst.violations[row]:.3g}."
-            advice = "Leave the constraints more room" if timeline.data else "Try another horizon"
+            advice = (
+                "Leave the constraints more room" if statement.signals else "Try another horizon"
+            )
             advice += ", or raise time_limit" * (search.is_late and not is_proved)
             warn(ConvergenceWarning, f"{finding}.{which} {advice}.")
         return result

@@ -34,7 +34,11 @@ class ProvenInfeasibleError(Error):
         A point that violates them little, if the proof gave one.
     least : float
         A conflict, over its rows' size, that there is at least. It may be 0.
+    ray : array or None
+        The direction of the form's multipliers in which the dual function rises for ever.
     """
+
+    ray: Array | None = None
 
     def __init__(self, culprits: str, nearest: Array | None = None, least: float = 0.0) -> None:
         super().__init__(culprits)
@@ -104,7 +108,9 @@ def require_no_rise(form: Form, ray: Array, rise: float, margin: float = 0.0) ->
     ]
     least = rise / total if (total := float(weights @ sizes)) and not inside else 0.0
     culprits = _named(model, names + inside, uses_domains=not names + inside)
-    raise ProvenInfeasibleError(culprits, least=least)
+    proof = ProvenInfeasibleError(culprits, least=least)
+    proof.ray = ray
+    raise proof
 
 
 def _require_room(model: Model) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, dense
 from cvxtao.base.parameters import Values
+from cvxtao.base.signal import require_recorded
 from cvxtao.errors import SolverError
 from cvxtao.model.backlogs import without_backlogs
 from cvxtao.model.form import Form, lifted
@@ -17,13 +18,25 @@ from cvxtao.model.model import Model
 from cvxtao.model.statement import Statement
 from cvxtao.reference.columns import Hulls
 from cvxtao.reference.conflict import row_tolerance
+from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.leximin import find_leximin
 from cvxtao.reference.limits import Limits
-from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_reference
+from cvxtao.reference.optimum import (
+    REFERENCE_RTOL,
+    CertifiedOptimum,
+    find_reference,
+    warn_of_accuracy,
+)
+from cvxtao.reference.sifting.method import Sifted, Sifting, sample_size
+from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.chunks import Chunks
 from cvxtao.timeline.remainder import Remainder
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
+
+# A recording in memory is sifted if its slots have so many terms, and would fill so many samples.
+_MANY_TERMS, _MANY_SAMPLES = 1 << 22, 4
 
 
 class Instance:
@@ -33,6 +46,7 @@ class Instance:
         self._model = Model(statement, values, is_loose=True)
         self._evaluators: dict[str | None, Evaluator] = {}
         self._references: dict[Hashable, CertifiedOptimum] = {}
+        self._sifted: dict[Hashable, Sifted | None] = {}
         #: The bound and the best slots of the last search under the problem's rules, by its slots.
         self.searched: dict[Hashable, tuple[float, Array | None]] = {}
 
@@ -148,5 +162,66 @@ class Instance:
         self, solver: str | None, rtol: float, atol: float, limits: Limits | None = None
     ) -> CertifiedOptimum:
         """Return an optimum that is fine enough to hold a schedule to these tolerances."""
-        accuracy = min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL
-        return self.reference(solver, accuracy, limits, row_tolerance(self.whole, rtol, atol))
+        tolerance = row_tolerance(self.whole, rtol, atol)
+        return self.reference(solver, accuracy_for(rtol), limits, tolerance)
+
+    @cached_property
+    def chunks(self) -> Chunks | None:
+        """The recording, if nothing but averages links its slots."""
+        model, statement = self._model, self._model.statement
+        is_linked = statement.rules or statement.leximin or not statement.is_exact
+        if is_linked or not statement.signals or any(isinstance(s, Scenarios) for s in model.sets):
+            return None
+        require_recorded(statement.signals, "this call")
+        return Chunks(model)
+
+    @cached_property
+    def sifting(self) -> Sifting | None:
+        """The first pass over a recording that is long or on Dask, if its sets come in bulk."""
+        if (chunks := self.chunks) is None:
+            return None
+        is_long = chunks.count * self._model.slot_map.rows.size > _MANY_TERMS
+        is_long = is_long and chunks.count > _MANY_SAMPLES * sample_size(self._model)
+        sifting = Sifting(chunks) if is_long or chunks.is_on_dask else None
+        return None if sifting is None or sifting.model is None else sifting
+
+    def sifted(
+        self, solver: str | None = None, rtol: float = REFERENCE_RTOL, limits: Limits | None = None
+    ) -> Sifted | None:
+        """Return the optimum from passes over the chunks, or None if it takes the whole."""
+        if (sifting := self.sifting) is None:
+            return None
+        if (solver, rtol) in self._sifted:
+            known = self._sifted[solver, rtol]
+            return known and replace(known, optimum=replace(known.optimum, seconds=0.0))
+        found = sifting.optimum(solver, rtol, limits := limits or Limits())
+        if found is not None and found.optimum.accuracy <= rtol:
+            self._sifted = {(solver, rtol): found}
+        elif sifting.chunks.can_load and not limits.is_late:
+            self._sifted, found = {(solver, rtol): None}, None
+        elif found is None:
+            raise SolverError(
+                "No working set of the slots had a feasible point, and there is no proof that the "
+                "whole has none. Leave the constraints a little more room."
+            )
+        else:
+            advice = "Give it more time" if limits.is_late else "Cut the recording"
+            warn_of_accuracy(found.optimum, rtol, "", f"{advice}, or raise rtol.")
+        return found
+
+    def slot_optimum(
+        self,
+        solver: str | None = None,
+        rtol: float = REFERENCE_RTOL,
+        limits: Limits | None = None,
+        tolerance: float | None = None,
+    ) -> CertifiedOptimum:
+        """Return the optimum in the terms of one slot, which is all that most calls need."""
+        if (sifted := self.sifted(solver, rtol, limits)) is not None:
+            return sifted.optimum
+        return folded_optimum(self.reference(solver, rtol, limits, tolerance))
+
+
+def accuracy_for(rtol: float) -> float:
+    """Return how accurate an optimum must be to hold a schedule to a tolerance."""
+    return min(REFERENCE_RTOL, max(rtol / 10, 1e-9)) if rtol else REFERENCE_RTOL

@@ -118,13 +118,18 @@ def _solved(
         why, advice = "It was stopped early. ", "Give it more time, or raise rtol."
     elif hulls.is_spent:
         why, advice = "Column generation ran out of its budget. ", "Give the set a `hull`."
+    warn_of_accuracy(found, rtol, why, advice)
+    return found
+
+
+def warn_of_accuracy(found: CertifiedOptimum, rtol: float, why: str, advice: str) -> None:
+    """Say that a bracket is wider than was asked."""
     caveat = ", unless the constraints leave no room at all" * found.at.is_violated
     warn(
         AccuracyWarning,
         f"{why}The reference is accurate to {found.accuracy:.1e}, not the {rtol:.1e} asked: the "
         f"optimum lies in {found.bracket}{caveat}. {advice}",
     )
-    return found
 
 
 def certified(
@@ -136,10 +141,19 @@ def certified(
     if hulls.users_hulls and not _agrees_with_oracles(form, hulls, certifier, rtol):
         hulls = Hulls(model.actions, hulls.limits, trust_users=False)
         certifier = _searched(form, evaluator, hulls, solver, rtol)
+    found = as_optimum(certifier, form, rtol, is_cut_short=hulls.limits.is_late or hulls.is_spent)
+    if found is None:
+        raise _no_answer(model, hulls, solver, certifier.best.dual)
+    return replace(found, seconds=time.perf_counter() - started)
+
+
+def as_optimum(
+    certifier: Certifier, form: Form, rtol: float, *, is_cut_short: bool
+) -> CertifiedOptimum | None:
+    """Return a certifier's bracket, if it has both ends."""
     best, optimum = certifier.best, certifier.best.optimum
     if optimum is None or best.primal is None or best.dual is None:
-        raise _no_answer(model, hulls, solver, best.dual)
-    is_cut_short = hulls.limits.is_late or hulls.is_spent
+        return None
     multipliers, solution = best.dual.multipliers, best.dual.solution
     rows = model_rows(form, np.r_[multipliers, solution.rows[form.count :]])
     return CertifiedOptimum(
@@ -152,7 +166,7 @@ def certified(
         accuracy=certifier.accuracy,
         method=best.method,
         solver=best.primal.solution.solver,
-        seconds=time.perf_counter() - started,
+        seconds=0.0,
         is_open=certifier.accuracy > max(rtol, 0.0 if is_cut_short else NEARLY_CLOSED),
     )
 

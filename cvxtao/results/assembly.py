@@ -53,7 +53,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
     regret, is_undecided = None, (context.call, outcome.status) == ("evaluate", "completed")
     if (optimum := context.optimum) is not None:
         offers = outcome.draws, outcome.least_costs
-        regret = regret_of(optimum, evaluator, found, outcome.slots, *offers)
+        regret = outcome.regret or regret_of(optimum, evaluator, found, outcome.slots, *offers)
     details = Details(
         call=context.call,
         title=model.statement.title,

@@ -8,7 +8,7 @@ import numpy as np
 from cvxtao.base.arrays import Indices
 from cvxtao.base.deferred import Deferred
 from cvxtao.results.duals import DualState
-from cvxtao.results.records import Checkpoint, SlotNames, Validity, Waits
+from cvxtao.results.records import Checkpoint, Regret, SlotNames, Validity, Waits
 from cvxtao.results.regret import LeastCosts
 from cvxtao.rules.rules import Assessment
 from cvxtao.timeline.slots import Slots
@@ -58,3 +58,5 @@ class Outcome:
     cyclic: bool = False
     #: What gives the waits in any queues.
     waits: Deferred[tuple[Waits, ...]] | None = None
+    #: The slots' regret, if the call has its own way to it.
+    regret: Regret | None = None

@@ -65,7 +65,7 @@ def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcom
     start = outcome.recorded_from
     names = outcome.slot_names
     if recording.index is not None and len(outcome.window) <= recording.count:
-        names = _names(
+        names = slot_names(
             recording.index[np.arange(start, start + len(outcome.window)) % recording.count]
         )
     return context, replace(
@@ -76,6 +76,7 @@ def in_single_slots(context: Context, outcome: Outcome) -> tuple[Context, Outcom
     )
 
 
-def _names(index: Any) -> SlotNames:
+def slot_names(index: Any) -> SlotNames:
+    """Return the names that a pandas index gives its slots."""
     texts = np.array([text.encode(errors="replace") for text in texts_of(index)])
     return SlotNames(str(index.name or "slot"), texts, index)

@@ -48,10 +48,12 @@ class SlotRegret:
 
     def split(self) -> GapSplit | None:
         """Return where the gap comes from, if the value is finite."""
-        if not np.isfinite(self.gap + self.slack):
-            return None
-        actions = self.mean_cost - float(np.mean(self.least()))
-        return GapSplit(actions, self.gap - actions - self.slack, self.slack)
+        return gap_split(self.gap, self.mean_cost - float(np.mean(self.least())), self.slack)
+
+
+def gap_split(gap: float, actions: float, slack: float) -> GapSplit | None:
+    """Return the three parts of a gap, given two, if it is finite."""
+    return GapSplit(actions, gap - actions - slack, slack) if np.isfinite(gap + slack) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +103,11 @@ def regret_of(
         else Deferred(lambda: least(prices)),
         mean_cost=float(prices[:width] @ found.inputs[:width]),
         gap=found.value - optimum.at.value,
-        slack=_slack(optimum, evaluator, found),
+        slack=slack_value(optimum, evaluator, found),
     )
 
 
-def _slack(optimum: CertifiedOptimum, evaluator: Evaluator, found: Measurement) -> float:
+def slack_value(optimum: CertifiedOptimum, evaluator: Evaluator, found: Measurement) -> float:
     """Return minus w @ g, over the plain rows and the second-order cones."""
     rows, duals = optimum.model_multipliers
     prices = np.r_[rows, np.zeros(found.left.size - rows.size)]

@@ -46,7 +46,7 @@ class Result:
         ``"passed"`` or ``"failed"``.
     schedule : mapping
         Each decision's actions in the window, as an array with one slot a row. A `State` and its
-        ``next`` are keys too.
+        ``next`` are keys too. The plan of a recording on Dask has Dask arrays.
     average : mapping
         The mean of that schedule, and the best value of each ordinary variable for it.
     value : float

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxtao.base.arrays import MAX_DENSE, Array, frozen
 from cvxtao.model.keyed import Keyed, Layout
+from cvxtao.timeline.chunks import DaskSlots
 from cvxtao.timeline.slots import Slots
 
 
@@ -20,7 +21,10 @@ class Schedule(Keyed):
         self._layout, self._length, self._slots = layout, length, slots
         self._small: dict[int, Array] = {}
 
-    def _dense(self, position: int) -> Array:
+    def _dense(self, position: int) -> Any:
+        if isinstance(self._slots, DaskSlots):
+            part = self._slots.array[:, self._layout.spans[position]]
+            return part.reshape(self._length, *self._layout.shapes[position])
         if position in self._small:
             return self._small[position]
         shape = self._layout.shapes[position]

@@ -171,7 +171,7 @@ class _TiedSlots(_NearTies):
         changed = np.flatnonzero((slots != recording.as_slots(self._cheapest)).any(axis=1))
         some = (self._random.permutation(own)[:wanted] for own in (self._split, changed))
         free = np.union1d(np.concatenate(list(some)), np.flatnonzero(self._near_ties(wanted)))
-        part, horizon = recording[free], recording.whole.count
+        part, horizon = recording[free], self._model.horizon
         fixed = self._model.mean(base.slots[0]) * horizon - part.extended(slots[free]).sum(axis=0)
         start = part.as_flat(slots[free])[None]
 

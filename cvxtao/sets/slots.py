@@ -12,6 +12,7 @@ from cvxtao.errors import ModelError
 from cvxtao.sets.base import (
     BuiltinSet,
     DecisionSet,
+    choices_of,
     flat_bounds,
     is_builtin,
     is_varying,
@@ -72,6 +73,11 @@ class SlotSets:
         if self._parts or values.keys() != {"allowed"}:
             return None
         return self._own._given({"allowed": values["allowed"].max(axis=0)}, [])
+
+    def is_in_bulk(self, data: SlotData, count: int) -> bool:
+        """Say whether these slots' sets are small independent choices, with no set for each."""
+        bulk = self._in_bulk(data, count)
+        return bulk is not None and (own := choices_of(bulk)) is not None and own.limits is None
 
     def _in_bulk(self, data: SlotData, count: int) -> DecisionSet | None:
         parts = [part._in_bulk(data, count) for part in self._parts]

@@ -57,9 +57,9 @@ class Remainder(Timeline):
         lower, upper = (self.share * end + self._offset for end in super().bounds())
         return lower, upper
 
-    def total(self) -> Affine:
+    def total(self, weights: Array | None = None) -> Affine:
         """Return the sum of the extended actions, as a map of the columns."""
-        total = super().total().times(self.share)
+        total = super().total(weights).times(self.share)
         return Affine(total.matrix, total.offset + self.count * self._offset)
 
     def costs(self, prices: Array) -> Array:

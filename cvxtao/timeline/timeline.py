@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxtao.base.arrays import Array, Indices, Mask, spans
 from cvxtao.base.labels import texts_of
 from cvxtao.base.printing import quoted
-from cvxtao.base.signal import recording_of, shared_index, slot_name
+from cvxtao.base.signal import recording_of, require_recorded, shared_index, slot_name
 from cvxtao.base.text import printable
 from cvxtao.convex.affine import Affine
 from cvxtao.convex.batched import SlotData
@@ -99,12 +99,7 @@ class Timeline:
     def of(model: Model, call: str) -> "Timeline":
         """Return the recordings of a model's signals, which must all have one."""
         signals = model.statement.signals
-        for signal in signals:
-            if recording_of(signal) is None:
-                raise ModelError(
-                    f"The signal `{signal.name()}` has no recording, which {call} needs. Give it "
-                    "values, or use controller(), which takes each slot's data as it comes."
-                )
+        require_recorded(signals, call)
         data = {signal.id: recording_of(signal) for signal in signals}
         recording = Timeline(
             model, data, len(recording_of(signals[0])), index=shared_index(signals)
@@ -234,14 +229,16 @@ class Timeline:
         """For each decision, the set of its actions in all the slots."""
         return [sets.over(self.data, self.count) for sets in self.model.slot_sets]
 
-    def total(self) -> Affine:
+    def total(self, weights: Array | None = None) -> Affine:
         """Return the sum of the extended actions, as a map of the members of `sets`, end to end.
 
-        The slots of any derived columns follow those.
+        The slots of any derived columns follow those. Each slot may have a weight in the sum.
         """
         slot_map, count = self.model.slot_map, self.count
         places = [*self.model.decisions.spans, slice(self.model.width, self.model.columns)]
         values = np.vstack([slot_map.coefficients(part.features()) for _, part in self.parts()]).T
+        if weights is not None:
+            values *= weights
         is_constant = slot_map.columns == slot_map.width
         offset = np.bincount(
             slot_map.rows[is_constant], values[is_constant].sum(axis=1), slot_map.size

@@ -21,6 +21,7 @@ class Unrolled(Substituted):
         The model of a single slot.
     mean : Affine
         Its x, as a map of this one's. That is ``(before + the slots' total) / horizon``.
+        In a sample, each slot counts in that total by its weight.
     """
 
     def __init__(
@@ -29,10 +30,12 @@ class Unrolled(Substituted):
         sets: Sequence[DecisionSet] | None = None,
         before: Array | None = None,
         horizon: float | None = None,
+        weights: Array | None = None,
     ) -> None:
         model = recording.model
         self.recording, self.folded, self.slots_an_action = recording, model, recording.count
-        total, horizon = recording.total(), horizon or recording.count
+        total, horizon = recording.total(weights), horizon or recording.count
+        self.horizon = horizon
         total.matrix.data /= horizon
         self.mean = Affine(
             total.matrix, (total.offset + (0.0 if before is None else before)) / horizon

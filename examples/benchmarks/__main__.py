@@ -12,6 +12,7 @@ from pathlib import Path
 
 from examples.benchmarks import cases, workloads
 from examples.benchmarks.choices import choices
+from examples.benchmarks.cluster import cluster
 from examples.benchmarks.live import live
 from examples.benchmarks.logs import logs
 from examples.benchmarks.lotteries import lotteries
@@ -202,7 +203,20 @@ def start() -> None:
 PARTS = {part.__name__: part for part in (engines, size, solving, combinatorial, control, start)}
 PARTS |= {
     part.__name__: partial(part, measured, table, row)
-    for part in (logs, choices, small, online, rules, states, live, queues, wards, plans, lotteries)
+    for part in (
+        logs,
+        choices,
+        cluster,
+        small,
+        online,
+        rules,
+        states,
+        live,
+        queues,
+        wards,
+        plans,
+        lotteries,
+    )
 }
 
 if __name__ == "__main__":

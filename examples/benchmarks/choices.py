@@ -3,7 +3,6 @@
 Each time covers building the model, but not making its data. CPU time counts every thread.
 """
 
-import importlib.util
 import time
 import warnings
 
@@ -55,24 +54,8 @@ def plain(name: str, options: dict) -> dict:
     return clocked(work)
 
 
-def by_resalloc(name: str) -> dict:
-    import torch
-    from resalloc.fungible import AllocationProblem, utilities
-
-    speeds, machines = (torch.tensor(part).float() for part in workloads.MANY_CHOICES[name][0]())
-
-    def work() -> dict:
-        problem = AllocationProblem(
-            throughput_matrix=speeds, resource_limits=machines, utility_function=utilities.Log()
-        )
-        problem.solve()
-        return {"status": "to 1e-3", "value": float((speeds * problem.X).sum(1).log().sum())}
-
-    return clocked(work)
-
-
 def choices(measured, table, row) -> None:
-    names = ["ads-1e5", "jobs-1e5", "ads-1e6", "jobs-1e6"]
+    names = ["ads-1e5", "jobs-1e5", "jobs-sqrt-1e5", "ads-1e6", "jobs-1e6"]
     if (workloads.DATA / "adx_values.csv.gz").exists():
         names += ["adx", "adx-entropy"]
 
@@ -98,12 +81,12 @@ def choices(measured, table, row) -> None:
         found = measured(ours, name, "solve")
         row(name, found["status"], found["steps"], *beside(found, name), found["peak"])
 
-    peers = [("Clarabel", plain, name, {"solver": cp.CLARABEL}) for name in compared]
+    peers = [
+        ("Clarabel", plain, name, {"solver": cp.CLARABEL}) for name in [*compared, "jobs-sqrt-1e5"]
+    ]
     if "adx" in names:
         pdlp = {"solver": "pdlp", "time_limit": PDLP_SECONDS, "output_flag": False}
         peers.append(("HiGHS's PDLP", plain, "adx", {"solver": cp.HIGHS, "highs_options": pdlp}))
-    if importlib.util.find_spec("resalloc"):
-        peers += [("resalloc", by_resalloc, name) for name in ("jobs-1e5", "jobs-1e6")]
     table("Peers", "workload", "peer", "status", "value off by", *times, "peak MB")
     for peer, case, name, *options in peers:
         found = measured(case, name, *options)

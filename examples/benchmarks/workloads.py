@@ -133,9 +133,9 @@ def jobs_data(n: int):
     return speeds, n * np.array([0.8, 0.1, 0.01, 0.001])
 
 
-def jobs_model(x, speeds, machines):
+def jobs_model(x, speeds, machines, utility=cp.log):
     speed = cp.sum(cp.multiply(speeds, x[:, :-1]), axis=1)
-    return cp.Maximize(cp.sum(cp.log(speed))), [cp.sum(x[:, :-1], axis=0) <= machines]
+    return cp.Maximize(cp.sum(utility(speed))), [cp.sum(x[:, :-1], axis=0) <= machines]
 
 
 #: Each has its data, and its model on a matrix with one 1 in each row, of which the last is idle.
@@ -147,6 +147,7 @@ MANY_CHOICES = {
     "adx-entropy": (adx_data, partial(adx_model, entropy=0.1)),
     "jobs-1e4": (partial(jobs_data, 10**4), jobs_model),
     "jobs-1e5": (partial(jobs_data, 10**5), jobs_model),
+    "jobs-sqrt-1e5": (partial(jobs_data, 10**5), partial(jobs_model, utility=cp.sqrt)),
     "jobs-1e6": (partial(jobs_data, 10**6), jobs_model),
 }
 

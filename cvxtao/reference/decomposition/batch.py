@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Indices, Sparse
+from cvxtao.base.products import cross_product
 from cvxtao.reference.decomposition.curves import Curve
-from cvxtao.reference.decomposition.passes import outer_sum
 from cvxtao.reference.decomposition.response import Response, Terms, best_argument, centred, respond
 
 
@@ -153,13 +153,14 @@ class Batch:
         def gram(data: Array, factors: Array) -> Array:
             """Add these effects by choice, and sum the outer products of the sums."""
             sums = np.bincount(cells, data, moving.size * size).reshape(moving.size, size)
-            return outer_sum(np.asarray(sums, float), factors[moving])
+            return cross_product(sums * factors[moving, None], np.asarray(sums, float))
 
         given = weighted(sensitivity)
         if lengths.max() <= 1:
             hessian = np.diag(np.bincount(effects.indices, given * effects.data, size)) + 0.0
         elif 8 * effects.nnz > entries.size * size:
-            hessian = outer_sum(effects.toarray(), sensitivity.ravel()[entries])
+            table = effects.toarray()
+            hessian = cross_product(table * sensitivity.ravel()[entries, None], table)
         else:
             scaled = sp.csr_array((given, effects.indices, effects.indptr), effects.shape)
             hessian = (effects.T @ scaled).toarray()

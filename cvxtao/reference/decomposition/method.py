@@ -26,6 +26,8 @@ from cvxtao.reference.master import Candidate, Rescaling
 FEWEST_ENTRIES = 5000
 # The smoothing falls by this factor from one stage to the next, and the sample grows by it.
 _FACTOR, _MOST_STAGES, _MOST_FAILURES = 4, 40, 3
+# Smoothing by this share of a choice's costs loses about its square of the objective.
+_FINE = 1e-4
 
 
 def is_worthwhile(options: int, choices: int, shared: int, rest: int) -> bool:
@@ -52,6 +54,20 @@ def decompose(structure: Structure, certifier: Certifier, limits: Limits) -> Non
     with contextlib.suppress(StalledError), np.errstate(all="ignore"):
         structure.build()
         _Stages(structure, certifier, limits).run()
+
+
+def tie_breaking(form: Form, multipliers: Array) -> tuple[Array, float] | None:
+    """Return multipliers near the optimal ones, and a fine smoothing whose shares keep the rows."""
+    choices = form.model.actions.choices()
+    if choices is None or (structure := Structure(form, choices)).atoms or choices.equal.size:
+        return None
+    with contextlib.suppress(StalledError), np.errstate(all="ignore"):
+        structure.build()
+        newton = Newton(structure, lambda: None)
+        smoothing = _FINE * newton.unit / sum(group.count for group in choices.groups)
+        start, whole = Iterate(multipliers[structure.shared]), max(map(len, structure.groups))
+        return structure.spread(newton.ascend(start, smoothing, whole)[0].prices), smoothing
+    return None
 
 
 class _Stages:
@@ -102,13 +118,9 @@ class _Stages:
 
     def _recover(self, prices: Array, smoothing: float, totals: Totals) -> None:
         """Free more and more choices, for as long as that narrows the bracket fast."""
+        structure, are_tied = self._structure, totals.doubtful > 2 * self._free
         recovery = Recovery(
-            self._structure,
-            self._newton,
-            prices,
-            smoothing,
-            totals.hessian,
-            are_tied=totals.doubtful > 2 * self._free,
+            structure, self._newton, prices, smoothing, totals.hessian, are_tied=are_tied
         )
         has_linear = any(batch.is_linear for batch in self._structure.batches)
         for doublings in range(3 if has_linear else 1):
@@ -168,7 +180,5 @@ class _Stages:
         if (solution := convex_side(level, ray, Rescaling(), None)) is not None:
             smoothing = 1e-7 / sum(batch.firsts.size for batch in structure.batches)
             least = each(lambda batch: batch.least_rows(ray, smoothing), structure.batches)
-            full = np.zeros(structure.form.count)
-            full[structure.shared] = ray[: structure.shared.size]
             rise = solution.floor + sum(least)
-            require_no_rise(structure.form, full, rise, structure.rounding(ray))
+            require_no_rise(structure.form, structure.spread(ray), rise, structure.rounding(ray))

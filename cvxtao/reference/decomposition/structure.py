@@ -154,14 +154,18 @@ class Structure:
         """Return the decisions at these shares of all options."""
         return shares if self.choices.entries is None else self.choices.entries(shares)
 
+    def spread(self, prices: Array) -> Array:
+        """Return the form's multipliers, with 0 for the links to atoms that the choices took."""
+        multipliers = np.zeros(self.form.count)
+        multipliers[self.shared] = prices[: self.shared.size]
+        return multipliers
+
     def multipliers(self, prices: Array, smoothing: float) -> tuple[Array, float]:
         """Return the form's multipliers, and the separable atoms' share of the dual function.
 
         A link to such an atom gets the slope of a tangent, and the tangent bounds the term.
         """
-        form = self.form
-        multipliers, total = np.zeros(form.count), 0.0
-        multipliers[self.shared] = prices[: self.shared.size]
+        form, multipliers, total = self.form, self.spread(prices), 0.0
         if self.atoms:
             offset = form.model.program.arguments.offset
             by_source, sources = np.zeros(offset.size), -1 - form.keys[form.priced :]
