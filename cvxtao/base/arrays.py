@@ -21,12 +21,30 @@ Sparse: TypeAlias = Any
 
 #: The most numbers in one array that the library builds on request: 800 MB.
 MAX_DENSE = 100_000_000
+_LARGE = 1 << 17
 
 
 def frozen(array: Array) -> Array:
     """Make an array read-only, in place."""
     array.flags.writeable = False
     return array
+
+
+def filled(shape: Any, number: float) -> Array:
+    """Return an array of one number. A large one is read-only, and takes no memory."""
+    return np.broadcast_to(number, shape) if np.prod(shape) > _LARGE else np.full(shape, number)
+
+
+def is_filled(array: Any) -> bool:
+    """Say whether an array is one number that takes no memory."""
+    return isinstance(array, np.ndarray) and array.size > _LARGE and not any(array.strides)
+
+
+def reach_of(lower: Array, upper: Array) -> Array:
+    """Return the greatest size of each entry in a box."""
+    if is_filled(lower) and is_filled(upper):
+        return filled(lower.shape, max(-lower.flat[0], upper.flat[0]))
+    return np.asarray(np.maximum(-lower, upper))
 
 
 def as_array(value: Any, what: str, *, finite: bool | None = True) -> Array:

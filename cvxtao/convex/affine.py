@@ -89,6 +89,8 @@ class Affine:
         """Return the matrix of a run of entries. It may share its data with this map's."""
         matrix = self.matrix
         data, indices, starts = matrix.data, matrix.indices, matrix.indptr
+        if (start, stop) == (0, matrix.shape[1]):
+            return matrix
         if indices.size and not start <= indices.min() <= indices.max() < stop:
             return matrix[:, start:stop]
         return sp.csr_array(

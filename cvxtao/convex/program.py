@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxtao.base.arrays import Array, Mask, side_by_side, spans
-from cvxtao.convex.affine import Affine, picking
+from cvxtao.convex.affine import Affine, picking, spreading
 from cvxtao.convex.function import Function
 
 #: The fields of a program that are affine in its terms.
@@ -72,11 +72,11 @@ class Program:
         for depth in sorted({atom.depth for atom in self.atoms}):
             yield [entry for entry in self.layout if entry[0].depth == depth]
 
-    def terms(self, inputs: Array, doubt: Array | None = None) -> Array:
+    def terms(self, inputs: Array, doubt: Array | None = None, unit: float = 1.0) -> Array:
         """Evaluate every atom.
 
-        With ``doubt``, the possible error of each input, an atom outside its domain by more than
-        that is infinite. Without, its arguments are moved into the domain.
+        With ``doubt``, the possible error of each input in some ``unit``, an atom outside its
+        domain by more than that is infinite. Without, its arguments are moved into the domain.
         """
         if not self.atoms:
             return inputs
@@ -86,13 +86,23 @@ class Program:
             for level in self.levels():
                 arguments, slack = self.arguments(terms), np.zeros(len(self.arguments))
                 if doubt is not None and any(atom.has_domain for atom, _, _ in level):
-                    sizes = np.nan_to_num(np.abs(terms), posinf=0.0)
-                    sizes[: self.inputs] += doubt / 1e-14
-                    slack = 1e-14 * self.arguments.magnitude(sizes)
+                    slack = self._slack(terms, arguments, doubt, unit)
                 for atom, taken, given in level:
                     room = None if doubt is None else slack[taken]
                     terms[given] = atom.evaluate(arguments[taken], room)
         return terms
+
+    def _slack(self, terms: Array, arguments: Array, doubt: Array, unit: float) -> Array:
+        """Return how far each argument may be off. It matters only at the edge of a domain."""
+        floors = (atom.floor for atom in self.atoms)
+        if (
+            not any(atom.symmetric for atom in self.atoms)
+            and (arguments > side_by_side(floors)).all()
+        ):
+            return np.zeros(arguments.size)
+        sizes = np.nan_to_num(np.abs(terms), posinf=0.0)
+        sizes[: self.inputs] += doubt * (unit / 1e-14)
+        return 1e-14 * self.arguments.magnitude(sizes)
 
     def excess(self, rows: Array) -> Array:
         """Return by how much the rows are broken at these values. A slack one is below zero."""
@@ -158,8 +168,11 @@ class Program:
 
     def folded(self, values: Array, constant: Mask) -> "Program":
         """Remove the marked inputs and atoms, and put their values in their place."""
-        free = np.flatnonzero(~constant)
-        terms = Affine.of(picking(free, self.width).matrix.T, np.where(constant, values, 0.0))
+        terms = spreading(
+            ~constant,
+            np.ones(constant.size - np.count_nonzero(constant)),
+            np.where(constant, values, 0.0),
+        )
         stays = [not constant[given.start] for _, _, given in self.layout]
         entries = np.repeat(stays, [atom.width for atom in self.atoms]).astype(bool)
         inputs = ~constant[: self.inputs]

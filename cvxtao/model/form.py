@@ -128,7 +128,11 @@ def lifted(model: Model) -> Form:
     )
     on_x = hidden.columns(0, size)
     moved = np.flatnonzero(np.diff(on_x.indptr))
-    link, rest = on_x if moved.size == len(hidden) else on_x[moved], program.width - size
+    starts = np.append(on_x.indptr[moved], on_x.indptr[-1])  # The other rows are empty.
+    link, rest = (
+        sp.csr_array((on_x.data, on_x.indices, starts), (moved.size, size)),
+        program.width - size,
+    )
     lower, upper = model.actions.extent(link)
     if (rounding := _rounding_in(link, lower == upper, model)) is not None:
         link = sp.csr_array(link - rounding)

@@ -94,9 +94,9 @@ class Model:
     @property
     def typical(self) -> tuple[Array, Array]:
         """A box of typical inputs. It is infinite for the ordinary variables."""
-        is_decision = np.arange(self.program.inputs) < self.size
-        lower, upper = self.program.lower, self.program.upper
-        return np.where(is_decision, lower, -np.inf), np.where(is_decision, upper, np.inf)
+        unknown = np.full(self.program.inputs - self.size, np.inf)
+        lower, upper = self.program.lower[: self.size], self.program.upper[: self.size]
+        return side_by_side([lower, -unknown]), side_by_side([upper, unknown])
 
     def varied(self, program: Program) -> "Model":
         """Return the model of another program on the same decisions, with the same rows."""
@@ -116,7 +116,9 @@ class Model:
     @cached_property
     def ordinary_terms(self) -> Mask:
         """Which terms depend on ordinary variables."""
-        return self.program.dependents(np.arange(self.program.inputs) >= self.size)
+        return self.program.dependents(
+            np.repeat([False, True], [self.size, self.program.inputs - self.size])
+        )
 
     @cached_property
     def priced(self) -> Mask:

@@ -23,8 +23,10 @@ from cvxtao.base.arrays import (
     as_array,
     as_shape,
     broadcast,
+    filled,
     has_shape,
     interval_product,
+    is_filled,
     units_of,
 )
 from cvxtao.base.checks import as_constraints
@@ -598,6 +600,9 @@ def read_bounds(
     for side, name in enumerate(names):
         if axes_of_data(ends[side]):
             ends[side], entries = matched_argument(ends[side], entries or unlabelled(shape), name)
+    if all(is_filled(end) and end.shape == shape for end in ends):
+        least, greatest = read_bounds([end.flat[0] for end in ends], (), what)
+        return filled(ends[0].size, least[0]), filled(ends[0].size, greatest[0])
     lower, upper = (
         broadcast(as_array(end, name), shape, name) for end, name in zip(ends, names, strict=True)
     )

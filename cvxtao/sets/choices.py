@@ -105,13 +105,19 @@ def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Ar
 
     ``options`` counts what each run may do, which is one more than its entries if it may skip.
     """
-    matrix = sp.csr_array(matrix).sorted_indices()
-    count = matrix.shape[0]
+    matrix = sp.csr_array(matrix)
+    matrix, count = (
+        matrix if matrix.has_sorted_indices else matrix.sorted_indices(),
+        matrix.shape[0],
+    )
     if matrix.nnz == 0:
         return np.zeros(count), np.zeros(count)
-    rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
-    runs = matrix.indices // choices
-    starts = np.flatnonzero(np.r_[True, (np.diff(rows) != 0) | (np.diff(runs) != 0)])
+    runs, is_first = matrix.indices // choices, np.zeros(matrix.nnz + 1, bool)
+    np.not_equal(runs[1:], runs[:-1], out=is_first[1:-1])
+    is_first[matrix.indptr] = True
+    starts = np.flatnonzero(is_first[:-1])
+    is_own_row = starts.size == count and np.array_equal(starts, matrix.indptr[:-1])
+    rows = None if is_own_row else np.searchsorted(matrix.indptr, starts, "right") - 1
     has_zero = np.diff(np.r_[starts, matrix.nnz]) < (
         options[runs[starts]] if np.ndim(options) else options
     )
@@ -119,7 +125,7 @@ def choice_extent(matrix: Sparse, choices: int, options: Any) -> tuple[Array, Ar
     def total(extreme: np.ufunc) -> Array:
         picks = extreme.reduceat(matrix.data, starts)
         picks = np.where(has_zero, extreme(picks, 0.0), picks)
-        return np.bincount(rows[starts], picks, minlength=count).astype(float)
+        return np.asarray(picks if rows is None else np.bincount(rows, picks, count), float)
 
     return total(np.minimum), total(np.maximum)
 

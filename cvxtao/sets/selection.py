@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape, for_each_slot
+from cvxtao.base.arrays import Array, Indices, Sparse, as_count, as_shape, filled, for_each_slot
 from cvxtao.base.labels import Axes, entry_name, unlabelled
 from cvxtao.base.matching import reordered
 from cvxtao.errors import ModelError
@@ -58,7 +58,7 @@ class OneHot(ZeroOneSet):
     def bounds(self) -> tuple[Array, Array]:
         """Return each entry's least and greatest value."""
         if self._allowed is None:
-            return np.full(self.shape, float(self._options == 1)), np.ones(self.shape)
+            return filled(self.shape, float(self._options == 1)), filled(self.shape, 1.0)
         is_forced = self._allowed & (self._allowed.sum(axis=1, keepdims=True) == 1)
         return is_forced.reshape(self.shape).astype(float), self._allowed.reshape(
             self.shape

@@ -26,7 +26,7 @@ from cvxtao.timeline.simulation import Edges, Simulation
 from cvxtao.timeline.slots import Slots
 
 # The most terms that are worked on at once.
-_BLOCK = 1 << 20
+_BLOCK = 1 << 19
 
 
 class Timeline:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, join, spans
+from cvxtao.base.arrays import Array, join, reach_of, side_by_side, spans
 from cvxtao.model.leximin import entry_rows
 from cvxtao.model.model import Model
 from cvxtao.verdict.completion import Completion
@@ -90,7 +90,7 @@ class Evaluator:
     @property
     def _reach(self) -> Array:
         program = self.model.program
-        return np.asarray(np.maximum(-program.lower, program.upper)[: self.model.size])
+        return reach_of(program.lower[: self.model.size], program.upper[: self.model.size])
 
     def holding(self, ordinary: Array) -> "Evaluator":
         """Return an evaluator whose ordinary variables have these values, whatever the average."""
@@ -116,9 +116,14 @@ class Evaluator:
         model, program = self.model, self.model.program
         ordinary, errors = np.abs(inputs[model.size :]), np.zeros(0)
         if self._has_domain:
-            errors = np.r_[doubt * self._reach, SOLVED * (ordinary + ordinary.max(initial=0.0))]
-        terms = program.terms(inputs, errors)
-        magnitudes = np.abs(terms)
+            solved = SOLVED / doubt * (ordinary + ordinary.max(initial=0.0))
+            errors = side_by_side([self._reach, solved])
+        terms = program.terms(inputs, errors, doubt)
+        magnitudes = (
+            terms
+            if terms is inputs and not model.has_ordinary and terms.min() >= 0
+            else np.abs(terms)
+        )
         if not np.isfinite(rest := magnitudes[model.size :]).all():
             np.nan_to_num(rest, copy=False, posinf=0.0)
         row_terms = row_noise = program.rows.sizes(magnitudes)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Mask
+from cvxtao.base.arrays import Array, Mask, reach_of
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.levels import Levels
 from cvxtao.verdict.spread import Spread
@@ -79,7 +79,7 @@ class Tolerance:
         model, rows = self._model, self._model.program.rows
         noise = np.zeros(len(rows) + self._cone_rows)
         if (bare := np.flatnonzero(rows.offset == 0)).size:
-            reach = np.maximum(*np.abs(model.actions.bounds()))
+            reach = reach_of(*model.actions.bounds())
             noise[bare] = _ZERO * (abs(rows[bare].columns(0, model.size)) @ reach)
         return noise
 

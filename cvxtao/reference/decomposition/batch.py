@@ -69,6 +69,8 @@ class Batch:
         Infinity for an option that is not allowed, and else 0.
     scale : array or None
         By how much more than the others each choice is smoothed, if any is.
+    options : array of int or None
+        Which of its choice's options each is, if some are left out.
     """
 
     firsts: Indices
@@ -78,6 +80,13 @@ class Batch:
     joint: CurvedTerms | None
     own: CurvedTerms | None
     scale: Array | None = None
+    options: Indices | None = None
+
+    @property
+    def places(self) -> Indices:
+        """Where each option's share lies among all the shares."""
+        own = np.arange(len(self.cost))[:, None] if self.options is None else self.options
+        return self.firsts + own
 
     @property
     def is_linear(self) -> bool:

@@ -52,16 +52,23 @@ class _Power(Curve):
         return np.minimum(self._size(u) ** self._p, _HUGE) * (-1.0 if 0 < self._p < 1 else 1.0)
 
     def slope(self, u: Array) -> Array:
-        size = np.minimum(self._factor * self._size(u) ** (self._p - 1), _HUGE)
+        size = np.minimum(self._factor * _power(self._size(u), self._p - 1), _HUGE)
         return np.asarray(np.copysign(size, u) if self._p > 1 else -size)
 
     def curvature(self, u: Array) -> Array:
-        size = self._factor * abs(self._p - 1) * self._size(u) ** (self._p - 2)
+        size = self._factor * abs(self._p - 1) * _power(self._size(u), self._p - 2)
         return np.asarray(np.clip(size, 1 / _HUGE, _HUGE))
 
     def where_slope_is(self, s: Array) -> Array:
-        size = np.abs(s / self._factor) ** (1 / (self._p - 1))
+        size = _power(np.abs(s / self._factor), 1 / (self._p - 1))
         return np.asarray(np.copysign(size, s) if self._p > 1 else np.where(s < 0, size, np.inf))
+
+
+def _power(base: Array, p: float) -> Array:
+    """NumPy is quick only for a few exponents, and the usual utilities need their neighbours."""
+    if p in (-0.5, -2.0):
+        return 1 / base**-p
+    return 1 / (base * np.sqrt(base)) if p == -1.5 else base**p
 
 
 class _Entropy(Curve):

@@ -17,6 +17,7 @@ from cvxtao.reference.decomposition.master import MasterSolution, StalledError
 from cvxtao.reference.decomposition.newton import Iterate, Newton
 from cvxtao.reference.decomposition.passes import each
 from cvxtao.reference.decomposition.recovery import Recovery
+from cvxtao.reference.decomposition.screening import WorkingSet, can_screen, screened
 from cvxtao.reference.decomposition.structure import Structure
 from cvxtao.reference.failures import require_no_rise
 from cvxtao.reference.limits import Limits
@@ -26,6 +27,8 @@ from cvxtao.reference.master import Candidate, Rescaling
 FEWEST_ENTRIES = 5000
 # The smoothing falls by this factor from one stage to the next, and the sample grows by it.
 _FACTOR, _MOST_STAGES, _MOST_FAILURES = 4, 40, 3
+# Screening keeps what may matter while the prices change by no more than this share.
+_RADIUS = 0.015
 # Smoothing by this share of a choice's costs loses about its square of the objective.
 _FINE = 1e-4
 
@@ -79,6 +82,7 @@ class _Stages:
         count = sum(batch.firsts.size for batch in structure.batches)
         self._first = self._newton.unit / count
         self._free = int(10 * math.sqrt(count)) + 10 * structure.count
+        self._centre: Array | None = None
 
     def run(self) -> None:
         structure, newton = self._structure, self._newton
@@ -86,8 +90,13 @@ class _Stages:
         sample, whole, failures, before = 1, max(map(len, structure.groups)), 0, np.inf
         idle, narrowest = 0, np.inf
         is_linear = all(batch.is_linear for batch in structure.batches)
+        may_screen = whole > _FACTOR and all(map(can_screen, structure.batches))
         for _ in range(_MOST_STAGES):
             found, totals, steps = newton.ascend(point, smoothing, sample)
+            if self._centre is not None and (steps is None or self._has_strayed(found.prices)):
+                point = point if steps is None else found
+                self._screen(None if steps is None else point.prices, smoothing)
+                continue
             if steps is None:  # The sample has no answer, or the smoothing is too fine to find it.
                 self._require_no_ray(found.prices - point.prices)
                 failures += sample == whole
@@ -108,13 +117,33 @@ class _Stages:
                 idle, narrowest = (idle + 1) * (narrowest / 1.5 < accuracy < 1e-3), accuracy
                 if self._certifier.is_accurate or is_last or idle >= _MOST_FAILURES:
                     return
+                self._screen(None, smoothing)
             # A sample gives the prices only as finely as it has choices in doubt.
-            is_sparse = totals.doubtful * sample / whole <= max(2000, 80 * structure.count)
-            if sample < whole and (is_sparse or is_ready):
-                sample, smoothing = min(_FACTOR * sample, whole), smoothing / (1 if is_ready else 2)
+            in_doubt = totals.doubtful * structure.share(sample)
+            is_sparse = in_doubt <= (max(2000, 80 * structure.count) / (1 + 9 * may_screen))
+            if may_screen and is_ready and 1 < sample < whole:
+                sample = whole
+                self._screen(point.prices, smoothing)
+            elif sample < whole and (is_sparse or is_ready):
+                sample = min((2 if may_screen and whole < _FACTOR**2 else _FACTOR) * sample, whole)
+                smoothing /= 1 if is_ready else 2
                 before = before if is_tied else np.inf
             else:
                 smoothing /= _FACTOR if steps > 1 or not is_tied else _FACTOR**2
+
+    def _radius(self, prices: Array) -> Array:
+        return _RADIUS * np.maximum(np.abs(prices), 0.1 * self._first / self._newton.effects)
+
+    def _has_strayed(self, prices: Array) -> bool:
+        assert self._centre is not None
+        return bool((np.abs(prices - self._centre) > self._radius(self._centre)).any())
+
+    def _screen(self, prices: Array | None, smoothing: float) -> None:
+        """Set aside what cannot matter near some prices, or without them take everything back."""
+        structure, self._centre = self._structure, prices
+        structure.working = WorkingSet.whole(structure.batches, structure.count)
+        if prices is not None:
+            structure.working = screened(structure.groups, prices, self._radius(prices), smoothing)
 
     def _recover(self, prices: Array, smoothing: float, totals: Totals) -> None:
         """Free more and more choices, for as long as that narrows the bracket fast."""

@@ -36,7 +36,7 @@ class Newton:
     """
 
     def __init__(self, structure: Structure, after_each_pass: Callable[[], None]) -> None:
-        self._groups, self._after_each_pass = structure.groups, after_each_pass
+        self._structure, self._after_each_pass = structure, after_each_pass
         small = structure.small
         unit, sizes, self._squares = np.sum(
             np.array(each(_magnitudes, structure.batches), dtype=object), axis=0
@@ -55,12 +55,17 @@ class Newton:
 
     def totals(self, prices: Array, smoothing: float, sample: int) -> Totals:
         """Add up a sample, scaled to all the choices."""
-        weighted = [
-            (batch, sum(b.firsts.size for b in group) / sum(b.firsts.size for b in group[:sample]))
-            for group in self._groups
-            for batch in group[:sample]
-        ]
-        total = Totals(0.0, np.zeros(prices.size), np.zeros((prices.size,) * 2), 0.0)
+        groups, working = self._structure.groups, self._structure.working
+        if sample >= max(map(len, groups)):
+            weighted = [(batch, 1.0) for batch in working.batches]
+            total = working.totals(prices, smoothing)
+        else:
+            weighted = [
+                (batch, sum(b.firsts.size for b in own) / sum(b.firsts.size for b in own[:sample]))
+                for own in groups
+                for batch in own[:sample]
+            ]
+            total = Totals(0.0, np.zeros(prices.size), np.zeros((prices.size,) * 2), 0.0)
         found = each(lambda pair: pair[0].totals(prices, smoothing), weighted)
         for part, (_, weight) in zip(found, weighted, strict=True):
             total = total.plus(part, weight)
@@ -78,7 +83,7 @@ class Newton:
     ) -> tuple[Iterate, Totals, int | None]:
         """Return the best prices, the last totals, and the steps taken if they converged."""
         point, totals = start, self.totals(start.prices, smoothing, sample)
-        weight = max(max(map(len, self._groups)) / sample, 1.0)
+        weight = 1 / self._structure.share(sample)
         for steps in range(_MOST_STEPS):
             hessian = totals.hessian + self._damping * self.ridge(smoothing)
             found = self.master.solve(point.prices, totals.rows, hessian)

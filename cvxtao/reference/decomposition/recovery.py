@@ -114,7 +114,7 @@ class Recovery:
         self.prices, self._is_first = prices, True
         # The rows give a little for a great change of the prices, so there is always an answer.
         self._give = 1e-7 * (hessian + 1e-6 * newton.ridge(smoothing))
-        self._curved = [batch for batch in structure.batches if not batch.is_linear]
+        self._curved = [batch for batch in structure.working.batches if not batch.is_linear]
         linear = [batch for batch in structure.batches if batch.is_linear]
         self._picks = each(
             lambda batch: _Picks(batch, prices, newton.effects, are_tied=are_tied), linear
@@ -151,6 +151,7 @@ class Recovery:
     def improve(self, most: int) -> tuple[Array, MasterSolution]:
         """Free about so many choices, and return all shares and the master's solution."""
         shares, start = np.zeros(self._structure.choices.size), self.prices
+        shares[self._structure.working.fixed] = 1.0
         freed, free = self._freed(most)
         fixed = sum((part.fixed for part in freed), np.zeros(start.size))
         prices, totals = start, self._curved_totals(start, shares)
@@ -166,7 +167,7 @@ class Recovery:
             prices = prices + found.step
             totals = self._curved_totals(prices, shares)
             error = fixed + totals.rows + free.effects.T @ found.shares - found.rows
-            if (np.abs(error) <= 1e-9 * self._newton.sizes).all():
+            if (np.abs(error) <= 1e-8 * self._newton.sizes).all():
                 break
         self.prices, self._is_first = found.prices, False
         self._give *= 1e-2  # At great prices, even what little the rows gave is worth too much.
@@ -210,10 +211,10 @@ class Recovery:
 
         def solved(batch: Batch) -> Totals:
             found = batch.respond(prices, self._smoothing)
-            shares[batch.firsts + np.arange(len(batch.cost))[:, None]] = found.shares
+            shares[batch.places] = found.shares
             return batch.totals(prices, self._smoothing, found)
 
-        total = Totals(0.0, np.zeros(prices.size), np.zeros((prices.size,) * 2), 0.0)
+        total = self._structure.working.totals(prices, self._smoothing)
         for part in each(solved, self._curved):
             total = total.plus(part, 1.0)
         return total

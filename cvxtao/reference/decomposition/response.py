@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, Indices
 from cvxtao.reference.decomposition.curves import Curve
 
 _MOST_ITERATIONS, _CLOSE = 120, 1e-12
-# A share of e to the minus this is zero.
-_NEGLIGIBLE = 36.0
+#: A share of e to the minus this is zero.
+NEGLIGIBLE = 36.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Terms:
     offset: Array
 
     def __getitem__(self, choices: Any) -> "Terms":
-        parts = (part[..., choices] for part in (self.weight, self.slope, self.offset))
+        parts = (_of(part, choices) for part in (self.weight, self.slope, self.offset))
         return Terms(self.curve, *parts)
 
 
@@ -66,7 +66,7 @@ def respond(cost: Array, smoothing: float, joint: Terms | None, own: Terms | Non
     for _ in range(_MOST_ITERATIONS):
         terms, u = joint[rest], argument[rest]
         tangent = terms.weight * terms.curve.slope(u) * terms.slope
-        found = _without_joint(cost[:, rest] + tangent, smoothing, own and own[rest])
+        found = _without_joint(_of(cost, rest) + tangent, smoothing, own and own[rest])
         shares[:, rest], sensitivity[:, rest] = found.shares, found.sensitivity
         excess = u - terms.offset - (terms.slope * found.shares).sum(axis=0)
         spread = (centred(terms.slope, found.sensitivity) ** 2 * found.sensitivity).sum(axis=0)
@@ -78,11 +78,19 @@ def respond(cost: Array, smoothing: float, joint: Terms | None, own: Terms | Non
         is_open = (np.abs(excess) > 100 * close[rest]) & (np.abs(step) > 1e-15 * np.abs(u))
         following = _within(u - step, low[rest], high[rest])
         is_open &= following != u
+        if isinstance(rest, slice) and 2 * np.count_nonzero(is_open) > is_open.size:
+            np.copyto(argument, following, where=is_open)  # Picking them would cost more.
+            continue
         rest = np.arange(cost.shape[1])[rest][is_open]
         if not rest.size:
             break
         argument[rest] = following[is_open]
     return Response(shares, sensitivity, argument)
+
+
+def _of(table: Array, choices: Any) -> Array:
+    """Return some choices' columns. Indexing would lay them out in an order that is slow to sum."""
+    return table[..., choices] if isinstance(choices, slice) else table.take(choices, axis=-1)
 
 
 def centred(values: Array, sensitivity: Array) -> Array:
@@ -105,33 +113,42 @@ def best_argument(cost: Array, joint: Terms, smoothing: float) -> Array:
     """
     count, is_allowed = cost.shape[1], np.isfinite(cost)
     each, slopes, costs = np.arange(count), joint.slope.ravel(), cost.ravel()
-    high = np.where(is_allowed, joint.slope, -np.inf).argmax(axis=0) * count + each
-    low = np.where(is_allowed, joint.slope, np.inf).argmin(axis=0) * count + each
+    ends = (
+        side if is_allowed.all() else np.where(is_allowed, side, np.inf)
+        for side in (joint.slope, -joint.slope)
+    )
+    low, high = (_lowest(side, side.min(axis=0)) * count + each for side in ends)
     for _ in range(len(cost) + 1):
         bottom, width = slopes[low] + joint.offset, slopes[high] - slopes[low]
         tie = (costs[low] - costs[high]) / (width * joint.weight)
         argument = np.fmin(np.fmax(joint.curve.where_slope_is(tie), bottom), bottom + width)
-        priced = cost + joint.weight * joint.curve.slope(argument) * joint.slope
-        best = priced.argmin(axis=0) * count + each
-        priced = priced.ravel()
-        if not (is_below := priced[best] < np.minimum(priced[low], priced[high])).any():
+        priced = joint.weight * joint.curve.slope(argument) * joint.slope
+        priced += cost
+        least, flat = priced.min(axis=0), priced.ravel()
+        if not (below := np.flatnonzero(least < np.minimum(flat[low], flat[high]))).size:
             break
-        is_high = slopes[best] + joint.offset >= argument
-        high, low = (
-            np.where(is_below & is_high, best, high),
-            np.where(is_below & ~is_high, best, low),
-        )
+        best = _lowest(priced, least)[below] * count + below
+        is_high = slopes[best] + joint.offset[below] >= argument[below]
+        high[below[is_high]], low[below[~is_high]] = best[is_high], best[~is_high]
+    if not smoothing:
+        return np.asarray(argument)
     share = (argument - bottom) / width
     tilt = smoothing * np.log(share / (1 - share)) / (width * joint.weight)
     smoothed = np.fmin(np.fmax(joint.curve.where_slope_is(tie - tilt), bottom), bottom + width)
     return np.asarray(np.where((share > 0) & (share < 1), smoothed, argument))
 
 
+def _lowest(table: Array, least: Array) -> Indices:
+    """Return ``table.argmin(axis=0)`` up to ties, for which NumPy would transpose the table."""
+    rows = np.arange(len(table), dtype=np.min_scalar_type(len(table)))[:, None]
+    return np.asarray(((table == least) * rows).max(axis=0), np.int64)
+
+
 def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response:
     cost = cost - cost.min(axis=0)
     if own is None:
         cost *= -1 / smoothing
-        shares = np.exp(cost, out=np.zeros(cost.shape), where=cost > -_NEGLIGIBLE)
+        shares = np.exp(cost, out=np.zeros(cost.shape), where=cost > -NEGLIGIBLE)
         shares /= shares.sum(axis=0)
         return Response(shares, shares / smoothing)
     # The options that get a share have one marginal cost, at which the shares sum to 1.
@@ -143,7 +160,7 @@ def _without_joint(cost: Array, smoothing: float, own: Terms | None) -> Response
     for _ in range(_MOST_ITERATIONS):
         now = level[rest]
         shares[:, rest], sensitivity[:, rest] = p, d = _at_level(
-            now - cost[:, rest], smoothing, own[rest]
+            now - _of(cost, rest), smoothing, own[rest]
         )
         total = p.sum(axis=0)
         low[rest], high[rest] = (
@@ -172,8 +189,8 @@ def _at_level(gain: Array, smoothing: float, own: Terms) -> tuple[Array, Array]:
     shares = np.where(gain > -np.inf, np.clip((argument - own.offset) / own.slope, 0.0, 2.0), 0.0)
     sensitivity = (shares > 0) / (own.weight * own.slope**2 * own.curve.curvature(argument))
     if (is_plain := own.weight == 0).any():
-        plain = np.exp(np.clip(gain / smoothing, -_NEGLIGIBLE, 1.0)) * (
-            gain > -_NEGLIGIBLE * smoothing
+        plain = np.exp(np.clip(gain / smoothing, -NEGLIGIBLE, 1.0)) * (
+            gain > -NEGLIGIBLE * smoothing
         )
         return np.where(is_plain, plain, shares), np.where(is_plain, plain / smoothing, sensitivity)
     return shares, sensitivity

@@ -56,14 +56,13 @@ class SeparableAtom:
         owners = self.owners[group]
         numbers = owners[choices] if self.is_joint else owners.reshape(-1, len(shares))[choices].T
         is_term, picked = numbers >= 0, np.maximum(numbers, 0).ravel()
-        entries, slope = sp.coo_array(self.arguments.matrix[picked]), np.zeros(shares.shape)
-        kept = is_term.ravel()[entries.row]
+        rows_of, slope = self.arguments.matrix[picked], np.zeros(shares.shape)
+        owner = np.repeat(np.arange(picked.size), np.diff(rows_of.indptr))
+        kept = slice(None) if is_term.all() else is_term.ravel()[owner]
+        owner, data = owner[kept], rows_of.data[kept]
         if self.is_joint:
-            slope[entries.col[kept] - shares[0, entries.row[kept]], entries.row[kept]] = (
-                entries.data[kept]
-            )
-        else:
-            slope.ravel()[entries.row[kept]] = entries.data[kept]
+            owner = owner + (rows_of.indices[kept] - shares[0][owner]) * picked.size
+        slope.ravel()[owner] = data
         weight = weights[numbers] * is_term
         offset = np.where(is_term, self.arguments.offset[numbers], 1.0)
         least = np.zeros(weight.shape)

@@ -13,11 +13,14 @@ from cvxtao.convex.affine import Affine
 from cvxtao.model.form import Form
 from cvxtao.reference.decomposition.batch import Batch
 from cvxtao.reference.decomposition.passes import each
+from cvxtao.reference.decomposition.screening import WorkingSet
 from cvxtao.reference.decomposition.separable import SeparableAtom, separable_atoms
 from cvxtao.sets.choices import Choices
 
 # The options in one batch.
 _BATCH = 1 << 16
+# Curves take many steps to find rough prices, so they start on so many choices for each row.
+_FIRST = 400
 # A choice is a giant if it adds so many times more to some row than the mean option does.
 _GIANT = 16
 
@@ -71,6 +74,13 @@ class Structure:
             self._batches(number, cost, effects) for number in range(len(choices.groups))
         ]
         self.batches = [batch for group in self.groups for batch in group]
+        #: What a pass over all the choices goes through.
+        self.working = WorkingSet.whole(self.batches, self.count)
+
+    def share(self, sample: int) -> float:
+        """Return the least share of a group's choices that so many of its batches hold."""
+        counts = ([batch.firsts.size for batch in group] for group in self.groups)
+        return min(sum(own[:sample]) / sum(own) for own in counts)
 
     def _small(self, constants: Array, constant: float) -> Form:
         form, program, is_gone = self.form, self.form.program, self._is_gone
@@ -107,6 +117,8 @@ class Structure:
         start = spans(other.size for other in self.choices.groups)[number].start
         atoms = [(atom, self._weights(atom)) for atom in self.atoms if number in atom.owners]
 
+        patterns: dict[tuple[int, int], Sparse] = {}
+
         def batch(chosen: Any) -> Batch:
             chosen = np.sort(chosen)
             firsts = start + chosen * group.options
@@ -120,6 +132,9 @@ class Structure:
                 atom.is_joint: atom.on(number, chosen, shares, *weights) for atom, weights in atoms
             }
             own = effects[shares.ravel()]
+            alike = patterns.setdefault(own.shape, own)
+            if all(map(np.array_equal, (own.indptr, own.indices), (alike.indptr, alike.indices))):
+                own.indptr, own.indices = alike.indptr, alike.indices  # One copy serves all.
             return Batch(
                 firsts,
                 cost[shares],
@@ -131,10 +146,15 @@ class Structure:
             )
 
         order = np.random.default_rng(0).permutation(group.count)
-        return each(batch, np.array_split(order, min(math.ceil(group.size / _BATCH), group.count)))
+        parts = np.array_split(order, min(math.ceil(group.size / _BATCH), group.count))
+        if atoms and parts[0].size > 3 * (few := _FIRST * max(self.count, 4)):
+            parts[:1] = np.split(parts[0], [few])
+        return each(batch, parts)
 
     def _scale(self, effects: Sparse, count: int) -> Array | None:
         """Return how much more to smooth each choice: a giant would else be a kink in the dual."""
+        if np.abs(effects.data).max(initial=0.0) <= _GIANT * self._usual.min(initial=np.inf):
+            return None
         sizes = np.abs(effects.data) / self._usual[effects.indices]
         if not (large := np.flatnonzero(sizes > _GIANT)).size:
             return None

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from cvxtao.base.arrays import Array, Indices
+from cvxtao.base.arrays import Array, Indices, join
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import SolverError
 from cvxtao.model.form import lifted
@@ -29,7 +29,7 @@ from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
 
 # A sample has between so many slots for each shared row, and about so many entries if that allows.
-_LEAST, _MOST, _ENTRIES = 300, 2500, 2_000_000
+_LEAST, _MOST, _ENTRIES = 300, 2500, 1_500_000
 # Fewer slots than this are no quicker to solve.
 _FEWEST_SLOTS = 10_000
 # A sample's prices are right for all but a few percent of its slots, and this share stays open.
@@ -138,6 +138,7 @@ class Sifting:
                 level = self._level(inner, sample, rate, stretch, share)
                 policy = replace(policy, levels=(*policy.levels, level))
                 rate = rate / share if depth + 1 < count else np.inf
+                del inner, sample  # The next ones take their memory.
         return self._certified(policy, sample, inner, solver, rtol, size)
 
     def _solved(
@@ -175,7 +176,10 @@ class Sifting:
             temperature = smoothing * self.chunks.count / stretch
             level = Level(form.prices(multipliers), sizes, rate, temperature)
             with np.errstate(all="ignore"):
-                distances = level.decide(timeline, timeline.features(), sample.leverage, random)[1]
+                distances = join(
+                    level.decide(part, part.features(), sample.leverage[slots], random)[1]
+                    for slots, part in timeline.parts()
+                )
             ends = np.sort(distances)[[int(part * distances.size) for part in (share / 2, share)]]
             return float(ends[0]), replace(level, reach=float(min(ends[1], np.finfo(float).max)))
 
