@@ -18,6 +18,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops import lin_utils
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solvers.conic_solvers import clarabel_conif, scs_conif
 
 from cvxtao.base import forking
@@ -31,6 +32,10 @@ _CANONICALIZING = forking.Lock()
 
 class Identity(Wrap):  # type: ignore[misc]
     """An atom that is its argument, for a subclass to give a meaning."""
+
+    def __init_subclass__(cls) -> None:
+        # CVXPY's backends know only its own atoms, so this one must be gone before they see it.
+        CANON_METHODS[cls] = lambda _, args, **__: (args[0], [])
 
 
 def is_linear_operator(expression: cp.Expression) -> bool:

@@ -34,4 +34,5 @@ def test_an_error_in_either_of_two_threads_reaches_the_caller(monkeypatch, in_th
 @pytest.mark.parametrize(("usable", "expected"), [(1, 1), (3, 3), (64, 4)])
 def test_the_threads_are_as_many_as_the_usable_cores_up_to_four(monkeypatch, usable, expected):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(usable)), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert threads.cores() == expected
