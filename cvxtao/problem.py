@@ -112,8 +112,9 @@ class Problem:
         """Read the parameters, and the problem again if they have changed."""
         values = self._statement.values()
         if (latest := self._latest) is None or not latest.has_values(values):
-            self._latest = None
-            self._latest = latest = Instance(self._statement, values)
+            before = None if latest is None else latest.last_optimum
+            self._latest = latest = None  # The new one takes its memory.
+            self._latest = latest = Instance(self._statement, values, before)
         return latest
 
     def _with_odds(self) -> Instance:

@@ -4,15 +4,17 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, Mask, Sparse, join
+from cvxtao.base.arrays import Array, Indices, Mask, Sparse, join
 
 # Up to this size, SciPy takes longer to make a matrix than to use it, and a spare one costs little.
 _SMALL = 10_000
+# Up to this one, it takes longer to check the arguments of a product than to multiply.
+_TINY = 300
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Affine:
     def __call__(self, vector: Array) -> Array:
         if not self.matrix.data.size and vector.shape == self.matrix.shape[1:]:
             return self.offset + 0.0
+        if self.matrix.data.size <= _TINY and vector.shape == self.matrix.shape[1:]:
+            return self._sum_by_row(self.matrix.data, vector) + self.offset
         image: Array = self.matrix @ vector + self.offset
         return image
 
@@ -102,11 +106,21 @@ class Affine:
         matrix, data = self.matrix, self.matrix.data
         if not data.size:
             return np.zeros(len(self))
+        if data.size <= _TINY and sizes.shape == matrix.shape[1:]:
+            return np.abs(self._sum_by_row(np.abs(data), sizes))
         if data.size <= _SMALL:
             matrix = self._unsigned
         elif data.min() < 0 < data.max():
             matrix = sp.csr_array((np.abs(data), matrix.indices, matrix.indptr), matrix.shape)
         return np.asarray(np.abs(matrix @ sizes))
+
+    def _sum_by_row(self, data: Array, vector: Array) -> Array:
+        terms = data * vector.take(self.matrix.indices)
+        return cast(Array, np.bincount(self._rows, terms, self.offset.size))
+
+    @cached_property
+    def _rows(self) -> Indices:
+        return np.repeat(np.arange(len(self)), np.diff(self.matrix.indptr))
 
     @cached_property
     def _unsigned(self) -> Sparse:

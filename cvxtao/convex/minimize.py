@@ -23,6 +23,9 @@ from cvxtao.convex.solvers import (
     time_option,
 )
 
+# A larger linear program takes too much memory to keep, and its set-up is little beside its solve.
+_MOST_KEPT = 100_000
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -38,6 +41,8 @@ class Solution:
         Each row's violation, in the units in which it was solved.
     reach : float
         The largest input, in those units. Far above 1, they were the wrong units.
+    basis : Basis or None
+        That of a small linear program.
     """
 
     point: Array
@@ -48,6 +53,7 @@ class Solution:
     residuals: Array
     reach: float
     solver: str
+    basis: "Basis | None" = None
 
     @property
     def floor(self) -> float:
@@ -81,14 +87,43 @@ def minimize(
     solvers = order if order and solver is None else candidates(scaled.program, solver)
     if solver is None and solvers[0] == cp.HIGHS and piecewise.is_piecewise(scaled.program):
         options = options_for(cp.HIGHS) | time_option(cp.HIGHS, seconds)
-        status, value, point, rows = piecewise.solve(scaled.program, options)
-        if status in (cp.INFEASIBLE, cp.UNBOUNDED):
-            return None
-        if np.isfinite(value) and np.isfinite(point).all():
-            error = error_of(cp.HIGHS, status)
-            return _scaled_back(scaled, (rows, []), point, value, cp.HIGHS, error)
+        status, found = _by_simplex(scaled, piecewise.Simplex(scaled.program, options))
+        if found is not None or status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            return found
         solvers = solvers[1:]
     return _through_cvxpy(program, scaled, solvers, deadline, is_named=solver is not None)
+
+
+def _by_simplex(scaled: Scaled, simplex: piecewise.Simplex) -> tuple[str, Solution | None]:
+    status, value, point, rows = simplex.solve()
+    if not (np.isfinite(value) and np.isfinite(point).all()):
+        return status, None
+    found = _scaled_back(scaled, (rows, []), point, value, cp.HIGHS, error_of(cp.HIGHS, status))
+    is_kept = scaled.program.rows.matrix.nnz <= _MOST_KEPT
+    return status, replace(found, basis=Basis(scaled, simplex)) if is_kept else found
+
+
+class Basis:
+    """A linear program as it was last solved. It can be used once, and a copy of it not at all."""
+
+    def __init__(self, scaled: Scaled, simplex: piecewise.Simplex) -> None:
+        self._unused = [(scaled, simplex)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_unused": []}
+
+    def solve(self, change: Array) -> Solution | None:
+        """Solve again after the constants of the leading rows have changed by so much."""
+        try:
+            scaled, simplex = self._unused.pop()
+        except IndexError:
+            return None
+        rows, moved = scaled.program.rows, np.flatnonzero(change)
+        offset = rows.offset.copy()
+        offset[moved] += change[moved] / scaled.rows[moved]
+        simplex.move(moved, offset[moved])
+        program = replace(scaled.program, rows=Affine(rows.matrix, offset))
+        return _by_simplex(replace(scaled, program=program), simplex)[1]
 
 
 def _through_cvxpy(

@@ -26,7 +26,7 @@ _STATUSES = {
 
 
 def is_piecewise(program: Program) -> bool:
-    """Say whether `solve` can write the program as a linear one."""
+    """Say whether `Simplex` can write the program as a linear one."""
     return not program.cones and all(atom.kind in _SIGNS and atom.shapes for atom in program.atoms)
 
 
@@ -65,35 +65,48 @@ def linear_form(program: Program) -> LinearForm:
     return LinearForm(cost, lower, upper, floors, limits, starts, columns, data)
 
 
-def solve(program: Program, options: dict[str, Any]) -> tuple[str, float, Array, Array]:
-    """Return CVXPY's word for the status, the value, the inputs, and the rows' multipliers."""
-    cost, lower, upper, floors, limits, starts, columns, data = linear_form(program)
-    if np.isnan(limits).any() or not np.isfinite(data).all():
-        return cp.SOLVER_ERROR, np.nan, np.zeros(0), np.zeros(0)
-    highs = highspy.Highs()  # type: ignore[no-untyped-call]
-    # HiGHS can stall for ever on a small program. The next solver then takes over.
-    own = {"output_flag": False, "time_limit": _PATIENCE + data.size * _SECONDS_AN_ENTRY}
-    for name, value in (own | options).items():
-        highs.setOptionValue(name, value)
-    answers = [
-        highs.addVars(cost.size, lower, upper),
-        highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost),
-        highs.addRows(limits.size, floors, limits, data.size, starts[:-1], columns, data),
-    ]
-    # HiGHS leaves out what it refuses, and would then solve another problem.
-    status = cp.SOLVER_ERROR
-    if highspy.HighsStatus.kError not in answers and np.isfinite(cost).all():
-        highs.run()
-        status = _STATUSES.get(highs.getModelStatus(), cp.SOLVER_ERROR)
-    if status != cp.OPTIMAL:
-        return status, np.nan, np.zeros(0), np.zeros(0)
-    found = highs.getSolution()
-    return (
-        status,
-        float(highs.getObjectiveValue() + program.objective.offset[0]),
-        np.array(found.col_value)[: program.inputs],
-        0.0 - np.array(found.row_dual)[: len(program.rows)],
-    )
+class Simplex:
+    """A program loaded into HiGHS, which keeps its basis from one solution to the next."""
+
+    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+        cost, lower, upper, floors, limits, starts, columns, data = linear_form(program)
+        self._program, self._highs = program, None
+        if np.isnan(limits).any() or not (np.isfinite(data).all() and np.isfinite(cost).all()):
+            return
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        # HiGHS can stall for ever on a small program. The next solver then takes over.
+        own = {"output_flag": False, "time_limit": _PATIENCE + data.size * _SECONDS_AN_ENTRY}
+        for name, value in (own | options).items():
+            highs.setOptionValue(name, value)
+        answers = [
+            highs.addVars(cost.size, lower, upper),
+            highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost),
+            highs.addRows(limits.size, floors, limits, data.size, starts[:-1], columns, data),
+        ]
+        # HiGHS leaves out what it refuses, and would then solve another problem.
+        self._highs = None if highspy.HighsStatus.kError in answers else highs
+
+    def move(self, rows: Indices, offset: Array) -> None:
+        """Give some of the program's rows new constants, once it has been solved."""
+        assert self._highs is not None
+        for row, own in zip(rows.tolist(), offset.tolist(), strict=True):
+            self._highs.changeRowBounds(row, -own if self._program.equal[row] else -np.inf, -own)
+
+    def solve(self) -> tuple[str, float, Array, Array]:
+        """Return CVXPY's word for the status, the value, the inputs, and the rows' multipliers."""
+        highs, program, status = self._highs, self._program, cp.SOLVER_ERROR
+        if highs is not None:
+            highs.run()
+            status = _STATUSES.get(highs.getModelStatus(), cp.SOLVER_ERROR)
+        if highs is None or status != cp.OPTIMAL:
+            return status, np.nan, np.zeros(0), np.zeros(0)
+        found = highs.getSolution()
+        return (
+            status,
+            float(highs.getObjectiveValue() + program.objective.offset[0]),
+            np.array(found.col_value)[: program.inputs],
+            0.0 - np.array(found.row_dual)[: len(program.rows)],
+        )
 
 
 def _atom_rows(atom: Function, arguments: Affine, first: int) -> list[tuple[Any, ...]]:

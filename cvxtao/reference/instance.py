@@ -27,6 +27,7 @@ from cvxtao.reference.optimum import (
     find_reference,
     warn_of_accuracy,
 )
+from cvxtao.reference.resolving import MovedLimits, can_resolve
 from cvxtao.reference.sifting.method import Sifted, Sifting, sample_size
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.chunks import Chunks
@@ -42,13 +43,23 @@ _MANY_TERMS, _MANY_SAMPLES = 1 << 22, 4
 class Instance:
     """A statement at given values of its parameters, with what has been worked out of it."""
 
-    def __init__(self, statement: Statement, values: Values) -> None:
+    def __init__(
+        self, statement: Statement, values: Values, before: CertifiedOptimum | None = None
+    ) -> None:
+        """``before`` is the `last_optimum` of the instance that this one follows."""
         self._model = Model(statement, values, is_loose=True)
         self._evaluators: dict[str | None, Evaluator] = {}
-        self._references: dict[Hashable, CertifiedOptimum] = {}
+        self._references: dict[tuple[str | None, float], CertifiedOptimum] = {}
+        self._moved = before and MovedLimits.of(before, self._model)
         self._sifted: dict[Hashable, Sifted | None] = {}
         #: The bound and the best slots of the last search under the problem's rules, by its slots.
         self.searched: dict[Hashable, tuple[float, Array | None]] = {}
+
+    @property
+    def last_optimum(self) -> CertifiedOptimum | None:
+        """One from which the optimum at other values of the parameters may be quickly found."""
+        own = [found for (solver, _), found in self._references.items() if solver is None]
+        return own[0] if own and own[0].form.model is self._model and can_resolve(own[0]) else None
 
     def has_values(self, values: dict[int, Any]) -> bool:
         """Say whether it is of these values."""
@@ -114,7 +125,7 @@ class Instance:
     @cached_property
     def form(self) -> Form:
         """Its lifted form."""
-        return lifted(self.whole)
+        return self._moved.form if self._moved else lifted(self.whole)
 
     def evaluator(self, solver: str | None = None) -> Evaluator:
         """Return what measures its averages."""
@@ -132,6 +143,9 @@ class Instance:
         """Return the optimum. One that came with a warning is not kept, so that it warns again."""
         if (known := self._references.get((solver, rtol))) is not None:
             return replace(known, seconds=0.0)
+        if self._moved and not solver and (again := self._moved.optimum(self.evaluator(), rtol)):
+            self._references = {(solver, rtol): again}
+            return again
         statement, hulls = self._model.statement, Hulls(self.whole.actions, limits)
         statement.refuse_inexact("Leximin" if statement.leximin else "This call")
         find = find_leximin if statement.leximin else find_reference
@@ -153,7 +167,7 @@ class Instance:
         loose, tight = self._model, Model(self._model.statement, self._model.values)
         if np.array_equal(loose.actions.bounds(), tight.actions.bounds()):
             return False
-        self._model, self._evaluators = tight, {}
+        self._model, self._evaluators, self._moved = tight, {}, None
         for derived in ("data", "recording", "whole", "form"):
             vars(self).pop(derived, None)
         return True

@@ -73,6 +73,8 @@ class Candidate:
     solution: Solution
     slack: float = 0.0
     columns: dict[int, Columns] = field(default_factory=dict)
+    #: The decisions as a function of the blocks' inputs, if a master problem gave the point.
+    decisions: Affine | None = None
 
 
 # A built-in set never changes. Its block is kept beside it, and so stays out of its pickle.
@@ -140,7 +142,6 @@ def solve_master(
                 (lower[head], upper[head]), rescaling.centre[span], rescaling.share
             )
         boxes.append((lower, upper))
-    own_inputs = program.inputs
     if limits is not None:
         program, box = _elastic(program, form, limits)
         boxes.append(box)
@@ -150,16 +151,23 @@ def solve_master(
     )
     if found is None:
         return None
-    convex, own, slack = np.split(found.point, [form.program.inputs, own_inputs])
+    return as_candidate(form, found, decisions, [block.region.inputs for block in blocks])
+
+
+def as_candidate(form: Form, found: Solution, decisions: Affine, sizes: list[int]) -> Candidate:
+    """Read a solution of a master problem whose blocks have these sizes."""
+    first = form.program.inputs
+    convex, own, slack = np.split(found.point, [first, first + sum(sizes)])
     x = np.clip(decisions(own), *form.model.actions.bounds())
     outside = found.residuals[len(form.program.rows) :].max(initial=0.0)
     return Candidate(
         inputs=np.r_[x, convex[form.links :]],
         multipliers=np.maximum(found.rows[: form.count], form.floor),
-        blocks=np.split(own, np.cumsum([block.region.inputs for block in blocks])[:-1]),
+        blocks=np.split(own, np.cumsum(sizes)[:-1]),
         outside=float(outside),
         slack=float(max(outside, slack.max(initial=0.0))),
         solution=found,
+        decisions=decisions,
     )
 
 

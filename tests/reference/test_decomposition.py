@@ -11,6 +11,7 @@ from cvxtao.reference.columns import Hulls
 from cvxtao.reference.decomposition import method, structure
 from cvxtao.reference.decomposition.newton import Newton
 from cvxtao.sets.base import choices_of
+from examples.benchmarks import workloads
 from tests.crosscheck.judge import forced_decomposition
 from tests.reference.many_choices import MODELS, Maker, built
 
@@ -183,3 +184,18 @@ def test_a_reference_is_kept_only_while_no_parameter_changes():
             room.value = count
             assert problem.reference().value == pytest.approx(np.sort(gain)[-count:].sum())
             assert made.call_count == runs
+
+
+@pytest.mark.parametrize("radius", [0.015, 1e-7], ids=["usual", "so narrow that prices stray"])
+def test_screening_leaves_the_optimum_of_curved_choices_as_it_is(radius, monkeypatch):
+    def optimum():
+        data = workloads.jobs_data(6000)
+        return workloads.many_choices(workloads.jobs_model, data)[0].reference()
+
+    whole, screen, sizes = optimum(), method.screened, []
+    monkeypatch.setattr(structure, "_BATCH", 4000)
+    monkeypatch.setattr(method, "_RADIUS", radius)
+    monkeypatch.setattr(method, "screened", lambda *a: sizes.append(screen(*a)) or sizes[-1])
+    found = optimum()
+    assert (found.method, found.value) == ("decomposition", pytest.approx(whole.value, rel=1e-6))
+    assert sizes[0].fixed.size > 3000

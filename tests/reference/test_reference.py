@@ -123,20 +123,22 @@ def test_column_generation_out_of_budget_gives_its_bracket(monkeypatch):
 @pytest.mark.parametrize("lie", [cp.INFEASIBLE, cp.UNBOUNDED, cp.SOLVER_ERROR])
 def test_a_solvers_false_status_is_not_passed_on(monkeypatch, lie):
     monkeypatch.setattr(internals, "solve", lambda *_: (lie, np.nan))
-    monkeypatch.setattr(piecewise, "solve", lambda *_: (lie, np.nan, np.zeros(0), np.zeros(0)))
+    monkeypatch.setattr(
+        piecewise.Simplex, "solve", lambda *_: (lie, np.nan, np.zeros(0), np.zeros(0))
+    )
     with pytest.raises(tao.SolverError):
         paper.build()[0].reference()
 
 
 def test_a_false_optimum_of_a_linear_program_is_not_certified(monkeypatch):
-    solve = piecewise.solve
+    solve = piecewise.Simplex
 
     def contrary(program, options):
         if not len(program.rows):
             return solve(program, options)
         return solve(replace(program, objective=program.objective.times(-1.0)), options)
 
-    monkeypatch.setattr(piecewise, "solve", contrary)
+    monkeypatch.setattr(piecewise, "Simplex", contrary)
     reference = paper.build()[0].reference()
     assert reference.solver != "HIGHS"
     assert reference.value == pytest.approx(1.25, rel=1e-6)

@@ -117,7 +117,7 @@ class Structure:
         start = spans(other.size for other in self.choices.groups)[number].start
         atoms = [(atom, self._weights(atom)) for atom in self.atoms if number in atom.owners]
 
-        patterns: dict[tuple[int, int], Sparse] = {}
+        patterns: dict[tuple[int, int], Any] = {}
 
         def batch(chosen: Any) -> Batch:
             chosen = np.sort(chosen)
@@ -132,7 +132,7 @@ class Structure:
                 atom.is_joint: atom.on(number, chosen, shares, *weights) for atom, weights in atoms
             }
             own = effects[shares.ravel()]
-            alike = patterns.setdefault(own.shape, own)
+            alike: Any = patterns.setdefault(own.shape, own)
             if all(map(np.array_equal, (own.indptr, own.indices), (alike.indptr, alike.indices))):
                 own.indptr, own.indices = alike.indptr, alike.indices  # One copy serves all.
             return Batch(
