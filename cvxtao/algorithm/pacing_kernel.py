@@ -7,6 +7,8 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.jit import called, inlined, kernel
+from cvxtao.oracles.kernel import argmin
+from cvxtao.oracles.recipe import Recipe
 
 
 def record(*names: str) -> np.dtype[Any]:
@@ -188,4 +190,50 @@ def update_pace(
             _watch(seen, residual, persistence, effect)
 
 
+def plain_slot(
+    terms: Indices,
+    weights: Array,
+    values: Array,
+    cost: Array,
+    sums: Array,
+    room: Array,
+    instructions: Any,
+    data: Array,
+    point: Array,
+    rows: Any,
+    settings: Any,
+    limits: Array,
+    features: Array,
+    convex: Array,
+    steps: int,
+    before: Array,
+    multipliers: Array,
+    spent: Array,
+    after: Array,
+    following: Array,
+    total: Array,
+    action: Array,
+) -> bool:
+    """Price a slot, choose, and update. Return False if its data or a budget needs more care.
+
+    The last four arrays get the statistics, the multipliers, what is spent, and the action. All are
+    passed one by one, as Numba takes far longer to unpack a tuple.
+    """
+    if not price_terms(terms, weights, features, multipliers, values, cost):
+        return False
+    argmin(Recipe(instructions, data, 0, 0), cost, point, terms, 0)  # No set here has draws.
+    first = multipliers.size + 1
+    for row in range(spent.size):
+        room[first + row] = limits[row] - spent[row] if steps < settings[0].horizon else math.inf
+    for entry in range(action.size):
+        action[entry] = point[entry]
+    if not add_up_terms(terms, values, action, room, sums):
+        return False
+    update_pace(sums, convex, rows, settings, steps, before, after, multipliers, following)
+    for row in range(spent.size):
+        total[row] = spent[row] + sums[first + row]
+    return True
+
+
+whole_slot = kernel(plain_slot)
 price, add_up, update = kernel(price_terms), kernel(add_up_terms), kernel(update_pace)

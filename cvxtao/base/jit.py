@@ -60,6 +60,14 @@ class Kernel(Generic[F]):
             self._is_warm = True
         return self.compiled()(*arguments)
 
+    def for_types(self, *arguments: Any) -> F:
+        """Return the compiled function for just such arguments. It does not check their types."""
+        if not hasattr(compiled := self.compiled(), "compile"):
+            return compiled
+        import numba
+
+        return cast(F, compiled.compile(tuple(map(numba.typeof, arguments))))
+
     def compiled(self) -> F:
         """Return the compiled function, or the plain one if Numba cannot be imported."""
         if self._compiled is None:

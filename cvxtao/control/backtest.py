@@ -106,47 +106,72 @@ def stepped(
     state: State, recording: Timeline, known: RecordedAhead | None, marks: set[int]
 ) -> tuple[Slots, dict[int, Array]]:
     """Return the actions with any derived columns, and the multipliers after some steps."""
-    pacer, pace, model = state.pacer, state.pace, state.stepper.model
-    assert pacer is not None
-    offers, store = Offers(model, state.log, {}), SlotStore(model.columns, is_hurried=True)
-    readings, kept = state.stepper.readings, len(state.log.actions) - 1
-    queues = pacer if isinstance(pacer, QueuePacer) else None
-    if queues is not None:
-        own = {s.id: np.zeros((recording.count, *s.shape)) for s in state.stepper.backlogs}
-        recording = Timeline(model, {**recording.data, **own}, recording.count)
-    needs_data = state.stepper.rules is not None or any(sets.signals for sets in model.slot_sets)
-    needs_sight = known is not None or pacer.looks
-    steps, path, data, sight, stops = 0, {}, {}, None, sorted(marks, reverse=True)
-    for rows, part in recording.parts():
-        block, features = np.empty((part.count, model.columns)), part.features()
+    player, pace, columns = (
+        _Player(state, recording, known),
+        state.pace,
+        state.stepper.model.columns,
+    )
+    store, stops = SlotStore(columns, is_hurried=True), sorted(marks, reverse=True)
+    steps, path = 0, {}
+    for rows, part in player.recording.parts():
+        block, features = np.empty((part.count, columns)), part.features()
         while (row := steps - rows.start) < part.count:
-            later = None
-            if queues is not None and not needs_sight:
-                end = stops[-1] - rows.start if stops else None
-                later = queues.advance(pace, features[row:end], steps, block[row:])
-            if later is not None:
-                steps, pace = steps + later.slots - pace.slots, later
+            end = stops[-1] - rows.start if stops else None
+            later = player.quickly(pace, features[row:end], steps, block[row:])
+            if later is None:
+                pace, steps = player.one_slot(pace, features[row], steps, block[row]), steps + 1
             else:
-                if queues is not None:
-                    _note_backlogs(queues, pace, recording, steps)
-                if needs_data or queues is not None:
-                    data = {key: values[row : row + 1] for key, values in part.data.items()}
-                if needs_sight:
-                    sight = _sight_in(recording, readings, steps, kept, known)
-                if queues is not None:
-                    features[row] = model.slot_map.features(data, 1)[0]
-                if not (needs_sight and readings.has_late):  # Else nothing late sways the choice.
-                    pacer.slot.price(features[row], pace.multipliers)
-                offer = offers.read(None, data)
-                action, before, pace = pacer.step(pace, offer, data, steps, sight)
-                if needs_sight and readings.has_late:
-                    reading = readings.of(recording.data, steps, steps + 1)[0]
-                    pace = pacer.take(before, reading, action, steps, "observed")
-                block[row], steps = pacer.slot.columns, steps + 1
+                pace, steps = later, steps + later.slots - pace.slots
             if stops and steps == stops[-1]:
                 path[stops.pop()] = pace.multipliers
         store.write(block)
     return StoredSlots(store, steps), path
+
+
+class _Player:
+    """Gives a pacer a recording's slots, each with no more than a controller would know."""
+
+    def __init__(self, state: State, recording: Timeline, known: RecordedAhead | None) -> None:
+        assert state.pacer is not None
+        model, self._pacer, self._known = state.stepper.model, state.pacer, known
+        self._offers, self._kept = Offers(model, state.log, {}), len(state.log.actions) - 1
+        self._queues = state.pacer if isinstance(state.pacer, QueuePacer) else None
+        own = {s.id: np.zeros((recording.count, *s.shape)) for s in state.stepper.backlogs}
+        self.recording = Timeline(model, {**recording.data, **own}, recording.count)
+        self._needs_sight = known is not None or state.pacer.looks
+        has_data = state.stepper.rules is not None or any(s.signals for s in model.slot_sets)
+        self._needs_data = has_data or self._queues is not None
+
+    def quickly(self, pace: Pace, features: Array, steps: int, out: Array) -> Pace | None:
+        """Take one slot or more in a kernel, if that can be done."""
+        if self._needs_sight:
+            return None
+        if self._queues is not None:
+            return self._queues.advance(pace, features, steps, out)
+        if (found := self._pacer.plain_step(pace, features[0], steps)) is None:
+            return None
+        out[0] = found[0]
+        return found[1]
+
+    def one_slot(self, pace: Pace, features: Array, steps: int, out: Array) -> Pace:
+        """Take a slot by the general path."""
+        pacer, recording, sight, data = self._pacer, self.recording, None, {}
+        readings = pacer.stepper.readings
+        if self._needs_data:
+            data = {key: values[steps : steps + 1] for key, values in recording.data.items()}
+        if self._queues is not None:
+            _note_backlogs(self._queues, pace, recording, steps)
+            features = recording.model.slot_map.features(data, 1)[0]
+        if self._needs_sight:
+            sight = _sight_in(recording, readings, steps, self._kept, self._known)
+        if not (is_guessed := self._needs_sight and readings.has_late):
+            pacer.slot.price(features, pace.multipliers)  # Nothing late sways the choice.
+        action, before, pace = pacer.step(pace, self._offers.read(None, data), data, steps, sight)
+        if is_guessed:
+            reading = readings.of(recording.data, steps, steps + 1)[0]
+            pace = pacer.take(before, reading, action, steps, "observed")
+        out[:] = pacer.slot.columns
+        return pace
 
 
 def _note_backlogs(pacer: QueuePacer, pace: Pace, recording: Timeline, slot: int) -> None:

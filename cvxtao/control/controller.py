@@ -102,6 +102,14 @@ class Controller:
         ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
         if not state.stepper.is_current():
             state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)
+        stepper, V, pace, _, _, pacer = state
+        if pacer and pacer.slot.is_direct and not (offers or ahead or log.steps >= self._alarm.due):
+            (features := pacer.slot.features)[1:] = reading
+            if found := pacer.plain_step(pace, features, log.steps):
+                action, following = found
+                log = log.added(pacer.slot.extended, None, reading, following, awaits=False)
+                state = tuple.__new__(State, (stepper, V, following, pace, log, pacer))
+                return state, stepper.model.decisions.keyed(action)
         if self._of_queues is not None and isinstance(pacer := state.pacer, QueuePacer):
             if offers is not None:
                 backlogs, offers = self._of_queues.split(offers, pacer.backlogs(state.pace))

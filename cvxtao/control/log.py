@@ -72,14 +72,16 @@ class Log(NamedTuple):
         return Log(actions, offers, readings, excess, columns, np.zeros(size), 0, 0, {})
 
     def added(
-        self, action: Array, offers: list[int], reading: Array, pace: Pace, *, awaits: bool
+        self, action: Array, offers: list[int] | None, reading: Array, pace: Pace, *, awaits: bool
     ) -> "Log":
         """Return the log with one more slot. The caller must `note` the rest of it, if any."""
         actions, numbers, readings, excess, derived, total, steps, since, marks, strayed, _ = self
         row = steps % len(actions)
-        actions[row], numbers[row], readings[row], steps = action, offers, reading, steps + 1
-        rest = total + action, steps, since, marks, strayed, awaits
-        log = Log._make((actions, numbers, readings, excess, derived, *rest))
+        actions[row], readings[row], steps = action, reading, steps + 1
+        if offers is not None or numbers[row, 0] or numbers.shape[1] > 1:
+            numbers[row] = offers or 0
+        parts = actions, numbers, readings, excess, derived, total + action, steps, since, marks
+        log = tuple.__new__(Log, (*parts, strayed, awaits))  # Its own constructor is slow.
         # The steps with at most three leading binary digits: 1, ..., 8, 10, 12, 14, 16, 20, ...
         return log.marked(pace) if steps < 8 * (steps & -steps) else log
 

@@ -16,6 +16,7 @@ from cvxtao.control.chooser import Chooser
 from cvxtao.control.foresight import Expectation, Foresight, Sight
 from cvxtao.control.offers import Offer
 from cvxtao.control.pace import Pace, Seen
+from cvxtao.control.plain_step import PlainStep
 from cvxtao.control.stepper import Stepper, warm_up
 from cvxtao.convex.batched import SlotData
 from cvxtao.engines.choice import build_engine
@@ -63,6 +64,7 @@ class Pacer:
         self._balancer = Balancer.of(stepper, self.chooser, self.constants)
         #: Whether `step` needs a `Sight` even where nothing is given of later slots.
         self.looks = model.derived is not None or has_own_runs or self._is_swayed()
+        self._plain = PlainStep.of(stepper, self.chooser, self._rows, self._settings)
 
     def _is_swayed(self) -> bool:
         """Say whether late signals can matter to the choice, so that they must be forecast."""
@@ -105,6 +107,20 @@ class Pacer:
             self._reason,
             engine.solver,
         )
+
+    def plain_step(self, pace: Pace, features: Array, steps: int) -> tuple[Array, Pace] | None:
+        """Return the action and the pace after it, if the slot has nothing unusual about it."""
+        if (
+            self._plain is None
+            or not self._Y
+            or scales.is_due(pace.slots)
+            or pace.memory.held_until
+        ):
+            return None
+        convex = (
+            self.constants if self._is_constant else self._engine.minimize(pace.multipliers).copy()
+        )
+        return self._plain(pace, features, convex, steps)
 
     def step(
         self, pace: Pace, offer: Offer, data: SlotData, steps: int, sight: Sight | None = None

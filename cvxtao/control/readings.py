@@ -14,6 +14,8 @@ from cvxtao.convex.batched import SlotData
 from cvxtao.model.keyed import Keys
 from cvxtao.model.statement import Statement
 
+_FLOAT = np.dtype(float)
+
 
 class Readings:
     """A slot's *reading* is its signals' values, flat and end to end.
@@ -39,12 +41,18 @@ class Readings:
         self._late = {n for n, signal in enumerate(self.signals) if is_late(signal)}
         own = {self._known[id(signal)] for signal in backlogs}
         self._early, self.has_late = set(range(len(sizes))) - self._late - own, bool(self._late)
+        self._lone = self.signals[0] if self._early == {0} and len(sizes) == 1 else None
         self.has_signs = any(signal.is_nonneg() for signal in self.signals)
 
     def split(self, given: Any) -> tuple[Array, Any]:
         """Return the reading, without its late entries, and the rest of the mapping or None."""
         if not self.signals:
             return np.zeros(0), given
+        if type(given) is dict and len(given) == 1 and self._lone is not None:
+            ((key, value),) = given.items()
+            is_plain = type(value) is np.ndarray and value.dtype is _FLOAT
+            if key is self._lone and is_plain and value.shape == self._shapes[0]:
+                return value.flatten(), None
         reading = np.zeros(self.size)
         return reading, self._fill(reading, given, self._early, "step") or None
 

@@ -46,8 +46,8 @@ def probe(slot: SlotRows, oracle: FlatOracle, seen: Seen) -> None:
             seen["width"], seen["width"], 1
         )
         directions[0], directions[1] = np.arange(count) == count - 1, np.abs(directions[1])
-    for direction in directions:
-        cost = slot.cost_of(np.pad(direction, (0, slot.sums.size - count)))
+    for weights in np.pad(directions, ((0, 0), (0, slot.sums.size - count))):
+        cost = slot.cost_of(weights)
         for signed in (cost, -cost) if cost.any() or not found else ():
             slot.add_up(oracle(signed))
             found.append(slot.sums[:count].copy())

@@ -50,7 +50,7 @@ class SlotRows:
         self._price, self._add_up = price.compiled(), add_up.compiled()
         self.budgets = slice(form.count + 1, form.count + 1 + budgets.shape[0])
         self.spent, self.extended = self.sums[self.budgets], self.sums[self.budgets.stop :]
-        self._slot_map, self._features = slot_map, np.ones(slot_map.feature_count)
+        self._slot_map, self.features = slot_map, np.ones(slot_map.feature_count)
         sizes = [signal.size for signal in model.statement.signals]
         places = dict(zip((s.id for s in model.statement.signals), spans(sizes), strict=True))
         own = [places[e.id] for e in slot_map.expressions if isinstance(e, Signal)]
@@ -58,8 +58,10 @@ class SlotRows:
         self.is_linear = len(own) == len(slot_map.expressions)
         picks = join(np.r_[place] for place in own).astype(np.int64)
         self._picks = None if np.array_equal(picks, np.arange(sum(sizes))) else picks
-        self._last = self._features
-        self.price(self._features, np.zeros(form.count))
+        #: Whether the reading itself follows the first feature.
+        self.is_direct = self.is_linear and self._picks is None
+        self._last = self.features
+        self.price(self.features, np.zeros(form.count))
         self.add_up(self.columns)
 
     def __len__(self) -> int:
@@ -78,8 +80,8 @@ class SlotRows:
 
     def price_reading(self, reading: Array, data: SlotData, multipliers: Array) -> bool:
         """Do the same for a slot's signals, given both flat and one by one."""
-        features = self._features
-        if self.is_linear and self._picks is None:
+        features = self.features
+        if self.is_direct:
             features[1:] = reading
             return self.price(features, multipliers)
         if self.is_linear:

@@ -20,11 +20,14 @@ class Keys:
     then the `items`, and an object is recognised by how it prints.
     """
 
+    _by_identity: Mapping[int, int] = {}
+
     def __init__(self, items: Sequence[Any], *, are_copies: bool = False) -> None:
         self.items = tuple(items)
         self.names = [_name(item, position) for position, item in enumerate(self.items)]
         self._ids = [item.id for item in self.items]
         self._are_copies = are_copies
+        self._by_identity = {id(item): at for at, item in reversed(list(enumerate(self.items)))}
         self._positions: dict[int | str, int] = {}
         for position, (name, number) in enumerate(zip(self.names, self._ids, strict=True)):
             self._positions.setdefault(name, position)
@@ -34,6 +37,8 @@ class Keys:
 
     def find(self, key: Any) -> int:
         """Return the position of a key."""
+        if (at := self._by_identity.get(id(key))) is not None:
+            return at
         while isinstance(key, PlainAverage):
             key = key.args[0]
         if isinstance(key, str):
@@ -55,6 +60,7 @@ class Keys:
         other = object.__new__(Keys)
         positions = {key: at for key, at in self._positions.items() if at < count}
         own = {"items": self.items[:count], "names": self.names[:count], "_positions": positions}
+        own["_by_identity"] = {key: at for key, at in self._by_identity.items() if at < count}
         vars(other).update(vars(self) | own | {"_signatures": self._signatures[:count]})
         return other
 
@@ -82,7 +88,7 @@ class Keys:
 
     def __getstate__(self) -> dict[str, Any]:
         detached = {"items": tuple(self.names), "_signatures": self._signatures}
-        return vars(self) | detached | {"_are_copies": True}
+        return vars(self) | detached | {"_are_copies": True, "_by_identity": {}}
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -147,11 +153,13 @@ class Layout:
 
     def part(self, flat: Array, position: int) -> Any:
         """Return one key's share of a flat vector, or of each row of a table of them."""
+        if flat.ndim == 1 and len(self.shapes[position]) == 1:
+            return flat[self.spans[position]]
         part = flat[..., self.spans[position]]
         return part.reshape(flat.shape[:-1] + self.shapes[position])[()]
 
     def keyed(self, flat: Array) -> Keyed:
         """Present a flat vector by key, read-only."""
         flat = flat.view()
-        flat.flags.writeable = False
+        flat.setflags(write=False)
         return Keyed(self.keys, partial(self.part, flat))

@@ -1,7 +1,9 @@
 """Recordings that are sifted in chunks, on threads or on Dask, against the same taken whole."""
 
+import os
 import pickle
 import threading
+from unittest import mock
 
 import cvxpy as cp
 import dask.array as da
@@ -137,6 +139,7 @@ def test_other_calls_load_a_small_recording_and_refuse_a_large_one(monkeypatch):
         built(ads, on_dask, 500)[0].backtest()
 
 
+@mock.patch.dict(os.environ)  # A cluster leaves its settings there.
 def test_losing_a_worker_in_mid_solve_changes_nothing():
     def answers():
         problem, x = built(ads, on_dask)
