@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from cvxtao.algorithm.windows import read_average
 from cvxtao.base.arrays import as_count, as_flag, as_positive
 from cvxtao.base.files import FilePath
+from cvxtao.base.habits import ATTRIBUTES, with_advice
 from cvxtao.base.monitor import Monitor, start_monitor
 from cvxtao.base.progress import Progress
 from cvxtao.control.backtest import backtest, recording_to_test
@@ -108,6 +109,19 @@ class Problem:
         rules = f" and {counted(len(self.rules), 'rule')}" * bool(self.rules)
         return f"<Problem on {names} with {len(self.constraints)} constraints{rules}>"
 
+    def __str__(self) -> str:
+        return self._statement.as_text()
+
+    if not TYPE_CHECKING:  # A type checker should still refuse what a problem lacks.
+
+        def __getattr__(self, name: str) -> Any:
+            advice = (
+                f" Each call returns its own: write {ATTRIBUTES[name]}."
+                if name in ATTRIBUTES
+                else ""
+            )
+            raise AttributeError(f"A Problem has no attribute {name!r}.{advice}")
+
     def _instance(self) -> Instance:
         """Read the parameters, and the problem again if they have changed."""
         values = self._statement.values()
@@ -127,6 +141,7 @@ class Problem:
                 )
         return self._instance()
 
+    @with_advice
     def reference(
         self,
         *,
@@ -172,6 +187,7 @@ class Problem:
                     "is none. Raise time_limit."
                 ) from None
 
+    @with_advice
     def run(
         self,
         V: float,
@@ -218,6 +234,7 @@ class Problem:
             )
         return call.run(V, steps, first_slot, first)
 
+    @with_advice
     def solve(
         self,
         *,
@@ -288,6 +305,7 @@ class Problem:
         reference, seed = as_flag(reference, "reference"), as_count(seed, "seed", least=0)
         return Call(self._with_odds(), engine, solver, reference, seed, monitor)
 
+    @with_advice
     def plan(
         self,
         horizon: int | None = None,
@@ -339,6 +357,7 @@ class Problem:
             return plan_queues(call, start, past)
         return call.plan(start, past)
 
+    @with_advice
     def evaluate(
         self,
         schedule: Any,
@@ -387,6 +406,7 @@ class Problem:
             schedule
         )
 
+    @with_advice
     def controller(
         self,
         *,
@@ -415,7 +435,7 @@ class Problem:
             Go on from `Controller.save`, with the options that it had.
         horizon : int, optional
             Aim at the average over exactly so many slots, so that an early miss is made up.
-        hard : constraints
+        hard : constraints, or True for all
             Affine inequalities that are budgets: within the horizon, no action takes a row's total
             above the horizon times its limit, if another action avoids that.
         rules : list of Runs
@@ -485,6 +505,7 @@ class Problem:
             period=None if period is None else as_count(period, "period"),
         )
 
+    @with_advice
     def backtest(
         self,
         *,

@@ -221,3 +221,27 @@ def usable(labels: Any, length: int) -> Axis:
         return numbered(length)
     axis = axis_of(labels)
     return axis if repeated(axis) is None else hidden(axis)
+
+
+def by_position(key: Any, axes: Axes, name: str) -> Any:
+    """Put positions in the place of any labels in a subscript. Numbers are always positions."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    for at, part in enumerate(parts):
+        is_list = isinstance(part, list) and any(isinstance(each, str) for each in part)
+        if isinstance(part, slice) and str in (type(part.start), type(part.stop)):
+            raise TypeError(f"A slice of `{name}` takes positions. List the labels instead.")
+        if not (is_list or isinstance(part, str)):
+            continue
+        is_after_dots = any(each is Ellipsis for each in parts[:at])
+        others = parts[at:] if is_after_dots else parts[:at]
+        number = sum(each is not None for each in others)
+        number = len(axes) - number if is_after_dots else number
+        texts = axes[number].texts if 0 <= number < len(axes) and axes[number].labels else []
+        for label in (each for each in (part if is_list else [part]) if each not in texts):
+            elsewhere = [n for n, axis in enumerate(axes) if axis.labels and label in axis.texts]
+            way = f"Its labels there are {', '.join(texts[:8])}." if texts else "Give it labels=."
+            if elsewhere:
+                way = f"Write {name}[{':, ' * elsewhere[0]}{label!r}]."
+            raise KeyError(f"Axis {number} of `{name}` has no label {label!r}. {way}")
+        parts[at] = list(map(texts.index, part)) if is_list else texts.index(part)
+    return tuple(parts) if isinstance(key, tuple) else parts[0]

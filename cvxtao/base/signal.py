@@ -12,7 +12,16 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Shape, as_array, as_flag, as_shape, frozen, is_real
 from cvxtao.base.dask_arrays import as_dask_slots, is_dask, loaded
-from cvxtao.base.labels import Axes, Axis, entry_name, is_counting, unlabelled, unstacked, usable
+from cvxtao.base.labels import (
+    Axes,
+    Axis,
+    by_position,
+    entry_name,
+    is_counting,
+    unlabelled,
+    unstacked,
+    usable,
+)
 from cvxtao.errors import ModelError
 
 
@@ -81,6 +90,9 @@ class Signal(cp.Parameter):  # type: ignore[misc]
             self._slots, self._axes = _by_columns(slots, values.columns)
         if slots is not None and not is_dask(slots):  # Chunks are checked when they are read.
             require_finite(self, self._slots, 0, index_of(self))
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(by_position(key, self._axes, self.name()))
 
 
 def _by_columns(slots: Any, columns: Any) -> tuple[Any, Axes]:
@@ -267,6 +279,9 @@ class Quantity(cp.Variable):  # type: ignore[misc]
 
     _axes: Axes
     _renewed: Callable[..., Quantity]
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(by_position(key, self._axes, self.name()))
 
 
 def averaged(average: Average | Quantity) -> cp.Expression:

@@ -31,6 +31,8 @@ _FIRST, _ROUNDS = 0.0617, 16
 def read_hard(statement: Statement, hard: Any, horizon: int | None) -> tuple[int, ...]:
     """Return the positions of the constraints that ``hard=`` lists."""
     keys = Keys(statement.constraints, are_copies=statement.is_copy)
+    if isinstance(hard, bool | np.bool_):
+        hard = statement.own_constraints if hard else []
     listed = [hard] if isinstance(hard, str | cp.Constraint) else list(hard)
     try:
         found = {keys.find(c if isinstance(c, str) else as_constraints([c])[0]) for c in listed}

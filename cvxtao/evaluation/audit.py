@@ -59,13 +59,13 @@ class Audit:
             if block.names is not None or names:
                 stop = count + len(block.actions)
                 names.append(numbered(count, stop) if block.names is None else block.names)
-            count, heading = count + len(block.actions), block.heading
+            count, heading, note = count + len(block.actions), block.heading, block.note
         if not count:
             raise ModelError("The schedule has no slots. Give it one row or more.")
         self.slots, self.draws = StoredSlots(store, count), np.vstack(draws)
         every = np.concatenate(invalid)
         breaches = Deferred(partial(self._breaches, every, recording, first))
-        self.validity = Validity(every, tuple(self._faults), dict(self._unchecked), breaches)
+        self.validity = Validity(every, tuple(self._faults), dict(self._unchecked), breaches, note)
         self.names = SlotNames(heading, np.concatenate(names)) if names else None
 
     def _invalid(self, actions: Array, draws: Indices, start: int) -> Indices:

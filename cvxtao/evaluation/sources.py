@@ -32,6 +32,7 @@ from cvxtao.tables.memory_table import MemoryTable, is_pandas, table_of_frame
 from cvxtao.tables.names import Names, numbered
 from cvxtao.tables.ordering import Setting
 from cvxtao.tables.table import Table
+from cvxtao.tables.workbook import is_workbook, table_of_workbook
 from cvxtao.timeline.chunks import DaskSlots
 from cvxtao.timeline.slots import BLOCK
 
@@ -153,7 +154,8 @@ def _of_a_table(
 def _as_table(source: Any, targets: list[Target]) -> Table:
     if is_pandas(source):
         return table_of_frame(source, [target.naming for target in targets])
-    return CsvTable(os.fsdecode(source), recogniser_of(targets))
+    path = os.fsdecode(source)
+    return (table_of_workbook if is_workbook(path) else CsvTable)(path, recogniser_of(targets))
 
 
 def _table_of(slots: Any, target: Target, model: Model) -> Table | None:
@@ -206,7 +208,7 @@ def _side_by_side(
     setting: Setting,
 ) -> Iterator[LogBlock]:
     """Join the decisions. Tables that name their slots must name the same ones."""
-    names, heading, owner = None, "slot", None
+    names, heading, owner, note = None, "slot", None, ""
     if not all(isinstance(slots, str | os.PathLike) or is_pandas(slots) for slots in given):
         setting = replace(setting, meets_unnamed=setting.meets_unnamed or not setting.recorded)
     for position, (table, target) in enumerate(zip(tables, targets, strict=True)):
@@ -218,6 +220,7 @@ def _side_by_side(
         for block in blocks:
             done, start = done + len(block.actions), done
             parts.append(numbered(start, done) if block.names is None else block.names)
+        note = note or blocks[0].note
         is_listed = not (table.is_file or is_pandas(given[position]))
         given[position] = np.vstack([block.actions for block in blocks])
         if is_listed:
@@ -235,7 +238,8 @@ def _side_by_side(
     done = 0
     for block in _of_arrays(given, model):
         done, start = done + len(block.actions), done
-        yield block if names is None else replace(block, names=names[start:done], heading=heading)
+        own_names = None if names is None else names[start:done]
+        yield replace(block, names=own_names, heading=heading, note=note)
 
 
 def _by_position(schedule: Mapping[Any, Any], model: Model) -> list[Any]:

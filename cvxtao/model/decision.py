@@ -11,7 +11,7 @@ import numpy as np
 from cvxtao.base import internals
 from cvxtao.base.arrays import Array, as_shape
 from cvxtao.base.checks import as_constraints, check_structure
-from cvxtao.base.labels import Axes, Axis, Naming, read_labels, unlabelled
+from cvxtao.base.labels import Axes, Axis, Naming, by_position, read_labels, unlabelled
 from cvxtao.base.matching import merged
 from cvxtao.base.parameters import leaves, value_of
 from cvxtao.base.printing import quoted
@@ -37,7 +37,8 @@ Rules = Callable[[cp.Variable], Any]
 class Decision(cp.Variable):  # type: ignore[misc]
     """The time average of an action that is chosen from a set in every slot.
 
-    It is a ``cp.Variable`` with the set's shape, and goes wherever one does.
+    It is a ``cp.Variable`` with the set's shape, and goes wherever one does. Its subscripts may be
+    labels, as in ``duty["Ann", "night"]``.
 
     Parameters
     ----------
@@ -70,6 +71,9 @@ class Decision(cp.Variable):  # type: ignore[misc]
         if self._is_labelled:
             self.set, self._axes = _relabelled(set, self._axes, f"The set of `{self.name()}`")
         self._extension = _read_extension(self, extended)
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(by_position(key, self._axes, self.name()))
 
 
 def _relabelled(members: DecisionSet, axes: Axes, what: str) -> tuple[DecisionSet, Axes]:

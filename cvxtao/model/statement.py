@@ -14,6 +14,7 @@ from cvxtao.base.checks import as_constraints, check_structure, named
 from cvxtao.base.parameters import Freezer, Values, has_parameters, leaves, value_of
 from cvxtao.base.printing import quoted
 from cvxtao.base.signal import Average, Quantity, Signal, averaged, require_aligned
+from cvxtao.base.text import printable
 from cvxtao.base.tracing import Tracer
 from cvxtao.errors import ModelError
 from cvxtao.model.average import require_averaged
@@ -129,6 +130,31 @@ class Statement:
         """Those that no queue added."""
         added = {stability_of(queue).id for queue in self.rules.queues}
         return [constraint for constraint in self.constraints if constraint.id not in added]
+
+    def as_text(self) -> str:
+        """Show the whole model, with a line for each of its parts."""
+
+        def line(item: Any) -> str:
+            label = getattr(item, "label", None) if isinstance(item, cp.Constraint) else None
+            return (f"{printable(label, 60)}: " if label else "") + quoted(item, 200)
+
+        parts = {
+            "on average": list(map(line, self.own_constraints)),
+            "in every slot": [
+                line(rule) if isinstance(rule, cp.Constraint) else text
+                for rule, text in zip(self.rules.given, self.rules.texts, strict=True)
+            ],
+            "decisions": [f"{d.name()} in {d.set!r}" for d in self.decisions],
+            "states": [state.name() for state in self.transitions.states],
+            "signals": [signal.name() for signal in self.signals],
+        }
+        lines = [printable(self.title, 200)] if self.title else []
+        lines.append(quoted(self.leximin or self.objective, 200))
+        for title, items in parts.items():
+            lines += (
+                [f"  {title:<14}{items[0]}", *(" " * 16 + i for i in items[1:])] if items else []
+            )
+        return "\n".join(lines)
 
     def tracer(self) -> Tracer:
         """Return what knows the labels that each signal's entries meet."""

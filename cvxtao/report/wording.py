@@ -265,6 +265,7 @@ def caveats(summary: Summary) -> list[str]:
     """Say what was not checked, and what was assumed."""
     details, notes = summary.details, []
     if details.validity is not None:
+        notes += [details.validity.note] * bool(details.validity.note)
         notes += [
             f"In {counted(count, 'slot')}, {printable(name, 60)} was not checked, as its set "
             "cannot tell whether they are allowed."

@@ -153,12 +153,15 @@ class Validity:
         By the name of a decision, the number of slots whose membership its set cannot tell.
     breaches : callable
         Returns them rule by rule, and set by set.
+    note : str
+        How the slots were made of a log, if that was not plain.
     """
 
     invalid: Indices
     faults: tuple[tuple[int, str], ...]
     unchecked: Mapping[str, int]
     breaches: Deferred[list[Breaches]]
+    note: str = ""
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,9 @@ def with_breaches(
     faults = tuple(
         (slot, "; ".join(dict.fromkeys(told[slot]))) for slot in sorted(told)[:EXPLAINED]
     )
-    return Validity(invalid, faults, before.unchecked, Deferred(lambda: before.breaches() + found))
+    return replace(
+        before, invalid=invalid, faults=faults, breaches=Deferred(lambda: before.breaches() + found)
+    )
 
 
 def breaches_of(summary: Summary) -> tuple[Breach, ...]:

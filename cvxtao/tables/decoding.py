@@ -50,7 +50,9 @@ def _encoding(path: str) -> str:
     with open(path, "rb") as file:
         head = file.read(4096)
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ModelError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+        raise ModelError(
+            f"{path} is a workbook or an archive, not text. Save it as .xlsx or as CSV."
+        )
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding

@@ -10,6 +10,7 @@ from typing import Any
 
 from cvxtao.errors import ModelError
 from cvxtao.tables.decoding import chunks_of, lines_of
+from cvxtao.tables.instants import kind_of
 from cvxtao.tables.quotes import Quotes
 
 DELIMITERS = ",;\t|"
@@ -74,14 +75,25 @@ def _candidate(
             ends.append(reader.line_num)
     if not rows:
         return None
+    top, known = header_of(rows, recognise)
+    dialect = Dialect(delimiter, is_padded, ends[top], rows[top], rows[top + 1 :])
+    is_trailing = lines[ends[top] - 1].rstrip("\r\n").endswith(delimiter)  # After a lone column.
+    return (known, 0 if is_padded else len(rows[top]), is_trailing), dialect
+
+
+def header_of(rows: list[list[str]], recognise: Recogniser) -> tuple[int, int]:
+    """Return which of the first rows is the header, and how many of its cells are known.
+
+    Under a header of dates, every cell counts as known.
+    """
     later = sorted(map(len, rows[len(rows) // 2 :]))
     counts = [recognise(cells) for cells in rows[: _TITLE_ROWS + 1]]
 
-    def likeness(row: int) -> tuple[bool, bool, int]:
+    def likeness(row: int) -> tuple[bool, bool, bool, int]:
         """Labels do not count, as the slots may hold them too. A title is a narrow row."""
-        return counts[row][0] > 1, len(rows[row]) >= later[len(later) // 2], counts[row][0]
+        is_dated = len(rows[row]) > 2 and kind_of(rows[row][:20]) == "date"
+        leads = is_dated and not any(map(sum, counts[: row + 1]))  # Its slots go across.
+        return counts[row][0] > 1, len(rows[row]) >= later[len(later) // 2], leads, counts[row][0]
 
     top = max(range(len(counts)), key=likeness)
-    dialect = Dialect(delimiter, is_padded, ends[top], rows[top], rows[top + 1 :])
-    is_trailing = lines[ends[top] - 1].rstrip("\r\n").endswith(delimiter)  # After a lone column.
-    return (sum(counts[top]), 0 if is_padded else len(rows[top]), is_trailing), dialect
+    return top, sum(map(len, rows)) if likeness(top)[2] else sum(counts[top])

@@ -1,14 +1,19 @@
 """The ways in which a table's headings can name a decision."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from cvxtao import sets
 from cvxtao.base.labels import Naming
 from cvxtao.sets.assignment import Assignment
-from cvxtao.sets.base import DecisionSet
+from cvxtao.sets.base import DecisionSet, entries_of, is_binary, is_chance, is_varying, listing_of
+from cvxtao.sets.entrywise import Grid
+from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import alternatives
 from cvxtao.sets.selection import OneHot
+from cvxtao.tables.cells import is_whole
 from cvxtao.tables.columns import (
     DECISION,
     SLOT,
@@ -20,8 +25,10 @@ from cvxtao.tables.columns import (
 from cvxtao.tables.dialect import Recogniser
 from cvxtao.tables.instants import UNITS
 from cvxtao.tables.matching import MISSING, Lookup, folded
+from cvxtao.tables.table import Table
 
 _TIMES = {SLOT, "t", "step", "round", *UNITS}
+_IDENTIFIERS = {"id", "no", "nr", "number", "code", "key", "ref"}
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,35 @@ class Target:
     members: DecisionSet
 
     @property
+    def is_zero_one(self) -> bool:
+        """Whether every entry of every action is 0 or 1."""
+        return all(map(_is_zero_one, alternatives(self.members)))
+
+    @property
+    def widest(self) -> DecisionSet | None:
+        """A set that holds every slot's actions and has no signals, if one is at hand."""
+        members = self.members
+        if isinstance(members, OneHot):
+            return OneHot(members.shape)
+        return None if is_varying(members) or is_chance(members) else members
+
+    @property
     def choice_axes(self) -> list[int]:
         """The axes whose labels a cell may hold, in the place of a run of zeros and a one."""
         parts = alternatives(self.members)
         if all(isinstance(part, OneHot) for part in parts):
             return [len(self.naming.axes) - 1]
         return [1, 0] if all(isinstance(part, Assignment) for part in parts) else []
+
+
+def _is_zero_one(members: DecisionSet) -> bool:
+    if isinstance(members, Points):
+        return is_binary(members.points)
+    if entries_of(members) is not None:
+        return True
+    if isinstance(members, Grid):
+        return is_binary(listing_of(members).members) and listing_of(members).members.size > 0
+    return isinstance(members, sets.SpanningTrees)  # Last, as naming it imports NetworkX.
 
 
 @dataclass(frozen=True)
@@ -92,3 +122,12 @@ def recogniser_of(targets: Sequence[Target]) -> Recogniser:
         return sum(headings.find(cell) != MISSING for cell in others), len(set(cells)) - len(others)
 
     return recognise
+
+
+def is_an_identifier(table: Table, column: int) -> bool:
+    """Say whether a column numbers its rows, or something else, as an export's keys do."""
+    cells, words = table.sample(column), re.split(r"[\W_]+", folded(table.headings[column]))
+    is_named = bool(_IDENTIFIERS.intersection(words)) or table.headings[column].endswith(
+        ("Id", "ID")
+    )
+    return all(map(is_whole, cells)) and (is_named or len(set(cells)) == len(cells) > 3)

@@ -1,18 +1,22 @@
 """Tells a table's layout from its headings, and sees that no column is dropped unnoticed."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
 from cvxtao.base.labels import Naming
-from cvxtao.errors import warn
+from cvxtao.errors import ModelError, warn
 from cvxtao.tables.cells import is_number
 from cvxtao.tables.columns import DECISION, SLOT, VALUE, axis_headings, long_headings
-from cvxtao.tables.headings import Target, names_a_time
+from cvxtao.tables.headings import Target, is_an_identifier, names_a_time
+from cvxtao.tables.instants import kind_of
 from cvxtao.tables.log import LogBlock
 from cvxtao.tables.long import LongReader
-from cvxtao.tables.long_columns import long_columns
+from cvxtao.tables.long_columns import long_columns, may_be_values
 from cvxtao.tables.matching import MISSING, Lookup, folded
 from cvxtao.tables.ordering import Setting, ordered
+from cvxtao.tables.sheet_slots import has_dates_across, sheet_blocks
+from cvxtao.tables.shifts import shift_blocks
 from cvxtao.tables.table import Table, listed
 from cvxtao.tables.wide import NOBODY, wide_slots
 from cvxtao.tables.wide_columns import (
@@ -23,11 +27,42 @@ from cvxtao.tables.wide_columns import (
     slot_columns,
 )
 
+# So many numbers are held back, in case a later cell shows that the table is a sheet.
+_MOST_HELD = 1 << 24
+
 
 def blocks_of_table(
     table: Table, targets: Sequence[Target], setting: Setting, ignored: Sequence[Naming] = ()
 ) -> Iterator[LogBlock]:
-    """Yield the slots of some decisions. A wide table may have columns for what is ``ignored``."""
+    """Yield the slots of some decisions. A wide table may have columns for what is ``ignored``.
+
+    A table of one decision that is in neither of our layouts may be a sheet.
+    """
+    if len(targets) > 1 or not targets[0].is_zero_one:
+        return _in_our_layouts(table, targets, setting, ignored)
+    if (shifts := shift_blocks(table, targets[0], setting)) is not None:
+        return shifts
+    if has_dates_across(table) and not _has_dated_labels(targets[0]):
+        return sheet_blocks(table, targets[0], setting) or _in_our_layouts(
+            table, targets, setting, ignored
+        )
+    held, size = [], 0
+    try:
+        blocks = _in_our_layouts(table, targets, setting, ignored)
+        while size < _MOST_HELD and (block := next(blocks, None)) is not None:
+            held.append(block)
+            size += block.actions.size
+        return itertools.chain(held, blocks)
+    except ModelError as error:
+        refusal = error
+    if (sheet := sheet_blocks(table, targets[0], setting)) is None:
+        raise refusal
+    return sheet
+
+
+def _in_our_layouts(
+    table: Table, targets: Sequence[Target], setting: Setting, ignored: Sequence[Naming]
+) -> Iterator[LogBlock]:
     namings, is_alone = [target.naming for target in targets], len(targets) == 1
     words, ours = set(map(folded, table.headings)), set(map(folded, long_headings(namings)))
     if words in (ours, ours - {VALUE}) and len(words) > 1:
@@ -74,9 +109,13 @@ def blocks_of_table(
             cause = "the decision has no such entry, or another column holds it."
             raise table.error(cause, column=column)
     slots = slot_columns(table, free)
-    _warn_of_numbers(table, [column for column in free if column not in slots])
     headings = [table.headings[column] for column in slots]
-    return ordered(table, headings, wide_slots(table, placements, slots), setting)
+    blocks = ordered(table, headings, wide_slots(table, placements, slots), setting)
+    return _warning_of_numbers(blocks, table, targets, [c for c in free if c not in slots])
+
+
+def _has_dated_labels(target: Target) -> bool:
+    return any(kind_of(axis.texts[:200]) == "date" for axis in target.naming.axes)
 
 
 def _is_annotated(table: Table, labels: int, ours: set[str]) -> bool:
@@ -111,11 +150,11 @@ def _holds_labels(table: Table, target: Target) -> bool:
 
 def _long(table: Table, targets: Sequence[Target], setting: Setting) -> Iterator[LogBlock]:
     columns, free = long_columns(table, targets)
-    _warn_of_numbers(table, free)
     reader = LongReader(table, [target.naming for target in targets], columns)
     headings = [table.headings[column] for column in columns.slots]
     # The rows of a long table come in any order, so that sorting them is no news.
-    return ordered(table, headings, reader.slots(setting.recorded), Setting(setting.recorded))
+    blocks = ordered(table, headings, reader.slots(setting.recorded), Setting(setting.recorded))
+    return _warning_of_numbers(blocks, table, targets, free)
 
 
 def _over_numbers(table: Table, unused: Sequence[int]) -> list[str]:
@@ -131,8 +170,15 @@ def _over_numbers(table: Table, unused: Sequence[int]) -> list[str]:
     ]
 
 
-def _warn_of_numbers(table: Table, unused: Sequence[int]) -> None:
-    """Text is taken for notes, but numbers may be an entry that the model lacks."""
+def _warning_of_numbers(
+    blocks: Iterator[LogBlock], table: Table, targets: Sequence[Target], unused: Sequence[int]
+) -> Iterator[LogBlock]:
+    """Text and keys are taken for notes, but other numbers may be an entry that the model lacks."""
+    yield from blocks
+    if all(target.is_zero_one for target in targets):
+        unused = [
+            c for c in unused if may_be_values(table.sample(c)) and not is_an_identifier(table, c)
+        ]
     if headings := _over_numbers(table, unused):
         cause = f"the numbers under {listed(headings)} belong to no decision, and are left out."
         warn(UserWarning, f"{table.where()}: {cause}")

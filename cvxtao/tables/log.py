@@ -20,9 +20,12 @@ class LogBlock:
         The log's own name for each slot, such as a date, in UTF-8. `heading` says what they are.
     draws : array of int or None
         The scenario of each slot, with a column for each decision under chance, if that is known.
+    note : str
+        How the slots were made of the table, where a report should say so.
     """
 
     actions: Array
     names: NDArray[np.bytes_] | None = None
     heading: str = "slot"
     draws: Indices | None = None
+    note: str = ""

@@ -1,16 +1,11 @@
 """Matches the headings of a table to the long layout."""
 
+import contextlib
 from collections.abc import Sequence
 
-from cvxtao import sets
-from cvxtao.sets.base import DecisionSet, is_binary
-from cvxtao.sets.entrywise import Binary
-from cvxtao.sets.points import Points
-from cvxtao.sets.scenarios import alternatives
-from cvxtao.sets.unimodular import ZeroOneSet
 from cvxtao.tables.cells import is_number
 from cvxtao.tables.columns import DECISION, SLOT, VALUE, axis_headings
-from cvxtao.tables.headings import Target, names_a_time
+from cvxtao.tables.headings import Target, is_an_identifier, names_a_time
 from cvxtao.tables.long import LongColumns
 from cvxtao.tables.matching import MISSING, Lookup
 from cvxtao.tables.table import Table, listed, quoted
@@ -45,14 +40,29 @@ def long_columns(table: Table, targets: Sequence[Target]) -> tuple[LongColumns, 
     free = [column for column in free if column not in slots and column not in times]
     if value is None:
         for target in targets:
-            if not all(map(_is_zero_one, alternatives(target.members))):
+            if not target.is_zero_one:
                 cause = f"`{target.naming.name}` is not from a set of zeros and ones"
                 raise table.error(f"the column {VALUE!r} is missing, and {cause}.")
         for column in free:
-            if table.headings[column].strip() and any(map(is_number, table.sample(column))):
-                cause = f"it holds numbers. Head it {VALUE!r} if they are the values, or remove it."
+            cells = table.sample(column)
+            numbers = [cell for cell in cells if is_number(cell)]
+            is_other = is_an_identifier(table, column) or not may_be_values(numbers)
+            if table.headings[column].strip() and numbers and not is_other:
+                cause = (
+                    "it holds numbers, which are either the values or something else. Head it "
+                    f"{VALUE!r} if they are the values, or remove it."
+                )
                 raise table.error(cause, column=column)
     return LongColumns(slots, decision, axes, value), free
+
+
+def may_be_values(numbers: list[str]) -> bool:
+    """Say whether cells may be those of a 0/1 decision. Hours or pay are mostly above 1."""
+    large = 0
+    for cell in numbers:
+        with contextlib.suppress(ValueError):
+            large += float(cell.replace(",", ".")) > 1
+    return 2 * large <= len(numbers)
 
 
 def _named(table: Table, heading: str, axis: int) -> int | None:
@@ -94,11 +104,3 @@ def _other_slots(table: Table, free: list[int]) -> list[int]:
             f"{listed(table.headings)}."
         )
     return found
-
-
-def _is_zero_one(members: DecisionSet) -> bool:
-    if isinstance(members, Points):
-        return is_binary(members.points)
-    if isinstance(members, ZeroOneSet | Binary):
-        return True
-    return isinstance(members, sets.SpanningTrees)  # Last, as naming it imports NetworkX.

@@ -16,8 +16,15 @@ from cvxtao.tables.table import BLOCK, Rows, Table
 class MemoryTable(Table):
     """Columns of equal length, in which None stands for an empty cell."""
 
-    def __init__(self, title: str, headings: list[str], columns: list[Any]) -> None:
+    def __init__(
+        self,
+        title: str,
+        headings: list[str],
+        columns: list[Any],
+        places: Sequence[int] | None = None,
+    ) -> None:
         self._title, self.headings, self._columns = title, headings, columns
+        self._places = range(len(columns[0]) if columns else 0) if places is None else places
 
     def where(self, place: int | None = None) -> str:
         """Name a row by its position."""
@@ -32,7 +39,7 @@ class MemoryTable(Table):
         reader, count = NumberReader(self, "."), len(self._columns[0])
         height = max(64, BLOCK // len(self._columns))
         for start in range(0, count, height):
-            places, part = range(count)[start : start + height], slice(start, start + height)
+            places, part = self._places[start : start + height], slice(start, start + height)
             values = np.empty((len(places), len(numeric)))
             for position, column in enumerate(numeric):
                 cells = self._columns[column][part]

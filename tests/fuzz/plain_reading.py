@@ -80,7 +80,7 @@ def _wide(record, decisions):
     for (kind, *rest), cell in record.items():
         if kind == "entry":
             slot[rest[0]][rest[1]] = number(cell)
-        elif kind == "choice" and key(cell) != "-":
+        elif kind == "choice" and key(cell) not in ("-", *(("", "0") if rest[1] else ())):
             slot[rest[0]][position(cell, decisions[rest[0]][0]), *rest[1]] = 1
     return slot
 
@@ -96,6 +96,11 @@ def _long(records, decisions):
             int(number(when)) if is_counted else key(when) if _whole(when) is None else _whole(when)
         )
         name = names[position(record.get(("decision",), names[0]), names)]
+        if ("value",) not in record and not all(
+            key(record["axis", n]) for n in range(len(decisions[name]))
+        ):
+            slots.setdefault(when, _zeros(decisions))  # A shift that nobody took.
+            continue
         at = tuple(position(record["axis", n], axis) for n, axis in enumerate(decisions[name]))
         if (when, name, at) in seen:
             raise Unreadable("an entry twice")

@@ -2,10 +2,10 @@
 
 import pytest
 
-from tests.fuzz import checkpoints, logs
+from tests.fuzz import checkpoints, logs, rotas
 
 
-@pytest.mark.parametrize("fuzzer", [logs, checkpoints], ids=["logs", "checkpoints"])
+@pytest.mark.parametrize("fuzzer", [logs, rotas, checkpoints], ids=["logs", "rotas", "checkpoints"])
 def test_each_input_gives_the_right_data_or_one_of_our_errors(fuzzer, tmp_path):
     outcomes = {fuzzer.trial(seed, tmp_path).split()[1] for seed in range(40)}
     assert "refused" in outcomes
