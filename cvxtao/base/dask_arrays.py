@@ -11,6 +11,8 @@ from cvxtao.errors import ModelError
 
 # Chunks are merged up to this multiple of the longest, to get boundaries that all arrays have.
 _MERGED = 3
+# The index of a frame of up to so many rows is brought into memory, and names the slots.
+_MOST_NAMED = 1_000_000
 
 
 def is_dask(values: Any) -> bool:
@@ -19,7 +21,10 @@ def is_dask(values: Any) -> bool:
 
 
 def as_dask_slots(values: Any, what: str) -> tuple[Any, Any]:
-    """Return a Dask array of floats in chunks of whole slots, and one of their names or None."""
+    """Return a Dask array of floats in chunks of whole slots, and their index or None.
+
+    A long index is a Dask array too.
+    """
     is_frame = hasattr(values, "map_partitions")
     kinds = values.dtypes.items() if is_frame and values.ndim == 2 else [(None, values.dtype)]
     for heading, dtype in kinds:
@@ -44,16 +49,31 @@ def _of_a_frame(frame: Any) -> tuple[Any, Any]:
     import dask.array as da
 
     parts = frame.to_delayed()
-    lengths = dask.compute(*map(dask.delayed(len), parts))
+    lengths, firsts = zip(*dask.compute(*map(dask.delayed(_extent), parts)), strict=True)
 
     def stacked(read: Callable[[Any], Any], shape: tuple[int, ...], kind: type) -> Any:
         pairs = zip(map(dask.delayed(read), parts), lengths, strict=True)
         return da.concatenate([da.from_delayed(own, (n, *shape), kind) for own, n in pairs])
 
-    has_names = frame.index.dtype.kind not in "iu"
-    return stacked(_numbers, frame.shape[1:], float), stacked(
-        _names, (), object
-    ) if has_names else None
+    slots, starts = stacked(_numbers, frame.shape[1:], float), np.cumsum([0, *lengths])
+    # Rows are counted through the whole frame, or anew in each file.
+    if all(
+        first in (0, start) or not n
+        for first, start, n in zip(firsts, starts, lengths, strict=False)
+    ):
+        return slots, None
+    if len(slots) > _MOST_NAMED:
+        return slots, stacked(_names, (), object)
+    first, *others = dask.compute(*(part.index for part in parts))
+    return slots, first.append(others)
+
+
+def _extent(part: Any) -> tuple[int, int | None]:
+    """Return a partition's length, and its first number if its index just counts rows."""
+    index = part.index
+    if not len(index) or index.dtype.kind not in "iu" or index.name is not None:
+        return len(index), None
+    return len(index), int(index[0]) if (np.diff(index) == 1).all() else None
 
 
 def _numbers(part: Any) -> Any:
@@ -109,7 +129,9 @@ def mapped(function: Callable[[int, Any], Any], arrays: list[Any], edges: list[i
     for keys in ([chunk.key for chunk in run] for run in runs):
         part = cull(graph, keys)[0]
         # What is not a task is data, or a future whose data is on some worker already.
-        if not (seen.isdisjoint(part) and all(map(_is_work, part.values()))):
+        needs = {key for task in part.values() for key in getattr(task, "dependencies", ())}
+        is_whole = all(map(_is_work, part.values())) and {*keys, *needs} <= part.keys()
+        if not (is_whole and seen.isdisjoint(part)):
             break
         readers.append(_Reader(part, keys))
         seen.update(part)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     ----------
     values : array, memory map, Series or DataFrame, optional
         A recording, with one slot a row. A pandas index names the slots. A Dask array or DataFrame
-        stays where it is, and its slots are numbered.
+        stays where it is, and must give the same rows each time that it is read.
     shape : int or tuple of int, optional
         That of one slot's data. It is needed only without a recording, and is then () by default.
     name : str, optional
@@ -51,7 +52,8 @@ class Signal(cp.Parameter):  # type: ignore[misc]
     """
 
     _is_late = False
-    # Of a recording on Dask: its index, and its slots once a call has needed them in memory.
+    _index: Any
+    # Of a recording on Dask: a long index, and its slots once a call has needed them in memory.
     _dask_index: Any = None
     _loaded: Any = None
 
@@ -70,10 +72,10 @@ class Signal(cp.Parameter):  # type: ignore[misc]
             else None
         )
         name = own if name is None and isinstance(own, str) else name
-        slots = values
+        slots, index = values, getattr(values, "index", None) if hasattr(values, "iloc") else None
         if is_dask(values):
             what = f"The recording of {name or 'the signal'}"
-            slots, self._dask_index = as_dask_slots(values, what)
+            slots, index = as_dask_slots(values, what)
         slots = None if values is None else _as_slots(slots, name or "the signal")
         wanted = None if shape is None else as_shape(shape)
         if slots is not None and wanted is not None:
@@ -85,7 +87,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
         super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
         self._is_late = as_flag(late, "late")
-        self._index = values.index if hasattr(values, "iloc") and not is_dask(values) else None
+        self._index, self._dask_index = (None, index) if is_dask(index) else (index, None)
         if slots is not None and hasattr(values, "iloc") and values.ndim == 2:
             self._slots, self._axes = _by_columns(slots, values.columns)
         if slots is not None and not is_dask(slots):  # Chunks are checked when they are read.
@@ -221,7 +223,7 @@ def source_of(signal: Signal) -> Any:
 
 
 def dask_index_of(signal: Signal) -> Any:
-    """Return the index of a Dask frame as a Dask array, or None."""
+    """Return the index of a long Dask frame as a Dask array, or None."""
     return signal._dask_index  # noqa: SLF001
 
 
@@ -231,7 +233,9 @@ def recording_of(signal: Signal) -> Any:
         return source
     if signal._loaded is None:  # noqa: SLF001
         slots = loaded(source, f"The signal `{signal.name()}`")
-        require_finite(signal, slots, 0)
+        if (index := dask_index_of(signal)) is not None:
+            signal._index = sys.modules["pandas"].Index(index.compute())  # noqa: SLF001
+        require_finite(signal, slots, 0, index_of(signal))
         signal._loaded = frozen(slots)  # noqa: SLF001
     return signal._loaded  # noqa: SLF001
 

@@ -33,7 +33,7 @@ from cvxtao.tables.names import Names, numbered
 from cvxtao.tables.ordering import Setting
 from cvxtao.tables.table import Table
 from cvxtao.tables.workbook import is_workbook, table_of_workbook
-from cvxtao.timeline.chunks import DaskSlots
+from cvxtao.timeline.chunks import Chunks, DaskSlots
 from cvxtao.timeline.slots import BLOCK
 
 
@@ -65,33 +65,45 @@ def _in_memory(slots: Any) -> Any:
     )
 
 
-def arrays_of(schedule: Any, model: Model) -> list[Any] | None:
+def arrays_of(schedule: Any, chunks: Chunks) -> list[Any] | None:
     """Return each decision's slots where they are, if all are plain arrays or on Dask."""
+    model = chunks.model
     if isinstance(schedule, Result):
         layout, slots = contents_of(schedule.schedule)
         if not isinstance(slots, DaskSlots):
             return None
         return [slots.array[:, layout.spans[at]] for at in _positions_in(schedule, model)]
-    if is_dask(schedule) and hasattr(schedule, "columns") and len(model.namings) > 1:
-        return [_dask_table(schedule, naming) for naming in model.namings]
-    if not isinstance(schedule, Mapping) and len(model.namings) > 1:
+    if isinstance(schedule, Mapping):
+        given = _by_position(schedule, model)
+    elif len(model.namings) == 1 or _is_a_dask_frame(schedule):
+        given = [schedule] * len(model.namings)
+    else:
         return None
-    given = _by_position(schedule, model) if isinstance(schedule, Mapping) else [schedule]
     pairs = list(zip(given, model.namings, strict=True))
     if not all(is_dask(own) or _is_numeric(own) for own in given):
         return None
     if any(own.ndim == 1 and math.prod(naming.shape) > 1 for own, naming in pairs):
         return None  # It names what was chosen.
-    return [_dask_table(*pair) if is_dask(pair[0]) else _table(*pair) for pair in pairs]
+    found = [_dask_table(*pair) if is_dask(pair[0]) else (_table(*pair), None) for pair in pairs]
+    for (_, index), naming in zip(found, model.namings, strict=True):
+        if index is not None and not is_dask(index):
+            return None  # It is short enough to be put in order, as any table is.
+        if index is not None and len(index) == chunks.count:
+            chunks.require_index(naming.name, index)
+    return [table for table, _ in found]
+
+
+def _is_a_dask_frame(slots: Any) -> bool:
+    return is_dask(slots) and hasattr(slots, "map_partitions") and slots.ndim == 2
 
 
 def _is_numeric(slots: Any) -> bool:
     return type(slots) in (np.ndarray, np.memmap) and slots.dtype.kind in "biuf"
 
 
-def _dask_table(slots: Any, naming: Naming) -> Any:
-    """Return one decision's slots. A frame's columns go by the entries' names or labels."""
-    if hasattr(slots, "columns"):
+def _dask_table(slots: Any, naming: Naming) -> tuple[Any, Any]:
+    """Return one decision's slots and their index. A frame's columns go by names or labels."""
+    if _is_a_dask_frame(slots):
         size, own = math.prod(naming.shape), {str(heading): heading for heading in slots.columns}
         schemes = [[naming.entry(entry) for entry in range(size)]]
         schemes += [list(axis.texts) for axis in naming.axes if axis.length == size]
@@ -101,7 +113,8 @@ def _dask_table(slots: Any, naming: Naming) -> Any:
                 f"`{schemes[0][0]}`. Rename its columns, or give it as a Dask array."
             )
         slots = slots[[own[name] for name in fitting[0]]]
-    return _shaped(as_dask_slots(slots, f"The schedule of `{naming.name}`")[0], naming)
+    table, index = as_dask_slots(slots, f"The schedule of `{naming.name}`")
+    return _shaped(table, naming), index
 
 
 def with_own_names(names: SlotNames | None, schedule: Any) -> SlotNames | None:

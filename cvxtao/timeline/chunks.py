@@ -15,13 +15,14 @@ from cvxtao.base.dask_arrays import can_load, common_edges, is_dask, mapped
 from cvxtao.base.signal import (
     Signal,
     dask_index_of,
+    index_of,
     require_finite,
     require_one_index,
     source_of,
     without_recording,
 )
 from cvxtao.base.threads import in_parallel
-from cvxtao.errors import Error
+from cvxtao.errors import Error, ModelError
 from cvxtao.model.model import Model
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import Timeline
@@ -30,6 +31,11 @@ R = TypeVar("R")
 
 # The terms in one part of a chunk. A part's arrays then stay in a processor's cache.
 _PART = 1 << 19
+_CHANGED = (
+    "A signal on Dask gave other rows, or another order, than when it was first read. A shuffle, a "
+    "merge or set_index can do that, and so can files that are rewritten. Write the data to "
+    "Parquet or persist() it, and make the signal anew."
+)
 
 
 class Chunks:
@@ -48,18 +54,27 @@ class Chunks:
         self._sources = {s.id: source_of(s) for s in model.statement.signals} | dict(beside or {})
         self.count = len(next(iter(self._sources.values())))
         self.is_on_dask = any(map(is_dask, self._sources.values()))
+        # By its chunks' first slots, a checksum of the signals as they were first read.
+        self._checksums: dict[int, int] = {}
         self.can_load = all(map(can_load, self._sources.values()))
 
     def beside(self, more: Mapping[Any, Any]) -> "Chunks":
         """Return the same recording, with further arrays."""
-        return Chunks(self.model, self._sources | dict(more))
+        other = Chunks(self.model, self._sources | dict(more))
+        other._checksums = self._checksums
+        return other
 
     def map(self, function: Callable[[Timeline], R]) -> list[R]:
         """Return the function of each part, in order. Of several errors, raise the earliest."""
+        found: Any
         if self.is_on_dask:
             import dask
 
-            found = dask.compute(*self._delayed(_each_part, function))
+            sums, found = zip(*dask.compute(*self._delayed(_with_checksum, function)), strict=True)
+            if not self._checksums:
+                self._checksums.update(zip(self._edges, sums, strict=False))
+            elif (sum(sums) - sum(self._checksums.values())) % 2**64:
+                raise ModelError(_CHANGED)
         else:
             found = in_parallel(lambda at: _each_part(function, self.model, *at), self._in_memory)
         for error in (each for each in found if isinstance(each, Error)):
@@ -68,16 +83,34 @@ class Chunks:
 
     def checked_map(self, function: Callable[[Timeline], R]) -> list[R]:
         """Do the same, and first refuse a slot whose data is unusable."""
-        pairs = (((s.id, "index"), dask_index_of(s)) for s in self.model.statement.signals)
-        indexes = {key: index for key, index in pairs if index is not None}
-        return self.beside(indexes).map(partial(_checked, function))
+        return self.beside(self._indexes).map(partial(_checked, function))
+
+    def require_index(self, name: str, index: Any) -> None:
+        """Refuse a log's index, unless the signals have that one or none."""
+        if self._indexes:
+            self.beside(self._indexes | {("index", name): index}).map(_index_of)
+
+    @property
+    def _indexes(self) -> dict[Any, Any]:
+        """The signals' indexes, by their names. In memory they have been compared already."""
+        found = {}
+        for signal in self.model.statement.signals if self.is_on_dask else ():
+            if (index := dask_index_of(signal)) is not None:
+                found["index", signal.name()] = index
+            elif (index := index_of(signal)) is not None:
+                found["index", signal.name()] = index.to_numpy()
+        return found
 
     def slots(self, function: Callable[[Timeline], Array]) -> Slots:
         """Return the actions that a function gives each part. On Dask they stay unevaluated."""
         if self.is_on_dask:
             import dask.array as da
 
-            pairs = zip(self._delayed(_stacked, function), np.diff(self._edges), strict=True)
+            pairs = zip(
+                self._delayed(partial(_stacked, self._checksums), function),
+                np.diff(self._edges),
+                strict=True,
+            )
             width, empty = self.model.width, np.zeros((0, 0))
             blocks = [da.from_delayed(own, (int(n), width), meta=empty) for own, n in pairs]
             return DaskSlots(da.concatenate(blocks))
@@ -139,17 +172,43 @@ def _each_part(function: Callable[[Timeline], R], *chunk: Any) -> list[R] | Erro
         return error
 
 
-def _stacked(function: Callable[[Timeline], Array], *chunk: Any) -> Array:
+def _checksum(model: Model, first: int, data: dict[Any, Any]) -> int:
+    """Return a sum over the slots that depends on their order, and not on how they are chunked."""
+    total = 0
+    for signal in model.statement.signals:
+        values = np.asarray(data[signal.id], float)
+        rows = values.view(np.uint64).sum(axis=tuple(range(1, values.ndim)), dtype=np.uint64)
+        rows ^= rows >> np.uint64(32)
+        total += int(
+            rows @ (2 * np.arange(first, first + len(rows), dtype=np.uint64) + np.uint64(1))
+        )
+    return total % 2**64
+
+
+def _with_checksum(function: Callable[[Timeline], R], *chunk: Any) -> tuple[int, list[R] | Error]:
+    return _checksum(*chunk), _each_part(function, *chunk)
+
+
+def _stacked(
+    checksums: dict[int, int], function: Callable[[Timeline], Array], *chunk: Any
+) -> Array:
+    if checksums.get(chunk[1]) != _checksum(*chunk):
+        raise ModelError(_CHANGED)
     with np.errstate(all="ignore"):
         return np.vstack(list(map(function, _parts(*chunk))))
 
 
-def _checked(function: Callable[[Timeline], R], part: Timeline) -> R:
-    signals, data = part.model.statement.signals, dict[Any, Any](part.data)
-    indexes = [(s.name(), data[s.id, "index"]) for s in signals if (s.id, "index") in data]
+def _index_of(part: Timeline) -> None:
+    """Give a part the index that all of its arrays must have."""
+    data = dict[Any, Any](part.data)
+    indexes = [(key[1], own) for key, own in data.items() if isinstance(key, tuple)]
     require_one_index(indexes, part.first)
     part.index = _IndexFrom(indexes[0][1], part.first) if indexes else None
-    for signal in signals:
+
+
+def _checked(function: Callable[[Timeline], R], part: Timeline) -> R:
+    _index_of(part)
+    for signal in part.model.statement.signals:
         require_finite(signal, part.data[signal.id], part.first, part.index)
     part.require_usable()
     return function(part)

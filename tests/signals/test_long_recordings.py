@@ -3,6 +3,7 @@
 import os
 import pickle
 import threading
+from functools import partial
 from unittest import mock
 
 import cvxpy as cp
@@ -116,9 +117,8 @@ def test_the_first_nan_in_the_chunks_is_named(tmp_path):
 def test_frames_on_dask_must_have_one_index_and_hold_numbers():
     frame, on = costs(), tao.Decision(tao.sets.Binary())
     a, b = (dd.from_pandas(own, npartitions=3) for own in (frame.a, frame.b.shift(1, "min")))
-    problem = tao.Problem(cp.Minimize(tao.average((tao.Signal(a) - tao.Signal(b)) * on)))
     with pytest.raises(tao.ModelError, match="Give them one index"):
-        problem.plan()
+        tao.Problem(cp.Minimize(tao.average((tao.Signal(a) - tao.Signal(b)) * on))).plan()
     with pytest.raises(TypeError, match="column 'site'"):
         tao.Signal(dd.from_pandas(frame.assign(site="north")))
 
@@ -164,3 +164,44 @@ def test_losing_a_worker_in_mid_solve_changes_nothing():
         cluster.scheduler.add_plugin(killer := Killer())
         assert answers() == expected
         assert killer.lost.is_set()
+        kept = dd.from_pandas(pd.Series(np.arange(10.0)), npartitions=2).persist()
+        assert best_third(kept)[0].reference().value == pytest.approx(2.4)
+
+
+def dated(values):
+    return pd.Series(values, pd.date_range("2024", periods=len(values), freq="min"))
+
+
+def best_third(values):
+    on = tao.Decision(tao.sets.Binary(), name="on")
+    return tao.Problem(cp.Maximize(tao.average(tao.Signal(values) * on)), [on <= 0.3]), on
+
+
+@pytest.mark.parametrize("most_named", [0, 10**6], ids=["a long index", "a short one"])
+def test_logs_and_other_signals_must_have_the_dates_of_a_frame(most_named, monkeypatch):
+    monkeypatch.setattr(dask_arrays, "_MOST_NAMED", most_named)
+    gain = dated(np.random.default_rng(0).random(3000))
+    lazy, log = (
+        partial(dd.from_pandas, npartitions=3, sort=False),
+        1.0 * (gain > gain.quantile(0.7)),
+    )
+    problem, on = best_third(lazy(gain))
+    assert problem.evaluate(lazy(log.rename("on"))).status == "passed"
+    for late in (lazy(log.shift(1, "min")), log.shift(1, "min")):
+        with pytest.raises(tao.ModelError, match="Slot 0 is"):
+            problem.evaluate(late)
+    difference = tao.Signal(lazy(gain)) - tao.Signal(gain[::-1])
+    with pytest.raises(tao.ModelError, match="Give them one index"):
+        tao.Problem(cp.Maximize(tao.average(difference * on))).reference()
+
+
+def test_data_that_changes_between_passes_is_refused():
+    values = np.random.default_rng(0).random(3000)
+    problem, on = best_third(
+        da.arange(3000, chunks=1000).map_blocks(lambda at: values[at], dtype=float)
+    )
+    plan = problem.plan()
+    values[[5, 6]] = values[[6, 5]]
+    for call in (plan.schedule[on].compute, lambda: problem.evaluate(np.zeros(3000))):
+        with pytest.raises(tao.ModelError, match="other rows, or another order"):
+            call()
