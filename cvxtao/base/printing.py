@@ -1,5 +1,6 @@
 """Prints an expression on one short line, by its labels, with large data shown by its shape."""
 
+import re
 from typing import Any
 
 import cvxpy as cp
@@ -25,6 +26,15 @@ def quoted(item: Any, limit: int = 70) -> str:
         if len(text := _shown(item, depth)) <= limit:
             break
     return printable(text, limit)
+
+
+def without_data(text: str) -> str:
+    """Drop the shapes that stand for large data, for a reader who wants only a name."""
+    data = r"<[\dx]+ (?:numbers|matrix)>"
+    text = re.sub(rf"^{data} <= (.*)", r"the floor on \1", text)
+    text = re.sub(rf"(.*) <= {data}$", r"the limit on \1", text)
+    text = re.sub(rf"(.*) == {data}$", r"the target for \1", text)
+    return re.sub(data, "data", text)
 
 
 def atom_name(atom: Any) -> str:

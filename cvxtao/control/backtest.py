@@ -26,7 +26,7 @@ from cvxtao.results.duals import DualState
 from cvxtao.results.history import checkpoints, history_of, running_costs, running_totals
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.records import NO_REFERENCE
-from cvxtao.results.result import Result
+from cvxtao.results.result import Result, summary_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import DenseSlots, Slots, SlotStore, StoredSlots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
@@ -52,6 +52,11 @@ def backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Resu
 
     The search under rules has a ``limit``. If that is 0, there is no optimum at all.
     """
+    result = _backtest(state, instance, ahead, limit)
+    return replace(result, _details=replace(summary_of(result).details, is_backtest=True))
+
+
+def _backtest(state: State, instance: Instance, ahead: Any, limit: float) -> Result:
     recording, began = recording_to_test(instance), clock.now()
     marks = list(checkpoints(recording.count, 1 if state.stepper.backlogs else 4))
     known = None if ahead is None else RecordedAhead(state.stepper.readings, recording, ahead)

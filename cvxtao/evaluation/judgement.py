@@ -132,10 +132,9 @@ class Judgement:
     def _in_chunks(self, schedule: Any) -> Result | None:
         """Judge arrays where their chunks are, if they or the recording are long or on Dask."""
         instance = self.instance
-        if self.added or instance.chunks is None:
+        if self.added or (sifting := instance.sifting) is None or sifting.model is None:
             return None
-        tables = arrays_of(schedule, instance.of_a_slot)
-        if tables is None or (sifting := instance.sifting) is None or sifting.model is None:
+        if (tables := arrays_of(schedule, sifting.chunks)) is None:
             return None
         if len(tables[0]) != sifting.chunks.count and not len(tables[0]) % sifting.chunks.count:
             return None  # It plays the recording several times.

@@ -15,8 +15,16 @@ class Bar:
     mark: float | None = None
 
 
-#: Text, a bar, or several labels.
-Cell: TypeAlias = str | Bar | tuple[str, ...]
+@dataclass(frozen=True)
+class Mark:
+    """A cell of a rota's grid. Its style is a role's number, or "away"."""
+
+    text: str
+    style: int | str
+
+
+#: Text, a bar, a mark, or several labels.
+Cell: TypeAlias = str | Bar | Mark | tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """A table, of the kind "numbers" or "words"."""
+    """A table, of the kind "numbers", "words" or "grid"."""
 
     heading: Sequence[str]
     rows: Sequence[Row]
@@ -56,10 +64,11 @@ Block: TypeAlias = str | Table | Listing | Timeline | Panels
 
 @dataclass(frozen=True)
 class Section:
-    """Some blocks under a heading."""
+    """Some blocks under a heading. On a page, a folded one opens at a click."""
 
     heading: str
     blocks: Sequence[Block]
+    is_folded: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,3 +80,4 @@ class Document:
     tone: str
     figures: Sequence[tuple[str, str]]
     sections: Sequence[Section]
+    subtitle: str = ""

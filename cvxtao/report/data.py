@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from cvxtao.report.figures import versions
+from cvxtao.report.lottery_page import lottery_data
 from cvxtao.report.paths import paths_of
 from cvxtao.report.standings import standings
 from cvxtao.report.wording import verdict
+from cvxtao.results.lottery import Lottery
 from cvxtao.results.records import Comparison, Summary
 from cvxtao.results.validity import breaches_of
 
@@ -52,6 +54,13 @@ def comparison_as_json(comparison: Comparison) -> str:
             "verdict": " ".join(ranked.sentences),
             "results": results,
         }
+    )
+
+
+def lottery_as_json(lottery: Lottery) -> str:
+    """Return an optimum or a mixture, with all its members."""
+    return _dumped(
+        {"format_version": FORMAT_VERSION, **lottery_data(lottery), "versions": versions()}
     )
 
 

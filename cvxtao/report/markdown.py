@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 
 from cvxtao.report import sections
-from cvxtao.report.blocks import Block, Listing, Row, Section, Table
+from cvxtao.report.blocks import Block, Document, Listing, Row, Section, Table
 from cvxtao.report.figures import constraint_table
+from cvxtao.report.layout import document_of
 from cvxtao.report.side_by_side import comparison_document
 from cvxtao.results.records import Comparison, Summary
 
@@ -36,7 +37,10 @@ def _lines(block: Block) -> list[str]:
             for column in zip(*rows, strict=True)
             if column[0] or any(isinstance(cell, str) and cell for cell in column)
         ]
-        cells = [[str(cell) for cell in row] for row in zip(*columns, strict=True)]
+        cells = [
+            [", ".join(c) if isinstance(c, tuple) else str(c) for c in row]
+            for row in zip(*columns, strict=True)
+        ]
         return _table(cells, "---:" if block.kind == "numbers" else "---")
     return [_paragraph(block), ""] if isinstance(block, str) else []
 
@@ -58,12 +62,12 @@ _SECTIONS = (
 )
 
 
-def as_markdown(subject: Summary | Comparison) -> str:
+def as_markdown(subject: Summary | Comparison | Document) -> str:
     """Return the verdict and the tables, without the schedule."""
     if isinstance(subject, Summary):
-        document, leading = sections.document_of(subject, _SECTIONS), []
+        document, leading = document_of(subject, _SECTIONS), []
     else:
-        document = comparison_document(subject)
+        document = subject if isinstance(subject, Document) else comparison_document(subject)
         leading = _lines(Listing(document.figures))
     verdict = _escaped(" ".join(document.sentences))
     lines = [f"# {_escaped(document.title)}", "", f"**{verdict}**", "", *leading]

@@ -8,8 +8,10 @@ from importlib import resources
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.report.blocks import Document
+from cvxtao.report.course import course_figure
+from cvxtao.report.layout import page_of
 from cvxtao.report.plots import PANELS, canvas
-from cvxtao.report.sections import PAGE, document_of
 from cvxtao.report.side_by_side import comparison_document
 from cvxtao.report.wording import number
 from cvxtao.results.records import Comparison, Summary
@@ -17,7 +19,7 @@ from cvxtao.results.records import Comparison, Summary
 _SHADES = 25
 
 
-def as_html(subject: Summary | Comparison) -> str:
+def as_html(subject: Summary | Comparison | Document) -> str:
     """Fill in the template. Jinja escapes every value."""
     import jinja2
 
@@ -31,12 +33,17 @@ def as_html(subject: Summary | Comparison) -> str:
     )
     if isinstance(subject, Comparison):
         return render(document=comparison_document(subject))
-    return render(document=document_of(subject, PAGE), picture=partial(_picture, subject))
+    if isinstance(subject, Document):
+        return render(document=subject)
+    return render(document=page_of(subject), picture=partial(_picture, subject))
 
 
 def _picture(summary: Summary, name: str) -> dict[str, str]:
-    (draw, words), figure = PANELS[name], canvas(4.8, 3.3)
-    draw(figure.subplots(), summary)
+    if name == "course":
+        figure, words = course_figure(summary), "The data, actions, states and totals over time"
+    else:
+        (draw, words), figure = PANELS[name], canvas(4.8, 3.3)
+        draw(figure.subplots(), summary)
     return {"data": base64.b64encode(figure.svg()).decode(), "words": words}
 
 

@@ -82,6 +82,10 @@ def gap_panel(axes: Any, summary: Summary) -> None:
         _errors(
             axes, summary, "Distance to the dual bound", noise, lambda e, a: abs(a.value - e.bound)
         )
+    elif summary.details.relative_gap is not None and summary.optimum:
+        unit = abs(summary.optimum) / 100
+        title = "Size of the gap, in percent"
+        _errors(axes, summary, title, noise / unit, lambda _, average: abs(average.gap) / unit)
     else:
         _errors(axes, summary, "Size of the gap", noise, lambda _, average: abs(average.gap))
 

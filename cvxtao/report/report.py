@@ -8,30 +8,43 @@ from pathlib import Path
 
 from cvxtao.base.files import FilePath, replacing
 from cvxtao.base.returned import returned
-from cvxtao.report.data import as_json, comparison_as_json
+from cvxtao.report.blocks import Document
+from cvxtao.report.data import as_json, comparison_as_json, lottery_as_json
+from cvxtao.report.lottery_page import lottery_document
 from cvxtao.report.markdown import as_markdown
 from cvxtao.report.page import as_html
-from cvxtao.report.text import as_text, comparison_as_text
+from cvxtao.report.text import as_text, comparison_as_text, document_as_text
+from cvxtao.results.lottery import Lottery
 from cvxtao.results.records import Comparison, Summary
 
+Subject = Summary | Comparison | Lottery
 
-def _as_text(subject: Summary | Comparison) -> str:
+
+def _shown(subject: Subject) -> Summary | Comparison | Document:
+    return lottery_document(subject) if isinstance(subject, Lottery) else subject
+
+
+def _as_text(subject: Subject) -> str:
+    if isinstance(subject, Lottery):
+        return document_as_text(lottery_document(subject))
     return as_text(subject) if isinstance(subject, Summary) else comparison_as_text(subject)
 
 
-def _as_json(subject: Summary | Comparison) -> str:
+def _as_json(subject: Subject) -> str:
+    if isinstance(subject, Lottery):
+        return lottery_as_json(subject)
     return as_json(subject) if isinstance(subject, Summary) else comparison_as_json(subject)
 
 
-_FORMATS: dict[str, Callable[[Summary | Comparison], str]] = {
+_FORMATS: dict[str, Callable[[Subject], str]] = {
     ".txt": lambda subject: _as_text(subject) + "\n",
-    ".md": as_markdown,
+    ".md": lambda subject: as_markdown(_shown(subject)),
     ".json": _as_json,
-    ".html": as_html,
+    ".html": lambda subject: as_html(_shown(subject)),
 }
 
 
-def format_of(path: FilePath) -> Callable[[Summary | Comparison], str]:
+def format_of(path: FilePath) -> Callable[[Subject], str]:
     """Return what writes the format that a file's suffix names."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
@@ -41,9 +54,9 @@ def format_of(path: FilePath) -> Callable[[Summary | Comparison], str]:
 
 @returned
 class Report:
-    """The report on a result, or on several. It prints as text, and is a page in a notebook."""
+    """The report on results, an optimum or a mixture. It prints as text, and is a notebook page."""
 
-    def __init__(self, summary: Summary | Comparison) -> None:
+    def __init__(self, summary: Subject) -> None:
         self._summary = summary
 
     def write(self, path: FilePath) -> None:
@@ -59,7 +72,7 @@ class Report:
         return as_framed_page(self._summary)
 
 
-def as_framed_page(summary: Summary | Comparison) -> str:
+def as_framed_page(summary: Subject) -> str:
     """Return the page for a notebook. A frame keeps its styles to itself."""
-    page = html.escape(as_html(summary))
+    page = html.escape(as_html(_shown(summary)))
     return f'<iframe sandbox srcdoc="{page}" style="width:100%;height:48rem;border:0"></iframe>'

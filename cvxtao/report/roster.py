@@ -8,7 +8,7 @@ from cvxtao.base.arrays import Array, spans
 from cvxtao.base.labels import Axes, Naming, entry_labels
 from cvxtao.base.text import printable
 from cvxtao.report.blocks import Cell, Row, Table
-from cvxtao.report.wording import number, slot_name
+from cvxtao.report.wording import number, slot_label
 from cvxtao.results.records import Summary
 
 #: Past any of these, a table is harder to read than a timeline.
@@ -34,7 +34,7 @@ def roster_of(summary: Summary) -> Table | None:
     invalid = set() if details.validity is None else set(details.validity.invalid.tolist())
     rows = [
         Row(
-            [slot_name(summary, slot) + " invalid" * (slot in invalid)]
+            [slot_label(summary, slot) + " invalid" * (slot in invalid)]
             + [cells[position] for _, cells in columns],
             "bad" if slot in invalid else "plain",
         )

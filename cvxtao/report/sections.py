@@ -1,24 +1,25 @@
 """The sections of a report on one result. Each takes a denoised summary, and may have no blocks."""
 
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from cvxtao.base.text import printable
-from cvxtao.report.blocks import Bar, Block, Document, Listing, Panels, Row, Section, Table
-from cvxtao.report.denoising import broken_rows, denoised, gap_parts, regret_noise
+from cvxtao.report.blocks import Bar, Block, Listing, Panels, Row, Section, Table
+from cvxtao.report.denoising import broken_rows, gap_parts, regret_noise, zeroed
 from cvxtao.report.figures import figures, provenance, worst_rows
 from cvxtao.report.paths import paths_of
 from cvxtao.report.roster import roster_of
 from cvxtao.report.timeline import timeline_of
 from cvxtao.report.wording import (
     FAULTS_TOLD,
+    amount,
     counted,
-    growing,
     invalid_count,
+    is_proved,
+    like_the_gap,
     number,
-    sentences,
+    slot_label,
     slot_name,
 )
 from cvxtao.results.records import ScalarRows, Summary
@@ -30,6 +31,11 @@ _ENTRIES, _WORST_SLOTS = 40, 5
 MAX_RANKED, MAX_RANKED_NUMBERS = 2_000_000, 400_000_000
 
 CAUSES = ("Poor actions", "A poor mix of good actions", "Constraints left slack or broken")
+_PRICES = {
+    "optimum": "These are the prices of the optimum{}.",
+    "bound": "These are the prices of the bound{}, which relaxes the rules.",
+    "algorithm": "These are the algorithm's last estimates.",
+}
 
 
 def invalid_slots(summary: Summary) -> Section:
@@ -57,25 +63,36 @@ def sides(rows: ScalarRows, row: int) -> tuple[float, str, float]:
     return left, "exactly" if rows.equal[row] else "at most", right
 
 
+def shows_totals(summary: Summary) -> bool:
+    """Say whether the slots are a span of real time, whose totals a reader knows."""
+    return (
+        summary.details.call in ("plan", "evaluate", "controller")
+        or summary.details.course is not None
+    )
+
+
 def constraints(summary: Summary) -> Section:
-    """Each row as used against allowed, with its price."""
-    rows, lines = summary.details.rows(), []
+    """Each row as used against allowed, in all and for a slot, with its price."""
+    rows, lines, count = summary.details.rows(), [], len(summary.window)
     (chosen, note), broken = worst_rows(rows, ROWS), broken_rows(rows)
+    has_totals = shows_totals(summary) and any(each.has_total for each in rows.constraints)
     for row in chosen:
         (used, relation, allowed), is_broken = sides(rows, row), row in broken
-        state = "kept"
+        slots = count if has_totals and rows.constraints[rows.owner(row)].has_total else 0
+        state = "at the limit" if abs(used - allowed) <= rows.noise[row] else "kept"
         if rows.violations[row]:
-            state = (
-                f"{'broken' if is_broken else 'nearly: off'} by {number(rows.violations[row], 3)}"
-            )
-        elif abs(used - allowed) <= rows.noise[row]:
-            state = "at the limit"
+            miss = amount(rows.violations[row] * (slots or 1), 3) + " in all" * bool(slots)
+            state = f"{'broken' if is_broken else 'nearly: off'} by {miss}"
         top = max(used, allowed)
         has_bar = min(used, allowed) >= 0 and 0 < top < np.inf
+        totals = (
+            (amount(used * slots), f"{relation} {amount(allowed * slots)}") if slots else ("", "")
+        )
         cells = (
             printable(rows.label(row), 200),
-            number(used, 5),
-            f"{relation} {number(allowed, 5)}",
+            *totals * has_totals,
+            amount(used),
+            f"{relation} {amount(allowed)}",
             Bar(used / top, allowed / top) if has_bar else "",
             state,
             number(rows.multipliers[row], 4),
@@ -83,14 +100,47 @@ def constraints(summary: Summary) -> Section:
         lines.append(Row(cells, "bad" if is_broken else "plain"))
     if not lines:
         return Section("Constraints", [])
-    price = "A price is how much the optimum would improve for each unit that a limit is eased."
-    if summary.optimum is None or summary.details.call in ("run", "controller"):
-        price += " These are the algorithm's estimates."
+    source = _PRICES[summary.details.priced_by].format(
+        " in hindsight" * summary.details.is_in_hindsight
+    )
+    price = f"A price is what it would gain to ease a limit by one unit. {source}"
     if np.isnan(rows.multipliers).all():
         has_rules = summary.details.has_rules
         price = "This bound has no prices." if has_rules else "Prices need a reference."
-    table = Table(["constraint", "used", "allowed", "", "state", "price"], lines)
+    means = (
+        ["used in all", "allowed in all", "used a slot", "allowed a slot"]
+        if has_totals
+        else ["used", "allowed"]
+    )
+    table = Table(["constraint", *means, "", "state", "price"], lines)
     return Section("Constraints", [table, f"{note} {price}".strip()])
+
+
+def terms(summary: Summary) -> Section:
+    """The terms of the objective, such as each kind of penalty."""
+    details, heading = summary.details, "What the value is made of"
+    found = list(details.terms()) if details.terms else []
+    if details.switching is not None and (cost := details.switching.cost):
+        cost *= -1 if details.maximizes else 1
+        found = [*(found or [("the objective", summary.value - cost)]), ("starts and stops", cost)]
+    if not found:
+        return Section(heading, [])
+    top, count = max(abs(value) for _, value in found) or 1.0, len(summary.window)
+    totals = [count] * (details.has_total and not details.rule_variables)
+    rows = [
+        Row(
+            [
+                printable(name, 200),
+                *(amount(zeroed(value, 1e-9 * top) * n) for n in (*totals, 1)),
+                Bar(abs(value) / top),
+            ]
+        )
+        for name, value in found
+    ]
+    return Section(
+        heading,
+        [Table(["term", *["in all"] * len(totals), "a slot" if totals else "value", ""], rows)],
+    )
 
 
 def runs(summary: Summary) -> Section:
@@ -120,7 +170,8 @@ def states(summary: Summary) -> Section:
     count = sum(math.prod(naming.shape) for naming in summary.details.states)
     rest = [f"These are {len(names)} of {count:,}."] * (count > len(names))
     table = Table(["state", "start", "least", "mean", "greatest", "end"], rows)
-    return Section("States", [Panels(["states"]), table, *rest])
+    plot = [Panels(["states"])] * (summary.details.course is None)
+    return Section("States", [*plot, table, *rest])
 
 
 def queues(summary: Summary) -> Section:
@@ -161,14 +212,17 @@ def levels(summary: Summary) -> Section:
 def gap_causes(summary: Summary) -> Section:
     """The three parts of the gap, and the slots that add most to the first."""
     heading, parts = "Where the gap comes from", gap_parts(summary)
-    if parts is None or not any(parts):
+    if parts is None or not any(parts) or is_proved(summary):
         return Section(heading, [])
     top = max(map(abs, parts))
     rows = [
-        Row([cause, number(part, 4), Bar(abs(part) / top)], "bad" if part < 0 else "plain")
+        Row(
+            [cause, like_the_gap(summary, part), Bar(abs(part) / top)],
+            "bad" if part < 0 else "plain",
+        )
         for cause, part in zip(CAUSES, parts, strict=True)
     ]
-    rows.append(Row(["The gap, their sum", number(summary.gap, 4), ""]))
+    rows.append(Row(["The gap, their sum", like_the_gap(summary, summary.gap or 0.0), ""]))
     words = "An action is poor if another on offer costs less at the optimal prices."
     if summary.details.switching is not None and summary.details.switching.cost:
         words += " The cost of switching counts as a poor mix."
@@ -190,7 +244,9 @@ def _worst_slots(summary: Summary) -> list[Block]:
     # Regrets that differ only by the error of the prices are ties, and go in the order of time.
     shares = np.round(regret[poor] / regret.max(), 5)
     rows = [
-        Row([slot_name(summary, window[at]), number(regret[at], 4), Bar(regret[at] / regret.max())])
+        Row(
+            [slot_label(summary, window[at]), number(regret[at], 4), Bar(regret[at] / regret.max())]
+        )
         for at in poor[np.argsort(-shares, kind="stable")[:_WORST_SLOTS]].tolist()
     ]
     return [
@@ -211,44 +267,3 @@ def convergence(summary: Summary) -> Section:
     names = names if summary.details.is_exact else names[1:]  # There is no bound to be near.
     has_iterated = summary.engine not in ("planner", "none")
     return Section("Convergence", [Panels(names)] * has_iterated)
-
-
-#: The sections of the page, in order.
-PAGE = (
-    invalid_slots,
-    schedule,
-    queues,
-    states,
-    constraints,
-    levels,
-    runs,
-    gap_causes,
-    computation,
-    convergence,
-)
-
-
-def _tone(summary: Summary) -> str:
-    if summary.status == "failed" or summary.details.is_within is False or invalid_count(summary):
-        return "bad"
-    if growing(summary):
-        return "bad"
-    is_kept_plan = summary.details.call == "plan" and summary.status == "completed"
-    return "good" if is_kept_plan or summary.status in ("converged", "passed") else "plain"
-
-
-def document_of(summary: Summary, sections: Sequence[Callable[[Summary], Section]]) -> Document:
-    """Return the report with those of these sections that have something to show."""
-    summary = denoised(summary)
-    leading = [("objective", summary.details.objective), ("value", number(summary.value, 5))]
-    if summary.optimum is not None:
-        leading += [("optimum", number(summary.optimum, 5)), ("gap", number(summary.gap, 3))]
-    elif summary.gap is not None:
-        leading += [("bound", number(summary.bound, 5)), ("gap at most", number(summary.gap, 3))]
-    return Document(
-        title=printable(summary.details.title or "Gap report", 200),
-        sentences=sentences(summary),
-        tone=_tone(summary),
-        figures=leading,
-        sections=[made for section in sections if (made := section(summary)).blocks],
-    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxtao.base.arrays import Array, join
 from cvxtao.base.text import printable
-from cvxtao.report.wording import slot_name
+from cvxtao.report.wording import slot_label
 from cvxtao.results.records import Summary
 
 _COLUMNS = 120
@@ -77,7 +77,7 @@ def timeline_of(summary: Summary, most: int) -> Timeline:
         averages=np.where(np.abs(averages) <= 1e-13 * (high - low), 0.0, averages),
         invalid=np.sign(np.diff(np.searchsorted(invalid, edges + window.start))).astype(float),
         slots=window[:count],
-        ends=(slot_name(summary, window[0]), slot_name(summary, window[count - 1])),
+        ends=(slot_label(summary, window[0]), slot_label(summary, window[count - 1])),
         note=_note(len(window), count, columns, len(shown), rest),
     )
 

@@ -1,10 +1,12 @@
 """The sentences that every kind of report shares."""
 
+import re
+
 import numpy as np
 
 from cvxtao.base.text import percent, printable
 from cvxtao.report.denoising import broken_rows, denoised
-from cvxtao.results.records import NO_REFERENCE, PROVED_UNDER_RULES, TOOK_HALF, Summary
+from cvxtao.results.records import NO_REFERENCE, PROVED_UNDER_RULES, TOOK_HALF, SlotNames, Summary
 
 _STOPS = {
     "step_limit": "Not converged: stopped at the step limit",
@@ -35,6 +37,39 @@ def slot_name(summary: Summary, slot: int) -> str:
     return f"{slot:,} ({printable(names[slot - summary.window.start], 40)})"
 
 
+def slot_label(summary: Summary, slot: int) -> str:
+    """Give a slot's own name, or else its number."""
+    if (names := summary.details.slot_names) is None:
+        return f"{slot:,}"
+    name = re.sub(r"(\d:\d\d):00\b", r"\1", names[slot - summary.window.start])
+    return printable(name.removesuffix(" 00:00") if _has_only_days(names) else name, 40)
+
+
+def _has_only_days(names: SlotNames) -> bool:
+    return all(name.endswith(b" 00:00:00") for name in names.encoded[:3].tolist())
+
+
+def amount(value: float | None, digits: int = 5) -> str:
+    """Show a number as a page does, with separators and no exponent for a large one."""
+    if value is None or not 1000 <= abs(value) < 1e15:
+        return number(value, digits)
+    decimals = max(digits - len(str(int(abs(value)))), 0)
+    return f"{value:,.{decimals}f}".rstrip("0" * bool(decimals)).removesuffix(".")
+
+
+def like_the_gap(summary: Summary, part: float) -> str:
+    """Show a part of the gap in percent wherever the gap is shown so."""
+    relative = summary.details.relative_gap
+    if not (relative and summary.gap):
+        return number(part, 2 if part == summary.gap else 3)
+    return "-" * (part < 0) + percent(abs(part * relative / summary.gap))
+
+
+def is_proved(summary: Summary) -> bool:
+    """Say whether no plan of its length is better."""
+    return summary.details.engine_reason.startswith("proved")
+
+
 def invalid_count(summary: Summary) -> int:
     """Count the slots that are not allowed."""
     return 0 if (validity := summary.details.validity) is None else validity.invalid.size
@@ -51,12 +86,18 @@ def verdict(summary: Summary) -> str:
     return " ".join(sentences(summary))
 
 
-def sentences(summary: Summary) -> list[str]:
-    """Return the verdict in sentences, the one that matters most first."""
-    summary = denoised(summary)
+def sentences(summary: Summary, *, for_a_page: bool = False) -> list[str]:
+    """Return the verdict in sentences, the one that matters most first.
+
+    On a page they hold no code, and leave the breaches to a table.
+    """
+    return [text.replace("`", "") for text in _sentences(denoised(summary), for_a_page)]
+
+
+def _sentences(summary: Summary, for_a_page: bool) -> list[str]:
     if summary.details.call == "evaluate":
         return [
-            *_of_a_log(summary),
+            *_of_a_log(summary, for_a_page),
             *of_rules(summary),
             *of_levels(summary),
             *_past_the_optimum(summary),
@@ -69,12 +110,20 @@ def sentences(summary: Summary) -> list[str]:
         stop = "Not converged" if summary.status == "step_limit" else _STOPS[summary.status]
         kind = "cycle" if summary.details.cyclic else "schedule"
         lead = f"{stop}: the {kind} of {counted(summary.steps, 'slot')}"
-    first = f"{lead} {_quality(summary)}{_keeping(summary)}."
-    is_best = summary.details.engine_reason == PROVED_UNDER_RULES and summary.gap != 0
-    proof = ["No plan of this length that keeps the rules is better."] * is_best
+    if for_a_page and summary.details.call == "controller":
+        kind = "backtest" if summary.details.is_backtest else "run"
+        lead = f"This {kind} of {counted(len(summary.window), 'slot')}"
+    keeping, rows = _keeping(summary), summary.details.rows
+    if for_a_page and summary.violation > 0 and (broken := broken_rows(rows())).size:
+        keeping = f" and breaks {printable(rows().label(int(broken[0]), in_words=True), 80)}"
+        keeping += f", with {counted(broken.size - 1, 'other row')}" * (broken.size > 1)
+    first = f"{lead} {_quality(summary)}{keeping}."
+    is_ruled = summary.details.engine_reason == PROVED_UNDER_RULES
+    is_best = (is_ruled or (for_a_page and is_proved(summary))) and summary.gap != 0
+    proof = [f"No plan of this length {'that keeps the rules ' * is_ruled}is better."] * is_best
     return [
         first,
-        *_breaches(summary),
+        *_breaches(summary, for_a_page),
         *proof,
         *of_rules(summary),
         *of_levels(summary),
@@ -83,9 +132,11 @@ def sentences(summary: Summary) -> list[str]:
     ]
 
 
-def _breaches(summary: Summary) -> list[str]:
+def _breaches(summary: Summary, for_a_page: bool) -> list[str]:
     if (validity := summary.details.validity) is None or not validity.faults:
         return []
+    if for_a_page:
+        return [f"It has {counted(invalid_count(summary), 'invalid slot')}."]
     slot, why = validity.faults[0]
     return [
         f"It has {counted(invalid_count(summary), 'invalid slot')}, which result.breaches lists. "
@@ -114,7 +165,7 @@ def of_rules(summary: Summary) -> list[str]:
             notes.append(f"The best plan that is known has the value {number(details.best_known)}.")
             beaten = (summary.value - details.best_known) * (-1 if details.maximizes else 1)
             if beaten > 0 and summary.status == "failed":
-                notes.append(f"It beats this schedule by {number(beaten, 3)}.")
+                notes.append(f"It beats this schedule by {like_the_gap(summary, beaten)}.")
     if details.has_added_rules and (summary.gap or 0) > 0:
         notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
     return notes
@@ -186,12 +237,12 @@ def _keeping(summary: Summary) -> str:
     return f" and keeps every {' and '.join(kept)}" if kept else ""
 
 
-def _of_a_log(summary: Summary) -> list[str]:
+def _of_a_log(summary: Summary, for_a_page: bool) -> list[str]:
     details, slots = summary.details, counted(len(summary.window), "slot")
     quality = _quality(summary)
     if summary.gap and np.isfinite(summary.gap + details.gap_tolerance):
         allowed = number(details.gap_tolerance, 2)
-        if details.relative_gap is not None and not is_bounded(summary):
+        if details.relative_gap is not None and (for_a_page or not is_bounded(summary)):
             allowed = percent(abs(details.gap_tolerance * details.relative_gap / summary.gap))
         side = (
             "within"
@@ -206,7 +257,8 @@ def _of_a_log(summary: Summary) -> list[str]:
     rows = details.rows()
     if (broken := broken_rows(rows)).size:
         worst = int(broken[0])
-        breach = f"breaks {printable(rows.label(worst), 80)} by {number(rows.violations[worst], 3)}"
+        name = printable(rows.label(worst, in_words=for_a_page), 80)
+        breach = f"breaks {name} by {number(rows.violations[worst], 3)}"
         if broken.size > 1:
             breach += f" (the worst of {broken.size:,} broken rows)"
         finding = f"{breach} and {quality}"
@@ -216,8 +268,8 @@ def _of_a_log(summary: Summary) -> list[str]:
         finding = quality + _keeping(summary)
     if details.validity is None or not (count := invalid_count(summary)):
         return [f"{summary.status.capitalize()}: the log of {slots} {finding}."]
-    faults = details.validity.faults[:FAULTS_TOLD]
-    rest = count - len(faults)
+    faults = () if for_a_page else details.validity.faults[:FAULTS_TOLD]
+    rest = 0 if for_a_page else count - len(faults)
     return [
         f"Failed: {count:,} of {slots} {'is' if count == 1 else 'are'} invalid.",
         *(f"Slot {slot_name(summary, slot)}: {printable(why, 400)}." for slot, why in faults),
@@ -254,7 +306,8 @@ def _past_the_optimum(summary: Summary) -> list[str]:
     ):
         return []
     causes = ["invalid slots"] * bool(invalid_count(summary))
-    causes += ["missed constraints"] * (summary.violation > 0)
+    is_missed = summary.violation > 0 and (not causes or broken_rows(details.rows()).size > 0)
+    causes += ["missed constraints"] * is_missed
     causes += ["left a backlog unserved"] * (details.waits is not None and not causes)
     if not causes:
         return ["Its value is past the optimum, which no schedule can keep up on average."]

@@ -14,19 +14,24 @@ from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_constraint
 from cvxtao.model.rules import ordinary_in
 from cvxtao.results.context import Context
+from cvxtao.results.course import course_of
 from cvxtao.results.duals import DualState
 from cvxtao.results.history import settling_step
+from cvxtao.results.loads import is_a_rota, loads_of
 from cvxtao.results.noise import multiplier_noise, noise_of, real_violation, with_inner_noise
 from cvxtao.results.outcome import Outcome
 from cvxtao.results.recorded import in_single_slots
-from cvxtao.results.records import Details, LevelRecord
+from cvxtao.results.records import Details, LevelRecord, Origin
 from cvxtao.results.regret import regret_of
 from cvxtao.results.result import Result
 from cvxtao.results.rows import all_multipliers, row_layout, scalar_rows_of
 from cvxtao.results.schedule import Schedule
+from cvxtao.results.terms import terms_of
 from cvxtao.results.validity import with_breaches
 from cvxtao.rules.rules import Assessment
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.timeline.slots import LeadingColumns
+from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Measurement
 from cvxtao.verdict.tolerance import Verdict
 
@@ -99,7 +104,12 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         rules=model.statement.rules.texts,
         states=tuple(model.state_namings),
         rule_variables=_rule_variables(model, found, assessment),
+        has_total=not model.statement.leximin and model.statement.objective.args[0].is_pwl(),
+        origin=Origin.of(model),
+        priced_by="algorithm" if outcome.duals else "bound" if ruled else "optimum",
     )
+    if context.call in ("plan", "evaluate", "controller") or ruled is not None:
+        details = _with_page_parts(details, model, outcome, found)
     model.publish(found.inputs)
     if assessment is not None:
         assessment.publish()
@@ -127,6 +137,33 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         _details=details,
         _duals=duals,
     )
+
+
+def _with_page_parts(
+    details: Details, model: Model, outcome: Outcome, found: Measurement
+) -> Details:
+    """Add what a page shows of a schedule that is meant to be used as it stands."""
+    recording, first, count = outcome.recording, outcome.recorded_from, len(outcome.window)
+    if model.statement.signals and recording is None:  # It was gone through in chunks.
+        return details
+    slots = outcome.slots.slots if isinstance(outcome.slots, LeadingColumns) else outcome.slots
+
+    def data() -> Timeline:
+        own = {} if recording is None else recording.cycled(first, count).data
+        return Timeline(model, own, count, cyclic=outcome.cyclic)
+
+    if recording is not None or details.states:
+        timeline = Timeline(
+            model,
+            {} if recording is None else recording.data,
+            count if recording is None else recording.count,
+        )
+        details = replace(
+            details, course=Deferred(partial(course_of, model, timeline, first, slots, count))
+        )
+    if is_a_rota(model, count) and details.call != "controller":
+        details = replace(details, loads=Deferred(lambda: loads_of(model, data())))
+    return replace(details, terms=Deferred(lambda: terms_of(model, data(), slots, found.inputs)))
 
 
 def _rule_variables(

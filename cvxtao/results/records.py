@@ -13,8 +13,14 @@ from numpy.typing import NDArray
 from cvxtao.base.arrays import Array, Indices, Mask, Shape
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
+from cvxtao.base.printing import without_data
 from cvxtao.base.returned import returned
 from cvxtao.dynamics.switching import Switching
+from cvxtao.model.model import Model
+from cvxtao.results.course import Course
+from cvxtao.results.loads import Loads
+from cvxtao.sets.mixed_integer import quotas_of
+from cvxtao.sets.quotas import Quotas
 from cvxtao.timeline.slots import LeadingColumns, Slots
 from cvxtao.verdict.breaches import Breaches
 
@@ -81,6 +87,9 @@ class ConstraintRecord:
     shape: Shape
     labels: list[str] | None
     is_floor: bool
+    has_total: bool = False
+    #: The first of its rows among those of the model, unless it is a cone.
+    first_row: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +124,8 @@ class ScalarRows:
         """Return the position of a row's constraint."""
         return int(np.searchsorted(self.starts, row, "right")) - 1
 
-    def label(self, row: int) -> str:
-        """Name a row."""
+    def label(self, row: int, *, in_words: bool = False) -> str:
+        """Name a row. One without a name goes by its formula, unless it must be ``in_words``."""
         index = self.owner(row)
         constraint = self.constraints[index]
         entry, at = row - int(self.starts[index]), ""
@@ -124,11 +133,9 @@ class ScalarRows:
             at = f"[{constraint.labels[entry]}]"
         elif math.prod(constraint.shape) > 1:
             at = str([int(i) for i in np.unravel_index(entry, constraint.shape)])
-        return (
-            f"{constraint.name} {at}".strip()
-            if constraint.name
-            else f"#{index + 1}{at} {constraint.text}"
-        )
+        if constraint.name or in_words:
+            return f"{constraint.name or f'constraint {index + 1}'} {at}".strip()
+        return f"#{index + 1}{at} {without_data(constraint.text)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,6 +281,20 @@ class Waits:
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """What the page of a mixture needs of its problem: the title, and each set's own limits."""
+
+    title: str | None
+    quotas: Deferred[list[Quotas | None]]
+
+    @staticmethod
+    def of(model: Model) -> Origin:
+        """Return that of a model."""
+        sets = [decision.set for decision in model.statement.decisions]
+        return Origin(model.statement.title, Deferred(lambda: list(map(quotas_of, sets))))
+
+
+@dataclass(frozen=True, eq=False)
 class Details:
     """What a report shows beyond the fields of a result.
 
@@ -344,6 +365,16 @@ class Details:
     #: The name and value of each scalar variable in those rules, such as a peak.
     rule_variables: tuple[tuple[str, float], ...] = ()
     states: tuple[Naming, ...] = ()
+    #: Whether the objective times the slots is a total, as it is for a piecewise-linear one.
+    has_total: bool = False
+    #: Whose the multipliers are: the "optimum", the "bound" or the "algorithm".
+    priced_by: str = "optimum"
+    is_backtest: bool = False
+    #: What only a page needs: the course over time, the objective's terms, and a rota's loads.
+    course: Deferred[Course] | None = None
+    terms: Deferred[tuple[tuple[str, float], ...]] | None = None
+    loads: Deferred[Loads] | None = None
+    origin: Origin = field(kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,28 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.base.deferred import Deferred
 from cvxtao.base.labels import Naming
+from cvxtao.base.printing import quoted
 from cvxtao.base.returned import returned
 from cvxtao.errors import ModelError
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
+from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_constraint
 from cvxtao.oracles.mixtures import joined
 from cvxtao.reference.folding import folded_optimum
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.reference.pool import Columns
 from cvxtao.results.duals import DualState
-from cvxtao.results.mixture import Mixture, as_mixture
-from cvxtao.results.rows import all_multipliers
+from cvxtao.results.lottery import Lottery, OptimumRecord
+from cvxtao.results.mixture import Mixture, as_mixture, lottery_of
+from cvxtao.results.records import Origin
+from cvxtao.results.rows import all_multipliers, scalar_rows_of
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.sets.base import DecisionSet, is_wholly_builtin, mixture_of
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.verdict.evaluator import Evaluator, Measurement
+
+if TYPE_CHECKING:
+    from cvxtao.report.report import Report
 
 
 @returned
@@ -62,6 +72,8 @@ class Reference:
     solver: str
     _duals: DualState = field(repr=False)
     _mixture: Callable[[], Mixture] = field(repr=False)
+    _has_mixture: bool = field(repr=False)
+    _record: Deferred[Lottery] = field(repr=False)
 
     def mixture(self) -> Mixture:
         """Write the optimal point as a mixture of at most dimension + 1 actions.
@@ -76,6 +88,17 @@ class Reference:
         """
         return self._mixture()
 
+    def report(self, *, seed: int | None = None) -> Report:
+        """Return the report on the optimum. It has that of `mixture`, wherever there is one."""
+        from cvxtao.report.report import Report
+
+        record = self._record()
+        if self._has_mixture:
+            record = replace(lottery_of(self.mixture(), seed), optimum=record.optimum)
+        elif seed is not None:
+            self.mixture()  # It says why there is nothing to draw from.
+        return Report(record)
+
 
 def as_reference(optimum: CertifiedOptimum) -> Reference:
     """Build the reference, and leave its point in the variables."""
@@ -87,11 +110,14 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         for index, part in enumerate(model.actions.sets)
     ]
     parts = [inputs[span] for span in model.actions.spans]
-    mixture = partial(_mixture_at, sources, parts, model.decisions, tuple(model.namings))
+    mixture = partial(
+        _mixture_at, sources, parts, model.decisions, tuple(model.namings), Origin.of(model)
+    )
     if model.statement.signals:
         sources, mixture = [], partial(_no_mixture)
     is_ours = all(isinstance(s, Columns) or is_wholly_builtin(s) for s in sources)
     multipliers = optimum.model_multipliers
+    accuracy = max(optimum.accuracy, optimum.levels.accuracy if optimum.levels else 0.0)
     model.publish(inputs)
     return Reference(
         value=optimum.value,
@@ -105,6 +131,10 @@ def as_reference(optimum: CertifiedOptimum) -> Reference:
         _duals=DualState.of(form, optimum.multipliers),
         # A user's own set may not pickle, so then a pickle holds the mixture in its place.
         _mixture=mixture if is_ours else Deferred(mixture),
+        _has_mixture=not model.statement.signals,
+        _record=_record(
+            model, optimum.at, lambda: multipliers, optimum.lower, accuracy, optimum.method
+        ),
     )
 
 
@@ -125,7 +155,37 @@ def as_ruled_reference(form: Form, ruled: RuledOptimum) -> Reference:
         solver="HIGHS",
         _duals=duals,
         _mixture=_no_mixture_under_rules,
+        _has_mixture=False,
+        _record=_record(model, best, multipliers, ruled.lower, ruled.accuracy, "search"),
     )
+
+
+def _record(
+    model: Model,
+    found: Measurement | None,
+    multipliers: Callable[[], tuple[Array, list[Any]]],
+    bound: float,
+    accuracy: float,
+    method: str,
+) -> Deferred[Lottery]:
+    def record() -> Lottery:
+        statement, rows, averages = model.statement, None, []
+        if found is not None:
+            noise = np.zeros(found.left.size)
+            rows = scalar_rows_of(Evaluator(model, None), found, None, noise, *multipliers())
+            averages = [found.inputs[span] for span in model.decisions.spans]
+        value, objective = (
+            None if found is None else model.sign * found.value,
+            statement.leximin or statement.objective,
+        )
+        figures = OptimumRecord(
+            quoted(objective), value, model.sign * bound, accuracy, method, rows
+        )
+        return Lottery(
+            statement.title, tuple(model.namings), averages, [], np.zeros(0), [], figures
+        )
+
+    return Deferred(record)
 
 
 def _no_mixture_under_rules() -> Mixture:
@@ -147,7 +207,8 @@ def _mixture_at(
     parts: list[Array],
     layout: Layout,
     namings: tuple[Naming, ...],
+    origin: Origin,
 ) -> Mixture:
     pairs = zip(sources, parts, strict=True)
     each = [s.mixture() if isinstance(s, Columns) else mixture_of(s, part) for s, part in pairs]
-    return as_mixture(joined(each), layout, namings)
+    return as_mixture(joined(each), layout, namings, origin)

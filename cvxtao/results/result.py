@@ -149,7 +149,8 @@ class Result:
         (array([0., 1.]), array([0.75, 0.25]))
         """
         layout, namings = contents_of(self.schedule)[0], self._details.namings
-        return as_mixture(frequencies(summary_of(self).slots), layout.first(len(namings)), namings)
+        mixed = frequencies(summary_of(self).slots)
+        return as_mixture(mixed, layout.first(len(namings)), namings, self._details.origin)
 
     def report(self) -> Report:
         """Return the full report, to print, to write to a file, or to show in a notebook."""

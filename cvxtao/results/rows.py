@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 
 from cvxtao.base.arrays import Array
+from cvxtao.base.labels import entry_labels
 from cvxtao.base.printing import quoted
 from cvxtao.base.text import printable
 from cvxtao.convex.minimize import minimize
+from cvxtao.model.decision import axes_of_expression
 from cvxtao.model.form import Form
 from cvxtao.model.keyed import Layout
+from cvxtao.model.model import Model
 from cvxtao.model.multipliers import model_rows
 from cvxtao.results.records import ConstraintRecord, ScalarRows
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.tolerance import Verdict
+
+_MOST_TRACED = 10_000
 
 
 def all_multipliers(form: Form, multipliers: Array, solver: str | None) -> tuple[Array, list[Any]]:
@@ -66,9 +71,12 @@ def scalar_rows_of(
             isinstance(place, slice) and is_fixed[0][place].all() and not is_fixed[1][place].all()
         )
         name, labels = item.label and printable(item.label, 80), model.row_labels(index)
-        constraints.append(
-            ConstraintRecord(quoted(item), name, layout.shapes[index], labels, bool(is_floor))
-        )
+        first = place.start if isinstance(place, slice) else None
+        has_total = first is not None and all(side.is_pwl() for side in item.args)
+        if labels is None and first is not None and 1 < item.size <= _MOST_TRACED:
+            labels = _traced_labels(item, model)
+        own_parts = quoted(item), name, layout.shapes[index], labels, bool(is_floor)
+        constraints.append(ConstraintRecord(*own_parts, has_total, first))
     tolerances = None if verdict is None else verdict.row_tolerances[own]
     scale = found.sizes[own] if tolerances is None else tolerances
     with np.errstate(all="ignore"):
@@ -87,3 +95,11 @@ def scalar_rows_of(
         noise=found.noise[own],
         multiplier_noise=multiplier_noise[own],
     )
+
+
+def _traced_labels(constraint: Any, model: Model) -> list[str] | None:
+    """Follow the decisions' labels through any averages."""
+    axes = axes_of_expression(constraint, model.statement.decisions)
+    if all(axis.labels is None for axis in axes):
+        return None
+    return [", ".join(entry_labels(axes, entry)) for entry in range(constraint.size)]

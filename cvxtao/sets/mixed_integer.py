@@ -27,6 +27,7 @@ from cvxtao.sets.extremes import are_finite, are_reached, are_to_scale, extreme,
 from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.membership import OUTSIDE, SAME, Membership, certain, each_distinct, float32_error
 from cvxtao.sets.projection import Projection
+from cvxtao.sets.quotas import Quotas, quotas_in
 
 # Beside a larger number, rounding errors exceed the tolerances of branch and bound.
 _TRUSTED = 1e8
@@ -76,6 +77,7 @@ class MixedInteger(BuiltinSet):
             ) from None
         except ValueError as error:
             raise ModelError(f"The constraints of MixedInteger cannot be used: {error}") from None
+        self._written = variable, rules
         region = self._values.region
         numbers = np.abs(np.r_[region.matrix.data, region.row_upper, region.lower, region.upper])
         if region.is_integer is not None and (numbers[np.isfinite(numbers)] > _TRUSTED).any():
@@ -173,3 +175,9 @@ def _conflict(rules: list[cp.Constraint]) -> str:
             entry_name(title + " " * bool(rule.shape), unlabelled(rule.shape), at) for at in own
         ]
     return f" The conflict is in {listed(names, _MOST_NAMED)}."
+
+
+def quotas_of(members: DecisionSet) -> Quotas | None:
+    """Return the limits that a user wrote for a set, if it is of that kind."""
+    written = getattr(members, "_written", None) if isinstance(members, MixedInteger) else None
+    return None if written is None else quotas_in(*written)

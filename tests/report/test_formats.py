@@ -57,7 +57,7 @@ def test_the_page_leads_with_the_verdict_needs_no_network_and_keeps_names_as_tex
     parser = HTMLParser()
     parser.handle_starttag, parser.handle_data = lambda tag, _: tags.append(tag), text.append
     parser.feed(page)
-    assert re.search(r"<body>\s*<h1>Gap report</h1>\s*<div[^>]*><p>Completed after 64 steps", page)
+    assert re.search(r"<h1>Gap report</h1>\s*<p.*\s*<div[^>]*><p>Completed after 64 steps", page)
     assert not {"b", "script", "link"} & set(tags)
     assert "http" not in page.replace("http-equiv", "").split("base64")[0]
     assert any("=1+<b>*a*|" in part for part in text)
@@ -119,7 +119,7 @@ def test_every_kind_of_result_has_a_plot_and_a_page_with_convergence_if_it_itera
     result = make(paper.build()[0])
     page = written(result, tmp_path / "r.HTML")
     assert page.count("<img") == pictures
-    assert (re.findall("<h2>(.*)</h2>", page)[-1] == "Convergence") == bool(pictures)
+    assert (re.findall("<summary>(.*)</summary>", page)[-1] == "Convergence") == bool(pictures)
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
 
 

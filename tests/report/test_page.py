@@ -55,7 +55,7 @@ def test_the_page_tells_passed_from_failed_and_floors_from_caps(rota):
     passed, failed = (as_html(summary_of(rota.evaluate(in_turn(n)))) for n in (4, 1))
     assert '"verdict good"><p>Passed' in passed
     assert '"verdict bad"><p>Failed' in failed
-    assert "<td>days</td><td>0.25</td><td>at least 0.25</td>" in passed
+    assert "<td>days</td><td>1</td><td>at least 1</td><td>0.25</td><td>at least 0.25</td>" in passed
     assert re.search(r'"bad"><td>cap \[=cmd\]</td><td>1</td><td>at most 0.6<.*by 0.4', failed)
 
 
@@ -106,6 +106,6 @@ def test_a_schedule_too_long_to_read_says_what_is_shown(rota, monkeypatch):
 
     monkeypatch.setattr(timeline, "MAX_SLOTS", 1000)
     summary = replace(summary_of(rota.evaluate(in_turn(1))), slots=Endless(), window=range(10**8))
-    page = as_html(summary)
+    page = as_html(replace(summary, details=replace(summary.details, loads=None, terms=None)))
     assert "Only the first 1,000 of 100,000,000 slots" in page
     assert "too long to rank its slots" in page

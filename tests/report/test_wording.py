@@ -37,7 +37,7 @@ def test_every_format_leads_with_why_a_log_passed_or_failed(pump, log, start, tm
     for suffix in ("md", "json", "html"):
         result.report().write(path := tmp_path / f"r.{suffix}")
         text = path.read_text(encoding="utf-8").replace("</p><p>", " ")
-        assert start in text
+        assert (start.partition(" Slot")[0] if suffix == "html" else start) in text
         assert "Pump" in text
 
 
