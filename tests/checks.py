@@ -12,7 +12,7 @@ from examples.benchmarks.workloads import GPU_TABLE
 ENGINES = ["cvxpy", "direct", "compiled"]
 
 needs_gpu_table = pytest.mark.skipif(
-    not GPU_TABLE.exists(), reason="the table of GPU throughputs is not part of the repository"
+    not GPU_TABLE.exists(), reason="CVXTAO_BENCHMARK_DATA names no folder with gpu_throughputs.csv"
 )
 
 

@@ -1,12 +1,6 @@
 """Panel lotteries, sparse mixtures and a learner as the oracle. All is CPU time."""
 
 import importlib.util
-import json
-import shutil
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +8,6 @@ import numpy as np
 import cvxtao as tao
 from examples import fair_classifier
 from examples.benchmarks.panels import OBJECTIVES, POOL, QUOTAS, lottery, panel, seconds, table_at
-
-FIRST_RELEASE, ROOT = "2550b76", Path(__file__).parents[2]
 
 
 def packing(jobs: int = 16, kinds: int = 26) -> tuple[cp.Variable, list]:
@@ -57,22 +49,6 @@ def sortition(objective: str) -> dict:
             lambda: find_random_sample(features, people, 22, [], selection_algorithm=method)
         )[0]
     }
-
-
-def released(objective: str) -> float | str:
-    """Time panel-400 on the first release, if git has it. That is asked only for 1e-4."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder) / "release.zip"
-        export = ["git", "archive", "--output", archive, FIRST_RELEASE, "cvxtao"]
-        if not shutil.which("git") or subprocess.run(export, cwd=ROOT, check=False).returncode:
-            return "-"
-        shutil.unpack_archive(archive, folder)
-        code = (
-            f"import json, sys; sys.path.insert(0, {folder!r}); "
-            "from examples.benchmarks.panels import lottery; "
-            f"print(json.dumps(lottery('panel-400', {objective!r}, 1e-4)))"
-        )
-        return json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT))["s"]
 
 
 def permutations(seed: int, size: int = 16) -> int:
@@ -133,8 +109,6 @@ def lotteries(measured, table, row) -> None:
             found, peer = measured(lottery, name, objective), "-"
             if name == "panel-150" and has_peer and objective != "leximin":
                 peer = measured(sortition, objective)["s"]
-            elif name == "panel-400" and objective != "leximin":
-                peer = released(objective)
             chances = "{:.7g} to {:.7g}".format(*found["chances"])
             row(
                 name,

@@ -1,13 +1,13 @@
-"""The panel workloads. They also run on the first release, for comparison."""
+"""The panel workloads."""
 
 import csv
 import time
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 
 import cvxtao as tao
+from examples.benchmarks.workloads import DATA
 
 OBJECTIVES = {
     "least chance": lambda x: cp.Maximize(cp.min(x)),
@@ -16,10 +16,7 @@ OBJECTIVES = {
 }
 
 #: The Sortition Foundation's made-up pool (GPL-3.0), which is not part of this repository.
-POOL, QUOTAS = (
-    Path(__file__).parents[3] / "shared" / "data" / f"panel_150_{part}.csv"
-    for part in ("pool", "quotas")
-)
+POOL, QUOTAS = (DATA / f"panel_150_{part}.csv" for part in ("pool", "quotas"))
 
 
 def seconds(work) -> tuple[float, object]:
@@ -61,12 +58,12 @@ def panel(name: str) -> tuple[cp.Variable, list]:
     return seat, [cp.sum(seat) == seats, who @ seat >= least, who @ seat <= most]
 
 
-def lottery(name: str, objective: str, rtol: float = 1e-6) -> dict:
+def lottery(name: str, objective: str) -> dict:
     """The time covers the set, the optimum and its mixture."""
 
     def work():
         x = tao.Decision(tao.sets.MixedInteger(*panel(name)))
-        reference = tao.Problem(OBJECTIVES[objective](x)).reference(rtol=rtol)
+        reference = tao.Problem(OBJECTIVES[objective](x)).reference()
         return reference.value, reference.point[x], len(reference.mixture().weights)
 
     spent, (value, point, members) = seconds(work)

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 import cvxtao as tao
 from examples import gpu_sharing, paper, routing, wireless
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
+#: The folder of the public data files, which the option ``--data`` names.
+DATA = Path(os.environ.get("CVXTAO_BENCHMARK_DATA", "data"))
 #: Throughputs measured by the Gavel project (Stanford Future Data Systems, MIT licence). The
 #: table is not part of this repository: a CSV file with the columns job, k80, p100 and v100.
 GPU_TABLE = DATA / "gpu_throughputs.csv"
