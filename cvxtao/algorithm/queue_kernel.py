@@ -22,7 +22,7 @@ ENTRY = record("backlog", "patience", "rate", "weight")
 LIMIT = record("patience", "size", "debt", "rise")
 #: ``learns`` is 1 if the multipliers are learnt, and 0 if they are the backlogs' prices. ``gap`` is
 #: the share of the objective that a short delay may cost, and ``least`` the objective's least size.
-QUEUEING = record("learns", "gap", "least", "horizon", "fixed_V")
+QUEUEING = record("learns", "gap", "least", "horizon", "fixed_V", "is_network")
 
 # The share of its multiplier that a queue's price starts from. A unit of impatience adds much to
 # it. A unit of patience adds a little, up to a most, as a long queue needs less of a reserve.
@@ -63,6 +63,7 @@ class Wiring(NamedTuple):
 @called
 def _set_prices(
     entries: Indices,
+    rows: Indices,
     settings: Any,
     steps: int,
     statistics: Array,
@@ -73,6 +74,7 @@ def _set_prices(
     """Copy the multipliers, with each backlog's price in the place of its own."""
     chosen, seen = settings[0], statistics.view(STATISTICS)
     own, left = queues[: len(entries) * 4].view(ENTRY), chosen.horizon - steps
+    whole = queues[(len(entries) + rows.size) * 4 :][:4].view(LIMIT)[0]
     for row in range(prices.size):
         prices[row] = multipliers[row]
     for at in range(len(entries)):
@@ -80,12 +82,14 @@ def _set_prices(
         if chosen.fixed_V > 0:
             prices[row] = entry.backlog / chosen.fixed_V
             continue
-        share = max(
-            _SHARE - _EAGER * entry.patience, min(_SHARE + _PATIENT * entry.patience, _MOST_SHARE)
-        )
+        # A limit's impatience makes the price steeper. A higher share would serve empty queues.
+        # In a network the shares point the way, and a steep price would send packets astray.
+        floor = _IMPATIENT if chosen.is_network else min(whole.patience, 0.0)
+        eager = max(entry.patience, floor)
+        share = max(_SHARE - _EAGER * eager, min(_SHARE + _PATIENT * eager, _MOST_SHARE))
         if left > 0 and entry.rate > 0:  # What is queued must leave before the horizon.
             share += min(entry.backlog / (left * entry.rate), 4.0)
-        slope = entry.weight / math.exp(max(entry.patience, 0.0))
+        slope = entry.weight / math.exp(max(entry.patience, 0.0) + entry.patience - eager)
         prices[row] = chosen.learns * share * seen[row].level + slope * entry.backlog
 
 
@@ -225,7 +229,7 @@ def run_slots(
             price_terms(terms, weights, own, multipliers, values, cost)
             _pick(listed, cost, action)
             add_up_terms(terms, values, action, prices[:0], unqueued)
-        _set_prices(entries, settings, step, seen, queues, multipliers, prices)
+        _set_prices(entries, limits, settings, step, seen, queues, multipliers, prices)
         price_terms(terms, weights, own, prices, values, cost)
         _pick(listed, cost, action)
         add_up_terms(terms, values, action, prices[:0], sums)
@@ -245,4 +249,4 @@ def run_slots(
         )
         update_pace(sums, constants, rows, pacing, step, seen, seen, multipliers, multipliers)
         if not settings[0].learns:
-            _set_prices(entries, settings, step + 1, seen, queues, multipliers, multipliers)
+            _set_prices(entries, limits, settings, step + 1, seen, queues, multipliers, multipliers)

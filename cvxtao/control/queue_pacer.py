@@ -19,7 +19,7 @@ from cvxtao.control.stepper import Stepper
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
 from cvxtao.model.backlogs import has_backlog
-from cvxtao.model.queue import mean_flows_of, stability_of
+from cvxtao.model.queue import flows_of, mean_flows_of, stability_of
 from cvxtao.model.state import limits_of
 from cvxtao.rules.slot_rules import SlotRules
 from cvxtao.sets.base import FlatOracle, listing_of
@@ -59,7 +59,8 @@ class QueuePacer(Pacer):
         has_goal = form.links or self.slot.moves(form.count)
         self._learns = bool(has_goal and options.V is None)
         gap = options.rtol * (_GAP_UNDER_A_LIMIT if self._wiring.limits.size else _GAP)
-        own = self._learns, gap, 0.0, options.horizon or 0, options.V or 0
+        is_network = any(flows_of(q)[0].variables() for q in stepper.statement.rules.queues)
+        own = self._learns, gap, 0.0, options.horizon or 0, options.V or 0, is_network
         self._queueing, self._unqueued = np.array([own], QUEUEING), np.zeros(self.slot.sums.size)
         self._set_prices, self._settle = (
             queue_kernel.set_prices.compiled(),
@@ -193,7 +194,7 @@ class QueuePacer(Pacer):
             )
         prices = np.empty(own.size)
         self._set_prices(
-            self._wiring.entries, self._queueing, steps, pace.statistics, queues, own, prices
+            *self._wiring[:2], self._queueing, steps, pace.statistics, queues, own, prices
         )
         slot.price_again(prices)
         action, pace = self.chooser.choose(Pace(prices, *pace[1:]), offer, data, steps, expected)
@@ -230,7 +231,7 @@ class QueuePacer(Pacer):
         pace = super()._following(pace, convex, steps)
         if not self._learns:
             own = pace.multipliers
-            self._set_prices(wiring.entries, fixed[0], steps + 1, pace.statistics, queues, own, own)
+            self._set_prices(*wiring[:2], fixed[0], steps + 1, pace.statistics, queues, own, own)
         return Pace(*pace[:-1], queues)
 
     @cached_property

@@ -216,3 +216,20 @@ def test_a_server_with_a_cost_of_starting_still_rests():
     result = problem.backtest(reference=False)
     assert result.schedule[queue].mean() < 6.3
     assert result.value < 0.62  # Starting at 12 jobs, and stopping at none, costs 0.39.
+
+
+@pytest.mark.parametrize("wait", [1.5, 3])
+def test_a_tight_limit_on_the_delay_is_met_without_serving_an_empty_queue(wait):
+    random = np.random.default_rng(0)
+    jobs = random.poisson(0.8, 20_000)
+    rates = np.minimum(np.floor(1.5 * np.log2(1 + 2 * random.exponential(size=20_000))), 6)
+    came, way = tao.Signal(jobs, late=True), tao.Decision(tao.sets.OneHot(3))  # Idle, local, send.
+    queue = tao.Queue(came, way[1] + tao.Signal(rates) * way[2])
+    limit = queue <= wait * tao.average(came)
+    problem = tao.Problem(cp.Minimize(way[1] + 0.8 * way[2]), [limit], rules=queue)
+    slots = problem.backtest(reference=False).schedule[way]
+    backlogs = [0]
+    for arrived, served in zip(jobs, slots[:, 1] + rates * slots[:, 2], strict=True):
+        backlogs.append(max(backlogs[-1] - served, 0) + arrived)
+    assert np.mean(backlogs[:-1]) <= 1.01 * wait * jobs.mean()
+    assert np.count_nonzero((np.array(backlogs[:-1]) == 0) & (slots[:, 0] == 0)) < 100
