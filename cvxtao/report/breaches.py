@@ -11,7 +11,7 @@ from cvxtao.base.text import printable
 from cvxtao.report.blocks import Block, Row, Section, Table
 from cvxtao.report.wording import amount, slot_label
 from cvxtao.results.records import Summary
-from cvxtao.verdict.breaches import Breaches
+from cvxtao.verdict.breaches import TOO_FEW, TOO_MANY, Breaches
 
 _ROWS = 200
 # Measuring how far a slot is from its set takes a search. More slots than these are only described.
@@ -66,6 +66,8 @@ def _rule(each: Breaches) -> str:
         return _RUNS.get(limit[1], each.rule).format(limit[2])
     if each.why.endswith("is neither 0 nor 1"):
         return "must be either on or off"
+    if count := [words for words in (TOO_MANY, TOO_FEW) if each.why.endswith(words)]:
+        return count[0]
     return (
         "what one slot allows" if each.rule.startswith("the set of ") else without_data(each.rule)
     )

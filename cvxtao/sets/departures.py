@@ -4,10 +4,11 @@ import numpy as np
 
 from cvxtao.base.arrays import Array
 from cvxtao.oracles.nearest import nearest_mixture
+from cvxtao.sets.assignment import Assignment
 from cvxtao.sets.base import DecisionSet, are_binary, flat_bounds, listing_of, oracle_of
 from cvxtao.sets.listing import UNLISTED
 from cvxtao.sets.membership import are_near, are_within, level_tolerances
-from cvxtao.sets.unimodular import ZeroOneSet, row_excess
+from cvxtao.sets.unimodular import ZeroOneSet, row_departures
 
 
 def departures(members: DecisionSet, points: Array) -> tuple[Array, Array]:
@@ -19,7 +20,8 @@ def departures(members: DecisionSet, points: Array) -> tuple[Array, Array]:
     beyond = np.maximum(lower - points, points - upper) * ~are_within(points, lower, upper)
     if isinstance(members, ZeroOneSet):
         entries = np.maximum(beyond, np.abs(np.abs(points - 0.5) - 0.5) * ~are_binary(points))
-        return entries, row_excess(members, points) * ~entries.any(axis=1)
+        excess = np.maximum(*row_departures(members, points)).max(axis=1, initial=0)
+        return entries, excess * ~entries.any(axis=1)
     distances, nearest = np.full(points.shape, np.inf), np.full((len(points), 1), np.inf)
     for member, close in zip(listing.members, level_tolerances(listing.members), strict=True):
         own = np.abs(points - member) * ~are_near(points, member, close)
@@ -30,3 +32,10 @@ def departures(members: DecisionSet, points: Array) -> tuple[Array, Array]:
         known, _ = nearest_mixture(oracle_of(members), points[row], upper - lower)
         whole[row] = max(np.abs(known - points[row]).max(axis=1).min(), np.finfo(float).tiny)
     return entries, whole
+
+
+def line_departures(members: Assignment, points: Array) -> list[Array]:
+    """Return how many ones too many each row has, and each column. Too few are negative."""
+    over, under = row_departures(members, points)
+    lines = (over - under) * are_binary(points).all(axis=1, keepdims=True)
+    return np.split(lines, [members.shape[0]], axis=1)

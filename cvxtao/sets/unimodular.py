@@ -254,13 +254,11 @@ def _split(region: Polyhedron, total: np.ndarray, count: int) -> Array:
     return slots
 
 
-def row_excess(members: ZeroOneSet, points: Array) -> Array:
-    """Return by how many ones each flat point misses the count that it misses most."""
+def row_departures(members: ZeroOneSet, points: Array) -> tuple[Array, Array]:
+    """Return how many ones each flat point has above each count of the set, and how many below."""
     region = members._region  # noqa: SLF001
-    sums = points @ region.matrix.T
-    return np.asarray(
-        np.maximum(region.row_lower - sums, sums - region.row_upper).max(1, initial=0)
-    )
+    sums = points.round() @ region.matrix.T
+    return np.maximum(sums - region.row_upper, 0), np.maximum(region.row_lower - sums, 0)
 
 
 def counted(line: str, total: float, limit: str, members: list[str]) -> str:

@@ -9,9 +9,13 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.labels import Axes, Naming, entry_labels, shape_of
 from cvxtao.base.text import printable
+from cvxtao.sets.assignment import Assignment
 from cvxtao.sets.base import DecisionSet, membership_of
-from cvxtao.sets.departures import departures
+from cvxtao.sets.departures import departures, line_departures
 from cvxtao.sets.membership import OUTSIDE
+
+#: What is said of a row or a column of an `Assignment`.
+TOO_MANY, TOO_FEW = "has too many", "has too few"
 
 
 class Breach(NamedTuple):
@@ -87,11 +91,21 @@ def breaches_in(amounts: Array, rule: str, axes: Axes, why: str, first: int = 0)
     return [found] * bool(slots.size)
 
 
+def breaches_from(first: int, every: Sequence[Breaches]) -> list[Breaches]:
+    """Leave out those of the slots before ``first``."""
+    return [
+        replace(own, slots=own.slots[kept], entries=own.entries[kept], amounts=own.amounts[kept])
+        for own in every
+        if (kept := own.slots >= first).any()
+    ]
+
+
 def set_breaches(
     naming: Naming, offers: Sequence[DecisionSet], slots: Indices, points: Array
 ) -> list[Breaches]:
     """Return where a decision's flat points leave the set that each of their slots offered."""
     entries, whole = np.zeros(points.shape), np.zeros((len(points), 1))
+    lines = [np.zeros((len(points), axis.length)) for axis in naming.axes]
     groups: dict[int, list[int]] = {}
     for row, members in enumerate(offers):
         groups.setdefault(id(members), []).append(row)
@@ -99,6 +113,12 @@ def set_breaches(
         members = offers[rows[0]]
         if (rows := rows[membership_of(members, points[rows]) == OUTSIDE]).size:
             entries[rows], whole[rows, 0] = departures(members, points[rows])
+            if isinstance(members, Assignment):
+                lines[0][rows], lines[1][rows] = line_departures(members, points[rows])
+                whole[rows] = 0
     rule, why = f"the set of {naming.name}", f"{naming.name} leaves its set{{}}"
     found = breaches_in(entries, rule, naming.axes, why) + breaches_in(whole, rule, (), why)
+    for axis, own in zip(naming.axes, lines, strict=True):
+        for sign, words in ((1, TOO_MANY), (-1, TOO_FEW)):
+            found += breaches_in(sign * own, rule, (axis,), f"{naming.name}{{}} {words}")
     return [replace(each, slots=slots[each.slots]) for each in found]

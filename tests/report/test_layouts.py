@@ -129,3 +129,14 @@ def test_an_optimum_without_a_mixture_has_a_report_too():
         assert str(best.report()).startswith(f"The optimum is {best.value:g}.")
         with pytest.raises(ValueError, match=r"mixture|lottery"):
             best.report(seed=1)
+
+
+def test_each_row_and_column_of_an_assignment_is_a_breach_of_its_own():
+    labels = [["Ann", "Bob", "Cy"], ["early", "late"]]
+    duty = tao.Decision(tao.sets.Assignment((3, 2), exact="columns"), name="duty", labels=labels)
+    days = np.array([[[0, 0], [0, 0], [0, 0]], [[1, 1], [1, 0], [0, 0]]])
+    audit = tao.Problem(cp.Minimize(cp.max(duty))).evaluate(days, reference=False)
+    found = sorted((each.slot, each.entry, each.amount) for each in audit.breaches)
+    assert found == [(0, "early", 1), (0, "late", 1), (1, "Ann", 1), (1, "early", 1)]
+    told = {(row[1], row[2]) for row in tables_of(audit)["Breaches"]}
+    assert {("late", "has too few"), ("early", "has too many")} <= told
