@@ -15,6 +15,7 @@ from cvxtao.base.files import FilePath
 from cvxtao.base.habits import ATTRIBUTES, with_advice
 from cvxtao.base.monitor import Monitor, start_monitor
 from cvxtao.base.progress import Progress
+from cvxtao.base.signal import warn_if_time_runs_back
 from cvxtao.control.backtest import backtest, recording_to_test
 from cvxtao.control.budgets import read_hard
 from cvxtao.control.controller import Controller
@@ -78,11 +79,14 @@ class Problem:
     ('converged', 0.25, 0.25)
     """
 
+    @with_advice
     def __init__(
         self, objective: Any, constraints: Any = (), *, rules: Any = (), name: str | None = None
     ) -> None:
         self._statement = Statement(objective, constraints, name, rules)
         self._latest: Instance | None = None
+        if self._statement.rules.runs or self._statement.transitions:
+            warn_if_time_runs_back(self._statement.signals)
         if self._statement.rules.has_derived and not self._statement.parameters:
             self._instance()  # What cannot be served is refused at once.
 

@@ -57,3 +57,20 @@ def test_true_makes_every_constraint_hard():
     bid, win = tao.Signal(np.arange(200) % 7), tao.Decision(tao.sets.Binary())
     problem = tao.Problem(cp.Maximize(tao.average(bid * win)), [win <= 0.25])
     assert problem.backtest(hard=True).schedule[win].sum() == 50
+
+
+def test_hard_says_where_a_rule_goes():
+    on = tao.Decision(tao.sets.Binary())
+    with pytest.raises(TypeError, match=r"Problem\(\) takes no hard=.*rules="):
+        tao.Problem(cp.Minimize(on), [on <= 1], hard=True)
+    with pytest.raises(TypeError, match=r"plan\(\) takes no hard=.*rules="):
+        tao.Problem(cp.Minimize(on)).plan(3, hard=True)
+
+
+def test_linked_slots_warn_of_data_that_has_the_newest_first():
+    prices = pd.Series([3.0, 1, 2], pd.date_range("2027-01-01", periods=3)[::-1], name="price")
+    on = tao.Decision(tao.sets.Binary())
+    cost = cp.Minimize(tao.average(tao.Signal(prices) * on))
+    assert tao.Problem(cost, [on >= 0.3]).plan().schedule[on].tolist() == [0, 1, 0]
+    with pytest.warns(tao.AccuracyWarning, match="2027-01-02 00:00:00 comes after 2027-01-03"):
+        tao.Problem(cost, rules=tao.Runs(on, min_on=2))
