@@ -31,6 +31,7 @@ from cvxtao.search.optimum import optimum_under_rules
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import ExtendedSlots
+from cvxtao.verdict.breaches import breaches_from
 from cvxtao.verdict.evaluator import Evaluator, Measurement
 from cvxtao.verdict.level_evaluator import evaluator_for
 from cvxtao.verdict.tolerance import Tolerance, Verdict
@@ -49,6 +50,8 @@ class Judgement:
     seconds: float
     #: The call that made the slots, if it is one of ours.
     call: str = "evaluate"
+    #: How many of the first slots are a plan's past, whose breaches do not count.
+    forgiven: int = 0
 
     def of(self, schedule: Any) -> Result:
         """Judge all the slots of a schedule, those that are not allowed among them."""
@@ -82,9 +85,19 @@ class Judgement:
             last = timeline[-1:].extended(list(slots.blocks())[-1][-1:])[0] / count
             found = with_stable_rows(plain, assessment.found, last, self.rtol, self.atol)
             assessment = replace(assessment, found=found)
-        if own and self._has_reference:
+        validity = audit.validity
+        faulty = validity.invalid, *(each.slots for each in assessment.breaches)
+        if any((positions < self.forgiven).any() for positions in faulty):
+            # The optimum keeps the rules in the past too, so it does not bound such a plan.
+            validity, remark = (
+                validity.from_slot(self.forgiven),
+                "no optimum, as the past broke a rule",
+            )
+            breaches = breaches_from(self.forgiven, assessment.breaches)
+            assessment = replace(assessment, breaches=breaches)
+        elif own and self._has_reference:
             began, alone = clock.now(), Rules(timeline, own, ours) if self.added else rules
-            is_allowed = not (audit.validity.invalid.size or audit.validity.unchecked)
+            is_allowed = not (validity.invalid.size or validity.unchecked)
             start, known = audit.slots if is_allowed else None, None if first else instance
             ruled = optimum_under_rules(alone, relaxed, self.seconds, start, known)
             seconds["search"] = clock.now() - began
@@ -101,7 +114,7 @@ class Judgement:
         )
         bound = -np.inf if relaxed is None else relaxed.lower
         verdict, status = self._verdict(context, assessment.found, bound)
-        is_valid = not (audit.validity.invalid.size or assessment.breaches)
+        is_valid = not (validity.invalid.size or assessment.breaches)
         waits = Deferred(partial(waits_in, timeline, slots, self.rtol)) if own.queues else None
         if waits is not None and any(each.grows.any() for each in waits()):
             is_valid, verdict = False, replace(verdict, row_error=np.inf)
@@ -120,7 +133,7 @@ class Judgement:
             seconds=seconds,
             draws=partial(np.array, audit.draws),
             least_costs=audit.least_costs,
-            validity=audit.validity,
+            validity=validity,
             assessment=assessment,
             slot_names=with_own_names(audit.names, schedule),
             recording=recording,
@@ -218,6 +231,8 @@ class Judgement:
                 return replace(verdict, level_error=np.inf), "failed"
             if not ruled.has_levels and verdict.error <= 1:
                 return verdict, "completed"
+        elif ruled is not None and found.entries.size > 1 and verdict.error <= 1:
+            return verdict, "completed"  # Without a best schedule, the higher levels are unknown.
         if ruled is not None and not ruled.is_known and verdict.row_error <= 1:
             # Only a known plan shows that a log which is far from a mere bound is poor.
             allowed = max(self.atol, self.rtol * abs(ruled.upper), ruled.noise)

@@ -17,8 +17,10 @@ from cvxtao.control.stepper import Options
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.evaluation.judgement import Judgement
 from cvxtao.model.form import lifted
+from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import Queue, mean_flows_of
 from cvxtao.model.rules import name_of, ordinary_in
+from cvxtao.planning.given import read_past
 from cvxtao.planning.plan import PlanCall
 from cvxtao.reference.instance import Instance
 from cvxtao.report.wording import verdict
@@ -62,7 +64,6 @@ def run_queues(state: State, instance: Instance, steps: int, first: int, limit: 
 def _draining(instance: Instance, timeline: Timeline) -> Instance:
     """Return the problem in which what is left in a queue has a high price, and no other limit."""
     statement, model = instance.model.statement, timeline.model
-    statement.refuse_leximin("A plan with a queue", "Use reference() or evaluate()")
     layout, (lower, upper) = model.extended, model.actions.bounds()
     size, cost = lifted(model).ranges.objective, 0
     for queue in statement.rules.queues:
@@ -70,7 +71,10 @@ def _draining(instance: Instance, timeline: Timeline) -> Instance:
         spread = layout.part(upper - lower, layout.keys.find(service)).max() or 1.0
         left = queue.next - queue - 0.999 * LEFT * arrivals
         cost += _DEAR * size / spread * cp.sum(cp.pos(left))
-    objective = statement.objective + type(statement.objective)(model.sign * cost)
+    if statement.leximin is None:
+        objective = statement.objective + type(statement.objective)(model.sign * cost)
+    else:  # Every entry pays, so that no level gains by leaving work.
+        objective = Leximin(statement.leximin.expression - cost)
     own = statement.variant(objective, statement.own_constraints, statement.rules.given)
     return Instance(own, model.values)
 
@@ -105,6 +109,8 @@ def plan_queues(
     monitor = replace(call.monitor, deadline=max(deadline, clock.now() + 0.5))
     search = PlanCall(_draining(instance, timeline), call.added, call.count, cyclic, False, monitor)
     found = search.plan(start, past)
+    if (happened := read_past(past, timeline)) is not None:
+        judge = replace(judge, forgiven=len(happened))
     result = judge.of({x: found.schedule[x] for x in layout.keys.items})
     return replace(result, status=found.status)
 

@@ -22,7 +22,7 @@ from cvxtao.results.loads import Loads
 from cvxtao.sets.mixed_integer import quotas_of
 from cvxtao.sets.quotas import Quotas
 from cvxtao.timeline.slots import LeadingColumns, Slots
-from cvxtao.verdict.breaches import Breaches
+from cvxtao.verdict.breaches import Breaches, breaches_from
 
 #: A checkpoint holds so many of the multipliers.
 MULTIPLIERS_KEPT = 32
@@ -169,6 +169,15 @@ class Validity:
     unchecked: Mapping[str, int]
     breaches: Deferred[list[Breaches]]
     note: str = ""
+
+    def from_slot(self, first: int) -> Validity:
+        """Forgive the slots before this one."""
+        return replace(
+            self,
+            invalid=self.invalid[self.invalid >= first],
+            faults=tuple(fault for fault in self.faults if fault[0] >= first),
+            breaches=Deferred(lambda: breaches_from(first, self.breaches())),
+        )
 
 
 @dataclass(frozen=True, eq=False)

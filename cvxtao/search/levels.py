@@ -42,10 +42,8 @@ def raise_levels(search: Search, searcher: Searcher) -> None:
             return
         wanted, levels = max(block, count + 1), np.count_nonzero(np.diff(values[count:]) > tie)
         stage = searcher(
-            Statement(
-                cp.Maximize(least(wanted)),
-                [*statement.constraints, *kept],
-                rules=statement.rules.given,
+            statement.variant(
+                cp.Maximize(least(wanted)), [*statement.constraints, *kept], statement.rules.given
             ),
             best.slots,
             clock.now() + search.seconds_left / min(levels + 1.5, 4),
