@@ -62,7 +62,7 @@ def assert_schedule_is_within(result, problem, x, optimum, rtol=1e-3):
     for constraint in problem.constraints:
         if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
             size = np.maximum(*(np.abs(side.value) for side in constraint.args))
-            assert (constraint.residual <= rtol * size + 1e-7).all()
+            assert (np.abs(constraint.residual) <= rtol * size + 1e-7).all()
 
 
 def algorithm_1(V, steps, *, quadratic, rows, w=None, z=None):

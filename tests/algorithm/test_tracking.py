@@ -34,7 +34,7 @@ def test_slots_are_members_whose_mean_is_optimal(name):
     assert result.value == pytest.approx(expected, rel=1e-2)
     for rule in problem.constraints:
         size = np.maximum(*(np.abs(side.value) for side in rule.args))
-        assert (rule.residual <= 1.001e-2 * size).all()
+        assert (np.abs(rule.residual) <= 1.001e-2 * size).all()
 
 
 def test_only_split_choices_take_turns():

@@ -74,7 +74,7 @@ class JobJudge:
                 sides = [np.abs(side.value) for side in rule.args]
                 is_row = isinstance(rule, cp.constraints.Inequality | cp.constraints.Equality)
                 size = np.maximum(*sides) if is_row else 2 * max(side.max() for side in sides)
-                excess = np.nan_to_num(rule.residual, nan=np.inf) - 1e-7 * (not is_row)
+                excess = np.nan_to_num(np.abs(rule.residual), nan=np.inf) - 1e-7 * (not is_row)
                 worst = max(worst, float(np.max(excess / np.maximum(size, 1e-12))))
             goal = self.goal.value
         if not self.job.is_leximin:

@@ -171,7 +171,7 @@ class Judge:
                     )
                 else:
                     size = 2 * max(side.max() for side in sides)
-                excess = np.nan_to_num(rule.residual, nan=np.inf) - slack
+                excess = np.nan_to_num(np.abs(rule.residual), nan=np.inf) - slack
                 worst = max(worst, float(np.max(excess / np.maximum(size, 1e-12))))
             return self.case.sign * objective.value, worst
 
