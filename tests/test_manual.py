@@ -51,6 +51,15 @@ def test_each_task_shows_the_output_of_all_its_code(page):
     assert len(blocks(page, "python")) == len(blocks(page, "text")) > 0
 
 
+def test_each_task_shows_the_picture_that_the_script_draws_of_it():
+    script = runpy.run_path(str(ROOT / "docs" / "pictures.py"))
+    for name, page in script["PAGES"].items():
+        assert callable(script[name])
+        assert f"pictures/{name}.png" in page.read_text(encoding="utf-8")
+    figure = script["battery"](*script["after_each_block"](script["PAGES"]["battery"]))
+    assert [own.get_ylabel() for own in figure.axes] == ["price", "power, kW", "charge, kWh"]
+
+
 def test_the_commands_of_the_manual_succeed(tmp_path, monkeypatch):
     """The README's two install commands are left to `.ci/run`."""
     monkeypatch.chdir(tmp_path)
@@ -82,6 +91,8 @@ def test_the_manual_has_every_public_name():
         (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("interface.md", "sets.md")
     )
     assert [name for name in tao.__all__ + tao.sets.__all__ if name not in text] == []
+    generated = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M)
+    assert set(tao.__all__ + tao.sets.__all__) - set(generated) == {"sets"}
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
