@@ -13,6 +13,8 @@ ROOT = Path(__file__).parents[1]
 
 #: Matplotlib draws these, and nothing prints them.
 DRAWN = {"Steps to stay within ε"}
+#: The dashes and ticks that are looked for in a sheet's cells.
+READ = {"\u2013", "\u2014", "\u2713", "\u2714"}
 
 
 def strings_of(path):
@@ -45,7 +47,7 @@ def test_every_string_in_the_source_is_ascii(folder):
         (path.name, node.lineno)
         for path in (ROOT / folder).rglob("*.py")
         for node in strings_of(path)
-        if not node.value.isascii() and node.value not in DRAWN
+        if not node.value.isascii() and node.value not in DRAWN | READ
     ] == []
 
 

@@ -34,6 +34,7 @@ CAUSES = ("Poor actions", "A poor mix of good actions", "Constraints left slack 
 _PRICES = {
     "optimum": "These are the prices of the optimum{}.",
     "bound": "These are the prices of the bound{}, which relaxes the rules.",
+    "mixture": "These are the prices of the best mixture that was found.",
     "algorithm": "These are the algorithm's last estimates.",
 }
 

@@ -106,7 +106,7 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         rule_variables=_rule_variables(model, found, assessment),
         has_total=not model.statement.leximin and model.statement.objective.args[0].is_pwl(),
         origin=Origin.of(model),
-        priced_by="algorithm" if outcome.duals else "bound" if ruled else "optimum",
+        priced_by=_source_of_prices(context, outcome),
     )
     if context.call in ("plan", "evaluate", "controller") or ruled is not None:
         details = _with_page_parts(details, model, outcome, found)
@@ -190,3 +190,11 @@ def _levels(context: Context, found: Measurement, verdict: Verdict | None) -> Le
 
 def _column(draws: Callable[[], Indices], column: int) -> Indices:
     return draws()[:, column]
+
+
+def _source_of_prices(context: Context, outcome: Outcome) -> str:
+    if outcome.duals:
+        return "algorithm"
+    if not context.form.model.statement.is_exact:
+        return "mixture"
+    return "bound" if context.ruled else "optimum"

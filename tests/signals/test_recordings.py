@@ -108,7 +108,7 @@ def test_the_command_solves_and_judges_a_model_with_signals(tmp_path, monkeypatc
     (tmp_path / "log.csv").write_text("day,sell\nMon,0\nTue,3\nWed,0\n")
     assert main(["evaluate", "shop.py", "log.csv", "-o", "log.html", "-o", "log.json"]) == 1
     assert json.loads((tmp_path / "log.json").read_text())["faults"][0]["name"] == "Tue"
-    assert "(Tue)" in (tmp_path / "log.html").read_text(encoding="utf-8")
+    assert "<td>Tue</td>" in (tmp_path / "log.html").read_text(encoding="utf-8")
     assert "Slot 1 (Tue)" in capsys.readouterr().out
 
 
