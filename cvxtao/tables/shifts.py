@@ -20,12 +20,19 @@ from cvxtao.tables.sheets import Reading, Sheet, readings_down, the_only
 from cvxtao.tables.table import BLOCK, Table, quoted
 
 _WORDS = "start|starts|begin|begins|from|in", "end|ends|finish|stop|to|until|till|out"
+# A spreadsheet counts days from 1900, and this is 1927.
+_LEAST_SERIAL = 10_000
 _UNITS = {"week": WEEK, "day": DAY, "hour": HOUR, "minute": MINUTE, "second": MINUTE // 60}
 
 
 def shift_blocks(table: Table, target: Target, setting: Setting) -> Iterator[LogBlock] | None:
     """Return the slots of a table of shifts, or None if it is not one."""
-    if (columns := _time_columns(table)) is None or (sheet := Sheet.of(table, target)) is None:
+    if not all(marked := _marked_columns(table)):
+        return None
+    if (columns := _time_columns(table, marked)) is None:
+        _refuse_serial_times(table, target, marked)
+        return None
+    if (sheet := Sheet.of(table, target)) is None:
         return None
     reading = the_only(list(readings_down(sheet, [*columns[0], *columns[1]])))
     if reading is None:
@@ -47,20 +54,37 @@ def shift_blocks(table: Table, target: Target, setting: Setting) -> Iterator[Log
     return (LogBlock(actions[at].astype(float), names[at], "time", note=note) for at in parts)
 
 
-def _time_columns(table: Table) -> list[list[int]] | None:
-    """Return the columns of the start and those of the end: a date, a clock time, or both."""
+def _marked_columns(table: Table) -> list[list[int]]:
+    """Return the columns whose headings speak of a start, and those that speak of an end."""
+    if SLOT in map(folded, table.headings):
+        return [[], []]
     headings = [
         set(re.split(r"[\W_]+", folded(re.sub("(?<=[a-z])(?=[A-Z])", " ", h))))
         for h in table.headings
     ]
-    if SLOT in map(folded, table.headings):
-        return None
-    marked = [
+    return [
         [c for c, own in enumerate(headings) if own & set(words.split("|"))] for words in _WORDS
     ]
-    if not all(marked):
-        return None
-    kinds = [kind_of(table.sample(column)) for column in range(len(headings))]
+
+
+def _refuse_serial_times(table: Table, target: Target, marked: list[list[int]]) -> None:
+    """Such times have no known unit, and to ignore them would count every shift alike."""
+    try:
+        starts, ends = (
+            np.array([cell.replace(",", ".") for cell in table.sample(own[0])], float)
+            for own in marked
+        )
+    except ValueError:
+        return
+    is_serial = 0 < starts.size == ends.size and starts.min() >= _LEAST_SERIAL
+    if is_serial and np.ptp(ends - starts) > 1e-6 and (sheet := Sheet.of(table, target)):
+        cause = "the shifts differ in length, and their times are numbers. Write 2027-01-31 08:00."
+        raise sheet.error(cause, 0, marked[0][0])
+
+
+def _time_columns(table: Table, marked: list[list[int]]) -> list[list[int]] | None:
+    """Return the columns of the start and those of the end: a date, a clock time, or both."""
+    kinds = [kind_of(table.sample(column)) for column in range(len(table.headings))]
     shared = [
         c for c, kind in enumerate(kinds) if kind == "date" and not any(c in own for own in marked)
     ]

@@ -147,6 +147,12 @@ def test_shifts_count_by_their_length(on_call, tmp_path, rows, note):
     assert note in " ".join(str(result).split())
 
 
+def test_shifts_whose_times_are_serial_numbers_do_not_count_alike(on_call, tmp_path):
+    text = "start,end,who\n46405.375,46411.375,Ann\n46411.375,46412.375,Bob\n"
+    with pytest.raises(tao.ModelError, match=r"line 2.*differ in length"):
+        on_call.evaluate(saved(tmp_path, text))
+
+
 def test_gaps_and_overlaps_are_breaches(on_call, tmp_path):
     text = (
         "date,from,to,who\n2027-01-04,00:00,08:00,Ann\n2027-01-04,04:00,12:00,Bob\n"
