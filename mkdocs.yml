@@ -32,6 +32,7 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             filters: ["!^_"]
+            force_inspection: true # So that a default shows as its value, and not as a name.
             heading_level: 3
             members_order: source
             merge_init_into_class: true
