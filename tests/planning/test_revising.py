@@ -174,6 +174,7 @@ def test_an_empty_set_names_its_quotas():
         tao.Problem(cp.Maximize(cp.min(tao.Decision(tao.sets.MixedInteger(pick, quotas))))).solve()
 
 
+@pytest.mark.filterwarnings("ignore:The reference is taking longer")
 def test_ties_at_the_optimal_prices_do_not_defeat_a_plan():
     bids = np.random.default_rng(0).lognormal(size=(8000, 3))
     win = tao.Decision(tao.sets.OneHot(4))
