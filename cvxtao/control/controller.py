@@ -98,7 +98,7 @@ class Controller:
         readings, log = self._readings, state.log
         if log.awaits:
             self._require_observed("the next step")
-        reading, offers = readings.split(offers)
+        reading, offers = readings.split(self._offers.with_draws(offers))
         ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
         if not state.stepper.is_current():
             state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)

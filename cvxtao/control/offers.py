@@ -1,7 +1,7 @@
 """Reads what a caller says of a slot: what is on offer, and what was done."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from cvxtao.base.matching import matched
 from cvxtao.control.log import Log
 from cvxtao.convex.batched import SlotData
 from cvxtao.errors import ModelError
+from cvxtao.model.decision import Decision
 from cvxtao.model.model import Model
 from cvxtao.sets.base import (
     DecisionSet,
@@ -23,9 +24,10 @@ from cvxtao.sets.base import (
     is_varying,
     membership_of,
     oracle_of,
+    parts_of,
 )
 from cvxtao.sets.membership import OUTSIDE, are_within
-from cvxtao.sets.scenarios import Scenarios, alternatives
+from cvxtao.sets.scenarios import Drawn, Scenarios, alternatives
 
 #: So many of the sets that a caller brings are remembered, for the comparison in hindsight.
 MOST_BROUGHT = 256
@@ -58,6 +60,7 @@ class Offers:
         self._required = [
             i for i, members in enumerate(self._sets) if isinstance(members, Scenarios)
         ]
+        self._drawn = {i: s for i, s in enumerate(self._sets) if isinstance(s, Drawn)}
         firsts = [each[0] for each in self._oracles]
         self._plain = Offer(list(self._sets), firsts, [0] * len(self._sets), is_lasting=True)
         # By the number of their offer, and the one that was offered last comes last.
@@ -81,6 +84,30 @@ class Offers:
     def _name(self, position: int) -> str:
         return f"`{self._layout.keys.names[position]}`"
 
+    def with_draws(self, given: Any) -> Any:
+        """Return a caller's mapping, with the draws of `Drawn` sets as their signals' values."""
+        if not self._drawn or not isinstance(given, Mapping | None):
+            return given
+        found, missing, keys = dict(given or {}), dict(self._drawn), self._layout.keys
+        for key in [
+            key
+            for key in found
+            if isinstance(key, Decision) or (type(key) is str and key in keys.names)
+        ]:
+            ((position, offer),) = self._entries({key: found[key]}, "step")
+            if position in missing:
+                self._require_no_set(position, offer)
+                del found[key]
+                found[missing.pop(position).signal] = self._scenario(position, offer)
+        self._require_draws(missing)
+        return found
+
+    def _require_draws(self, missing: Iterable[int]) -> None:
+        for position in missing:
+            raise ValueError(
+                f"Say which scenario came up for {self._name(position)}, as in step({{x: 0}})."
+            )
+
     def read(self, given: Any, data: SlotData) -> Offer:
         """Return what this slot offers."""
         if given is None and not self._required and not self._varying:
@@ -95,10 +122,7 @@ class Offers:
                 numbers[position] = number = self._scenario(position, offer)
                 sets[position] = alternatives(self._sets[position])[number]
                 oracles[position] = self._oracles[position][number]
-        for position in set(self._required).difference(entry[0] for entry in entries):
-            raise ValueError(
-                f"Say which scenario came up for {self._name(position)}, as in step({{x: 0}})."
-            )
+        self._require_draws(set(self._required).difference(entry[0] for entry in entries))
         for position in self._varying:
             if numbers[position] >= 0:
                 sets[position] = self.on_offer(position, numbers[position], data)
@@ -112,11 +136,11 @@ class Offers:
         return alternatives(self._slot_sets[position].at(data, row))[number]
 
     def _scenario(self, position: int, offer: Any) -> int:
-        if position not in self._required:
+        if position not in self._required and position not in self._drawn:
             raise TypeError(
                 f"{self._name(position)} has no Scenarios. Offer it a decision set, or nothing."
             )
-        count = len(self._oracles[position])
+        count = len(parts_of(self._sets[position]))
         if type(offer) is not int or offer < 0:
             offer = as_count(
                 int(offer) if isinstance(offer, bool | np.bool_) else offer,
@@ -129,13 +153,16 @@ class Offers:
             )
         return int(offer)
 
-    def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
-        shape = self._layout.shapes[position]
-        if self._statement.rules.has_derived:
+    def _require_no_set(self, position: int, offer: Any) -> None:
+        if isinstance(offer, DecisionSet) and self._statement.rules.has_derived:
             raise ModelError(
                 f"A controller that keeps {self._statement.first_rule} plans with the set of "
                 f"{self._name(position)}, and takes no other. Write what varies as a Signal."
             )
+
+    def _own(self, position: int, members: DecisionSet) -> tuple[DecisionSet, FlatOracle, int]:
+        self._require_no_set(position, members)
+        shape = self._layout.shapes[position]
         if isinstance(members, Scenarios) or as_shape(members.shape) != shape:
             raise ModelError(
                 f"Offer {self._name(position)} one set of shape {shape}, not {members!r}."

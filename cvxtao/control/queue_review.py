@@ -25,6 +25,7 @@ from cvxtao.results.outcome import Outcome
 from cvxtao.results.records import NO_REFERENCE
 from cvxtao.results.result import Result
 from cvxtao.results.waiting import waits_in, with_stable_rows
+from cvxtao.sets.scenarios import draws_in
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
 from cvxtao.verdict.evaluator import Evaluator
@@ -106,6 +107,7 @@ def review_queues(
         history=[replace(entry, step=run.first + entry.step) for entry in history],
         seconds={**seconds, "reference": clock.now() - began},
         recording=timeline if timeline.data else None,
+        draws=partial(draws_in, timeline.model.sets, timeline.data, count),
         waits=Deferred(partial(waits_in, timeline, run.slots, rtol)),
     )
     return as_result(context, outcome)

@@ -34,7 +34,7 @@ from cvxtao.results.regret import least_costs
 from cvxtao.results.result import Result
 from cvxtao.rules.rules import Assessment, Rules
 from cvxtao.search.optimum import only_relaxed, optimum_under_rules
-from cvxtao.sets.scenarios import Scenarios
+from cvxtao.sets.scenarios import Scenarios, draws_in
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.timeline.unrolled import Unrolled
@@ -103,7 +103,9 @@ def review(state: State, window: range, offers: Offers, seconds: float) -> Resul
         least_costs=least,
         recording=recording,
         assessment=assessment,
-        draws=partial(np.maximum, seen[:, list(by_chance)], -1),
+        draws=partial(np.maximum, seen[:, list(by_chance)], -1)
+        if by_chance
+        else partial(draws_in, stepper.model.sets, timeline.data, len(window)),
     )
     return as_result(context, outcome)
 

@@ -15,7 +15,6 @@ from cvxtao.errors import ModelError
 from cvxtao.model.rules import name_of, ordinary_in, rules_of_a_call
 from cvxtao.model.statement import Statement
 from cvxtao.sets.base import signals_of
-from cvxtao.sets.scenarios import Scenarios
 
 # Stands for infinity in counts of slots, which are multiplied by zero.
 _NO_LIMIT = 2.0**50
@@ -28,11 +27,6 @@ def read_runs(statement: Statement, given: Any) -> Switches | None:
     """Return the switches that a controller's ``rules=`` adds. Refuse any rule it cannot keep."""
     added, own = rules_of_a_call(given), statement.rules
     for decision in statement.decisions:
-        if own.has_derived and isinstance(decision.set, Scenarios):
-            raise ModelError(
-                f"A controller cannot keep {statement.first_rule} under the Scenarios of "
-                f"`{decision.name()}`. Write what varies from slot to slot as a Signal."
-            )
         for signal in filter(is_late, signals_of(decision.set)):
             raise ModelError(
                 f"The set of `{decision.name()}` holds the late signal `{signal.name()}`, so a "

@@ -20,6 +20,7 @@ from cvxtao.model.derived import Derived
 from cvxtao.model.model import Model
 from cvxtao.sets.base import listing_of
 from cvxtao.sets.listing import MOST_MEMBERS, UNLISTED, Listing
+from cvxtao.sets.scenarios import Drawn
 from cvxtao.timeline.simulation import is_opaque
 from cvxtao.timeline.timeline import Timeline
 
@@ -115,6 +116,9 @@ class Partition:
         listing = self.listing
         repeats = np.arange(len(listing.members))[:, None] >= listing.counts
         barred = np.repeat(repeats[None], timeline.count, axis=0)
+        for members, span in zip(self.model.sets, self.model.decisions.spans, strict=True):
+            if isinstance(members, Drawn) and (unit := listing.parts[span.start]) != UNLISTED:
+                barred[..., unit] |= ~members.offers(timeline.data, listing.members[:, span])
         if self._can_leave_a_set:
             lower, upper = timeline.action_bounds
             for number, member in enumerate(listing.members):

@@ -28,6 +28,7 @@ from cvxtao.model.statement import Statement
 from cvxtao.model.transitions import SlotRule
 from cvxtao.sets.base import DecisionSet, entries_of, listing_of
 from cvxtao.sets.listing import MOST_MEMBERS, Listing
+from cvxtao.sets.scenarios import whatever_comes_up
 
 # A listed set is taken entry by entry if one of its parts would else move more states than these.
 _MOST_STATES = 2
@@ -52,7 +53,7 @@ class Derived:
     """
 
     def __init__(self, statement: Statement, sets: Sequence[DecisionSet], values: Values) -> None:
-        transitions, self._sets = statement.transitions, sets
+        transitions, self._sets = statement.transitions, list(map(whatever_comes_up, sets))
         self._of_queues: set[int] = set()
         self._definitions = {state.id: own for state, own in transitions.definitions}
         self._freezer = Freezer(values)

@@ -60,8 +60,7 @@ class Model:
         self.size = self.width + sum(average.size for average in statement.averages)
         reading = read(statement.items, [*statement.decisions, *statement.averages], self.values)
         self.left, self.right, self.places = reading.left, reading.right, reading.places
-        self.sets = [decision.set for decision in statement.decisions]
-        self.sets = list(map(loosely_bounded, self.sets)) if is_loose else self.sets
+        self.sets = list(map(loosely_bounded, statement.sets) if is_loose else statement.sets)
         boxed = self.sets
         if statement.signals or statement.averages:
             boxed = self._boxed(np.zeros(self.size), np.ones(self.size))

@@ -24,7 +24,7 @@ from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import mean_flows_of, stability_of
 from cvxtao.model.rules import is_piecewise, name_of, ordinary_in, rules_of_a_problem
 from cvxtao.model.transitions import Transitions
-from cvxtao.sets.base import is_exact, signals_of
+from cvxtao.sets.base import DecisionSet, is_exact, signals_of
 
 
 class Statement:
@@ -46,8 +46,12 @@ class Statement:
         name: str | None = None,
         rules: Any = (),
         more: Sequence[cp.Variable] | None = None,
+        sets: Sequence[DecisionSet] | None = None,
     ) -> None:
-        """``more`` lists variables that it must have. With it, queues add no constraint."""
+        """``more`` lists variables that it must have. With it, queues add no constraint.
+
+        ``sets`` stand in for the decisions' own.
+        """
         if name is not None and not isinstance(name, str):
             raise TypeError(f"name must be text, not {type(name).__name__}.")
         self.title = name
@@ -96,13 +100,14 @@ class Statement:
         is_plain = is_plain and not found and all(map(is_piecewise, listed.constraints))
         self.rules = replace(listed, has_derived=not is_plain)
         self.decisions = [v for _, v in sorted(variables.items()) if isinstance(v, Decision)]
+        self.sets = [decision.set for decision in self.decisions] if sets is None else list(sets)
         #: Whether every oracle is exact, without which nothing is certified.
         self.is_exact = all(is_exact(decision.set) for decision in self.decisions)
         # A saved controller holds the parameters in this order, and an older one only the first.
         self.listed = len(parameters)
         hidden = leaves([objective, *self.constraints], cp.Parameter)
         hidden += [p for decision in self.decisions for p in extension_parameters(decision)]
-        hidden += [signal for decision in self.decisions for signal in signals_of(decision.set)]
+        hidden += [signal for members in self.sets for signal in signals_of(members)]
         hidden += leaves([*self.rules.items, *more], cp.Parameter)
         every = (parameters | {p.id: p for p in hidden}).values()
         self.parameters = [p for p in every if not isinstance(p, Signal)]
@@ -118,12 +123,23 @@ class Statement:
         found.require_distinct_names(self.decisions)
 
     def variant(
-        self, objective: Any, constraints: Any, rules: Any, more: Sequence[cp.Variable] = ()
+        self,
+        objective: Any,
+        constraints: Any,
+        rules: Any,
+        more: Sequence[cp.Variable] = (),
+        sets: Sequence[DecisionSet] | None = None,
     ) -> "Statement":
         """Return another statement on the same decisions, to which queues add no constraint."""
-        other = Statement(objective, constraints, self.title, rules, [*self.decisions, *more])
+        more, sets = [*self.decisions, *more], sets or self.sets
+        other = Statement(objective, constraints, self.title, rules, more, sets)
         other.is_copy, other.fixed = self.is_copy, self.fixed
         return other
+
+    def over(self, sets: Sequence[DecisionSet]) -> "Statement":
+        """Return the same statement with other sets for its decisions."""
+        objective = self.leximin or self.objective
+        return self.variant(objective, self.constraints, self.rules.given, sets=sets)
 
     @property
     def own_constraints(self) -> list[cp.Constraint]:

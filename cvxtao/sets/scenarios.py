@@ -3,25 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxtao.base.arrays import Array, as_vector, frozen
+from cvxtao.base.arrays import Array, Indices, Mask, as_vector, frozen
 from cvxtao.base.labels import axes_of_data, numbered
 from cvxtao.base.matching import matched
+from cvxtao.base.signal import Signal
 from cvxtao.convex.affine import Affine
 from cvxtao.errors import ModelError
 from cvxtao.oracles.mixtures import Mixed
 from cvxtao.oracles.nearest import nearest_mixture
 from cvxtao.oracles.recipe import PICK, RecipeWriter
-from cvxtao.sets.base import DecisionSet, Orders, flat_bounds, formulate, is_varying, parts_of
+from cvxtao.sets.base import (
+    DecisionSet,
+    Orders,
+    flat_bounds,
+    formulate,
+    is_varying,
+    listing_of,
+    membership_of,
+    parts_of,
+)
 from cvxtao.sets.choices import Choices
-from cvxtao.sets.combinators import Alternatives, Image, Product, reordered_parts
+from cvxtao.sets.combinators import Alternatives, Image, Product, Union, reordered_parts
 from cvxtao.sets.formulation import Formulation, Request, Use
+from cvxtao.sets.listing import Listing
+from cvxtao.sets.membership import INSIDE
+from cvxtao.sets.points import cheapest
 
 
 class Scenarios(Alternatives):
@@ -118,6 +131,43 @@ class Scenarios(Alternatives):
         members, owners = np.unique(actions, axis=0, return_inverse=True)
         shares = np.bincount(owners.ravel(), np.outer(weights, self._odds).ravel()).astype(float)
         return members[shares > 0], shares[shares > 0]
+
+
+class Drawn(Alternatives):
+    """`Scenarios` as a set that varies with a signal, which has the number of each slot's draw."""
+
+    def __init__(self, scenarios: Scenarios, signal: Signal) -> None:
+        super().__init__(scenarios._parts)  # noqa: SLF001
+        self.signal, self._varying = signal, {"draw": signal}
+
+    def _argmin(self, cost: Array) -> Array:
+        return cheapest(self._offers(cost), cost)
+
+    def _given(self, values: Mapping[str, Array], parts: Sequence[DecisionSet]) -> DecisionSet:
+        return parts[int(self._numbers(values["draw"])[0])]
+
+    def _listing(self) -> Listing:
+        return listing_of(Union(self._parts))
+
+    def offers(self, data: Mapping[int, Array], members: Array) -> Mask:
+        """Say which of some flat members each slot offers, one slot a row."""
+        table = np.array([membership_of(part, members) == INSIDE for part in self._parts])
+        return np.asarray(table[self._numbers(data[self.signal.id])])
+
+    def _numbers(self, draws: Array) -> Indices:
+        """A sample of the draws, or a probe of a model, may lie between two numbers."""
+        return np.rint(np.ravel(draws)).clip(0, len(self._parts) - 1).astype(np.int64)
+
+
+def draws_in(sets: Iterable[DecisionSet], data: Mapping[int, Array], count: int) -> Indices:
+    """Return the scenarios in some slots' data, with a column for each `Drawn` set."""
+    columns = [data[members.signal.id] for members in sets if isinstance(members, Drawn)]
+    return np.reshape(columns, (-1, count)).T.astype(np.int64)
+
+
+def whatever_comes_up(members: DecisionSet) -> DecisionSet:
+    """Return a set with every action that some slot may offer."""
+    return Union(parts_of(members)) if isinstance(members, Scenarios) else members
 
 
 def alternatives(members: DecisionSet) -> tuple[DecisionSet, ...]:
