@@ -12,8 +12,10 @@ import scipy.sparse as sp
 
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array, Indices, join
-from cvxtao.convex.affine import Affine
-from cvxtao.convex.minimize import minimize
+from cvxtao.convex.magnitudes import Box
+from cvxtao.convex.minimize import Solution, minimize
+from cvxtao.convex.program import Program
+from cvxtao.convex.relaxation import relax
 from cvxtao.dynamics.linear_form import long_run_constraints
 from cvxtao.dynamics.occupation import moves_of
 from cvxtao.errors import InfeasibleError
@@ -23,17 +25,27 @@ from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.search.program import ScheduleProgram
 from cvxtao.search.written_out import written_out
+from cvxtao.sets.base import formulate, is_chance
+from cvxtao.sets.formulation import Request, Use
+from cvxtao.sets.listing import UNLISTED
+from cvxtao.sets.scenarios import whatever_comes_up
 from cvxtao.timeline.timeline import Timeline
 
-# The seconds that listing the units' states may take.
-_TO_LIST = 1.0
+# The seconds that listing the units' states may take, and those that the first solver gets.
+_TO_LIST, _TO_SOLVE = 1.0, 1.0
+# Rows that need more slack than this, as a share of their ranges, cannot be kept.
+_SLACK = 1e-7
 
 
 def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     """Return the bound, and shares of the slots that a cycle which reaches it would have."""
+    pairs = zip(model.sets, model.decisions.spans, strict=True)
+    if by_chance := [(members, span) for members, span in pairs if is_chance(members)]:
+        model = Model(model.statement.over(list(map(whatever_comes_up, model.sets))), model.values)
     timeline = Timeline(model, {}, 1, cyclic=True, is_endless=True)
     timeline.model = model = model.within(*timeline.bounds())
-    listed, form = model.statement.rules, lifted(model)
+    listed, form, derived = model.statement.rules, lifted(model), model.derived
+    assert derived is not None
     rules = Rules(timeline, replace(listed, given=tuple(listed.constraints)))
     encoding = written_out(rules, model.actions.sample(64)[:, : model.width])
     if not encoding.is_complete:
@@ -45,6 +57,9 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
         shares.append(starts := cp.Variable(len(switches), bounds=[0, 1]))
         on = switches.levels.matrix @ row[: model.width] + switches.levels.offset
         more, cost = long_run_constraints(switches, on, starts), switches.costs.sum(axis=0) @ starts
+    for members, span in by_chance:  # Their odds limit the mean action.
+        hull = formulate(members, row[span], Request(Use.HULL))
+        more += hull.rules if hull else []
     for moves in moves_of(timeline.simulation, clock.now() + _TO_LIST):
         shares.append(taken := cp.Variable(len(moves.values), bounds=[0, 1]))
         balance = _incidence(moves.sources, moves.states) - _incidence(moves.targets, moves.states)
@@ -55,25 +70,35 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
         ]
     encoding = replace(encoding, members=[*encoding.members, *more], cost=cost)
     program = ScheduleProgram(form, encoding)
-    if (found := minimize(program.program, program.typical, None)) is None:
-        level = replace(program.program, objective=Affine.zero(1, program.program.width))
-        if minimize(level, program.typical, None) is None:
+    if (found := _solved(program.program, program.typical)) is None:
+        elastic = relax(program.program, program.typical, np.ones(len(program.program.rows), bool))
+        if (
+            slack := _solved(elastic.program, elastic.typical)
+        ) is not None and slack.floor > _SLACK:
             raise InfeasibleError(
                 "No schedule keeps the rules and the constraints in the long run, where each state "
                 "must come back to where it was. Loosen one, or use plan(horizon, cyclic=False)."
             )
         return RuledOptimum(-np.inf), np.zeros(0)
-    found = (
-        minimize(program.program, program.typical, None, objective_size=abs(found.value)) or found
-        if abs(found.value) > 1e3 * found.error
-        else found
-    )
+    if abs(found.value) > 1e3 * found.error:
+        found = _solved(program.program, program.typical, abs(found.value)) or found
     values, multipliers = (
         program.values(found.point),
         np.maximum(found.rows[: form.count], form.floor),
     )
-    return RuledOptimum(found.floor, None, 2 * found.error, multipliers), join(
-        values[v.id] for v in shares
+    bracket, listing = (
+        RuledOptimum(found.floor, None, 2 * found.error, multipliers),
+        derived.listing,
+    )
+    is_counted = (listing.parts != UNLISTED) & (listing.members % 1 == 0).all(axis=0)
+    counted = join(values[v.id] for v in rules.slots)[is_counted]
+    return bracket, join([counted, *(values[v.id] for v in shares)])
+
+
+def _solved(program: Program, typical: Box, size: float | None = None) -> Solution | None:
+    """The simplex method can stall on the moves' balance, so Clarabel may have to take over."""
+    return minimize(program, typical, None, objective_size=size, seconds=_TO_SOLVE) or minimize(
+        program, typical, None, objective_size=size, order=[cp.CLARABEL]
     )
 
 
