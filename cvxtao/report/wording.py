@@ -166,6 +166,8 @@ def of_rules(summary: Summary) -> list[str]:
             beaten = (summary.value - details.best_known) * (-1 if details.maximizes else 1)
             if beaten > 0 and summary.status == "failed":
                 notes.append(f"It beats this schedule by {like_the_gap(summary, beaten)}.")
+    if details.has_open_levels:
+        notes.append("The gap is that of the least entry. The higher ones are not proved the best.")
     if details.has_added_rules and (summary.gap or 0) > 0:
         notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
     return notes

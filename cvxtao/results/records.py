@@ -362,6 +362,8 @@ class Details:
     best_known: float | None = None
     has_rules: bool = False
     has_added_rules: bool = False
+    #: Whether the optimum under rules is known only in the least entry of a leximin objective.
+    has_open_levels: bool = False
     cyclic: bool = False
     #: Whether a controller met signals, so that its optimum knew what it could not.
     is_in_hindsight: bool = False

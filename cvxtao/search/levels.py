@@ -16,18 +16,22 @@ from cvxtao.base.arrays import Array
 from cvxtao.model.statement import Statement
 from cvxtao.search.search import Attempt, Search
 
-#: Searches another statement of the same slots, from some actions, until a deadline.
-Searcher = Callable[[Statement, Array, float], Search]
+#: Searches another statement from some actions, until a deadline. It returns the best schedule
+#: that it found, and whether there is no better one.
+Searcher = Callable[[Statement, Array, float], tuple[Attempt | None, bool]]
 
 # Entries are tied if they differ by no more than this share of the largest.
 _TIED = 1e-6
 
 
-def raise_levels(search: Search, searcher: Searcher) -> None:
-    """Improve the search's best schedule until its deadline, or until every stage is done."""
+def raise_levels(search: Search, searcher: Searcher, *, is_proved: bool) -> None:
+    """Improve the search's best schedule until its deadline, or until every stage is done.
+
+    ``is_proved`` says whether its least entry is.
+    """
     statement, kept, count = search.form.model.statement, list[cp.Constraint](), 1
     assert statement.leximin is not None
-    entries, is_proved = cp.vec(statement.leximin.expression, order="C"), search.is_proved
+    entries = cp.vec(statement.leximin.expression, order="C")
 
     def least(count: int) -> cp.Expression:
         return cp.min(entries) if count == 1 else cp.sum_smallest(entries, count)
@@ -41,20 +45,20 @@ def raise_levels(search: Search, searcher: Searcher) -> None:
             search.has_levels = is_proved and count == values.size
             return
         wanted, levels = max(block, count + 1), np.count_nonzero(np.diff(values[count:]) > tie)
-        stage = searcher(
+        stage, is_best = searcher(
             statement.variant(
                 cp.Maximize(least(wanted)), [*statement.constraints, *kept], statement.rules.given
             ),
             best.slots,
             clock.now() + search.seconds_left / min(levels + 1.5, 4),
         )
-        is_proved &= stage.is_proved
-        if stage.best is not None and -stage.value > values[:wanted].sum() + tie:
-            assessment = stage.best.assessment
+        is_proved &= is_best
+        if stage is not None and -stage.found.value > values[:wanted].sum() + tie:
+            assessment = stage.assessment
             inputs = assessment.found.inputs
             evaluator = search.evaluator.holding(inputs[search.form.model.size :])
             found = replace(assessment, found=evaluator.at(inputs), evaluator=evaluator)
-            search.best = Attempt(stage.best.slots, found, 0.0)
+            search.best = Attempt(stage.slots, found, 0.0)
             if wanted > count + 1:  # The block has split, so the shorter one is still to be raised.
                 kept.pop()
                 continue

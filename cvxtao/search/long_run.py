@@ -24,8 +24,10 @@ from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_refe
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.rules.slot_rules import SlotRules
+from cvxtao.search.levels import raise_levels
 from cvxtao.search.long_run_states import long_run_of_states
 from cvxtao.search.optimum import relaxed_optimum
+from cvxtao.search.search import PROVED, Attempt, Search
 from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.base import DecisionSet, formulate, listing_of
 from cvxtao.sets.formulation import Request, Use
@@ -147,7 +149,7 @@ def cycle_lengths(shares: Array, most: int) -> Iterator[int]:
     errors = np.zeros(most)
     for share in np.unique(shares.round(9))[:200]:
         errors = np.maximum(errors, np.abs(share * lengths - np.rint(share * lengths)) / lengths)
-    errors[errors < 1e-7] = 0.0
+    errors[errors < 1e-6] = 0.0
     suited = lengths[errors < np.minimum.accumulate(np.r_[np.inf, errors[:-1]])].tolist()
     exact = suited[-1:] * bool(errors[suited[-1] - 1] == 0 and suited[-1] <= 10 * _SHORT)
     multiples = (factor * length for factor in (2, 3, 4, 6, 12, 60) for length in suited[-1:])
@@ -185,7 +187,7 @@ class CycleSearch:
         self._instance, self._solver = instance, solver
         self._long_run = long_run(instance, solver)
         self.best: RuledSearch | None = None
-        self.is_late = False
+        self.is_late, self._has_levels = False, instance.model.statement.leximin is None
 
     @property
     def bracket(self) -> RuledOptimum:
@@ -194,20 +196,69 @@ class CycleSearch:
         if self.best is None or (best := self.best.search.best) is None:
             return bracket
         lower, noise = min(bracket.lower, best.found.value), bracket.noise + best.found.value_noise
-        return replace(bracket, lower=lower, best=best.found, noise=noise)
+        return replace(
+            bracket, lower=lower, best=best.found, noise=noise, has_levels=self._has_levels
+        )
 
     def improve(self, deadline: float, most: int, rtol: float, atol: float = 0.0) -> None:
         """Go on until a cycle of at most so many slots is within tolerance of the bound."""
+        if self._instance.model.statement.leximin is None:
+            self._improve(deadline, most, rtol, atol)
+            return
+        self._improve((clock.now() + deadline) / 2, most, rtol, atol)
+        if self.best is None:
+            self._improve(deadline, most, rtol, atol)
+        if self.best is not None:
+            self._raise_levels(self.best.search, deadline, most, rtol, atol)
+
+    def _raise_levels(
+        self, first: Search, deadline: float, most: int, rtol: float, atol: float
+    ) -> None:
+        """Each stage has a long-run bound of its own, and may find a cycle of another length."""
+        levels = Search(first.form, first.evaluator, None, first.horizon, deadline)
+        levels.best, near = first.best, max(atol, rtol * abs(first.value))
+
+        def searcher(
+            statement: Statement, slots: Array, until: float
+        ) -> tuple[Attempt | None, bool]:
+            stage = CycleSearch(Instance(statement, self._instance.model.values), self._solver)
+            stage.best = stage._holding(slots)
+            stage._improve(until, most, PROVED, near)
+            self.is_late |= stage.is_late
+            return stage.best.search.best if stage.best else None, stage._is_within(PROVED, near)
+
+        raise_levels(levels, searcher, is_proved=self._is_within(rtol, atol))
+        assert levels.best is not None
+        if (best := self._holding(levels.best.slots)) is not None:
+            self.best, self._has_levels = best, levels.has_levels
+
+    def _is_within(self, rtol: float, atol: float) -> bool:
+        bracket, lower = self.bracket, self._long_run.bracket.lower
+        return bracket.upper - lower <= max(atol, rtol * abs(lower), bracket.noise) < np.inf
+
+    def _rules(self, length: int) -> Rules:
+        timeline = self._instance.timeline(length, cyclic=True)
+        return Rules(timeline, timeline.model.statement.rules, is_long_run=True)
+
+    def _holding(self, slots: Array) -> RuledSearch | None:
+        """Return a search that has this cycle as its best, if it keeps everything."""
+        ruled = RuledSearch(self._rules(len(slots)), None, clock.now())
+        ruled.search.prove(self._long_run.bracket.lower)
+        ruled.search.offer(slots[:, : self._instance.model.width])
+        return ruled if ruled.search.best else None
+
+    def _improve(self, deadline: float, most: int, rtol: float, atol: float) -> None:
         model, lower, refusal = self._instance.model, self._long_run.bracket.lower, None
         if any(isinstance(members, Scenarios) for members in model.sets):
             return
         for length in cycle_lengths(self._long_run.shares, most):
+            if self._is_within(rtol, atol):
+                return
             if (left := deadline - clock.now()) <= 0:
                 self.is_late = True
                 break
             try:
-                timeline = self._instance.timeline(length, cyclic=True)
-                rules = Rules(timeline, model.statement.rules, is_long_run=True)
+                rules = self._rules(length)
             except (IndexError, ValueError) as error:  # A function may fit only some lengths.
                 if isinstance(error, Error):
                     raise
@@ -221,9 +272,7 @@ class CycleSearch:
             bracket = self.bracket
             is_better = ruled.search.value < bracket.upper - bracket.noise
             if is_better and ruled.search.best and _can_repeat(ruled, ruled.search.best.slots):
-                self.best, bracket = ruled, replace(bracket, best=ruled.search.best.found)
-            if bracket.upper - lower <= max(atol, rtol * abs(lower), self.bracket.noise) < np.inf:
-                return
+                self.best = ruled
         if self.best is None and refusal is not None:
             raise ModelError(
                 f"A rule's function fits none of the lengths of a cycle tried ({refusal}). "

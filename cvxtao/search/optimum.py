@@ -20,7 +20,7 @@ from cvxtao.reference.optimum import REFERENCE_RTOL, CertifiedOptimum, find_refe
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.search.levels import raise_levels
-from cvxtao.search.search import MAX_ENTRIES, Search
+from cvxtao.search.search import MAX_ENTRIES, Attempt, Search
 from cvxtao.search.strategy import MOST_WRITTEN_OUT, RuledSearch
 from cvxtao.search.written_out import has_constraints
 from cvxtao.sets.base import choices_of, program_of
@@ -129,7 +129,9 @@ def _raise_levels(ruled: RuledSearch, start: Array | None) -> None:
     if (best := search.best) is None:
         return
 
-    def searcher(statement: Statement, slots: Array, deadline: float) -> Search:
+    def searcher(
+        statement: Statement, slots: Array, deadline: float
+    ) -> tuple[Attempt | None, bool]:
         instance = Instance(statement, rules.timeline.model.values)
         own = Rules(instance.like(rules.timeline), rules.listed, rules.switches)
         stage = RuledSearch(own, None, deadline)
@@ -137,7 +139,8 @@ def _raise_levels(ruled: RuledSearch, start: Array | None) -> None:
             with contextlib.suppress(Error):
                 stage = RuledSearch(own, relaxed_optimum(instance, own), deadline)
         run(stage, None, needs_a_plan=False, start=slots[:, : instance.model.width])
-        return stage.search
+        best = stage.search.best
+        return best if best and best.is_feasible else None, stage.search.is_proved
 
     given = None if start is None else search.offer(start, is_checked=False)
     if given is not None and given.is_feasible:
@@ -146,7 +149,7 @@ def _raise_levels(ruled: RuledSearch, start: Array | None) -> None:
     if search.optimum is not None and (levels := search.optimum.levels) is not None:
         search.has_levels = levels.error(best.found.entries, levels.tolerances(1e-5, 0.0)) <= 1
     if not search.has_levels:
-        raise_levels(search, searcher)
+        raise_levels(search, searcher, is_proved=search.is_proved)
 
 
 def optimum_under_rules(

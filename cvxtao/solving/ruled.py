@@ -51,8 +51,6 @@ class _Searched:
         """Search the recording, or cycles of at most so many slots. Ctrl-C ends that."""
         instance = self._instance
         if instance.recording is None:
-            call = "The long run under rules"
-            instance.model.statement.refuse_leximin(call, "Use plan(horizon)")
             cycles = CycleSearch(instance, self._solver)
             most = min(most, MAX_HORIZON, max(MAX_ENTRIES // instance.model.size, 1))
             with self._interruptible():

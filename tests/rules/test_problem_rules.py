@@ -348,3 +348,28 @@ def test_an_average_without_signals_works_as_its_expression_but_not_in_a_slot():
     ):
         with pytest.raises(tao.ModelError, match="single slot"):
             misuse()
+
+
+def test_a_leximin_cycle_raises_every_level():
+    turn = tao.Decision(tao.sets.OneHot(3))
+    problem = tao.Problem(tao.Leximin(turn), [turn[0] <= 0.1], rules=tao.Runs(turn, min_on=2))
+    result = problem.solve(time_limit=600)
+    slots = result.schedule[turn]
+    assert result.status == "converged"
+    assert slots.mean(axis=0) == pytest.approx([0.1, 0.45, 0.45])
+    assert (slots <= np.roll(slots, 1, axis=0) + np.roll(slots, -1, axis=0)).all()
+    assert problem.reference(time_limit=600).value == pytest.approx(0.1)
+    assert turn.value == pytest.approx([0.1, 0.45, 0.45])
+
+
+def test_each_level_of_a_leximin_cycle_may_need_another_length():
+    turn = tao.Decision(tao.sets.OneHot(4))
+    rest = turn[1] + tao.previous(turn[1]) + tao.previous(tao.previous(turn[1])) <= 1
+    gains = tao.Leximin(cp.multiply([1, 1, 2, 3], turn))
+    problem = tao.Problem(gains, [turn[0] <= 1 / 8], rules=rest)
+    result = problem.solve(time_limit=600)
+    # The first two reach their limits, and the others share 13 slots of 24 as 3 to 2.
+    assert result.status == "converged"
+    assert result.schedule[turn].mean(axis=0) == pytest.approx([1 / 8, 1 / 3, 13 / 40, 13 / 60])
+    with pytest.warns(tao.ConvergenceWarning, match="higher ones are not proved"):
+        assert problem.solve(max_steps=8, time_limit=600).status == "step_limit"
