@@ -14,6 +14,7 @@ from cvxtao.base.progress import Progress
 from cvxtao.base.signal import require_recorded, source_of
 from cvxtao.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, warn
 from cvxtao.evaluation.chunked import audited
+from cvxtao.model.form import lifted
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.rules import RuleList
 from cvxtao.planning.given import read_past, read_start
@@ -35,7 +36,10 @@ from cvxtao.search.ordering import effects_of, evenly_ordered
 from cvxtao.search.outcome import planned, verdict_of
 from cvxtao.search.search import MAX_ENTRIES, MAX_HORIZON, Search
 from cvxtao.search.strategy import RuledSearch
+from cvxtao.sets.base import DecisionSet, is_exact
+from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import Scenarios
+from cvxtao.sets.slots import product_of_slots
 from cvxtao.timeline.remainder import Remainder
 from cvxtao.timeline.slots import DenseSlots
 from cvxtao.timeline.timeline import Timeline
@@ -74,6 +78,17 @@ def slots_to_plan(horizon: Any, instance: Instance) -> int:
     return count
 
 
+def _slot_by_slot(recording: Timeline, mixed: CertifiedOptimum) -> list[DecisionSet]:
+    """Let each slot choose among an inexact oracle's answers to it in the best mix of passes."""
+    sets = list(recording.sets)
+    for position, members in enumerate(sets):
+        if not is_exact(members):
+            passes = mixed.columns[position].members
+            answers = passes.reshape(len(passes), recording.count, -1).swapaxes(0, 1)
+            sets[position] = product_of_slots([Points(np.unique(own, axis=0)) for own in answers])
+    return sets
+
+
 @dataclass
 class PlanCall:
     """The checked arguments of `plan`. The call may have ``added`` rules to the problem's."""
@@ -85,6 +100,8 @@ class PlanCall:
     wants_reference: bool
     monitor: Monitor
     status: str = "completed"
+    #: How many slots had already happened.
+    elapsed: int = 0
 
     def plan(self, start: Any, past: Any) -> Result:
         """Return the best schedule that is found in time."""
@@ -94,9 +111,10 @@ class PlanCall:
         is_cyclic = not statement.signals if is_cyclic is None else is_cyclic
         timeline = self.instance.timeline(self.count, cyclic=is_cyclic)
         happened = read_past(past, timeline)
-        first = read_start(start, timeline, 0 if happened is None else len(happened))
-        if self.added or statement.rules or statement.signals:
-            statement.refuse_inexact("plan() with rules or signals")
+        self.elapsed = 0 if happened is None else len(happened)
+        first = read_start(start, timeline, self.elapsed)
+        if self.added or statement.rules:
+            statement.refuse_inexact("plan() with rules")
         if happened is not None:
             statement.refuse_inexact("plan() with a past")
             return self._after(timeline, happened, first)
@@ -215,6 +233,9 @@ class PlanCall:
         instance = self.instance
         if not instance.model.statement.is_exact:
             found = find_best_known(instance.form, None, 1e-3, Limits())[0]
+            if (recording := instance.recording) is not None:
+                whole = Unrolled(recording, _slot_by_slot(recording, found))
+                found = find_best_known(lifted(whole), None, 1e-3, Limits())[0]
             return found, Evaluator(found.form.model, None)
         with self._waiting() as limits:
             return instance.reference(limits=limits), instance.evaluator()

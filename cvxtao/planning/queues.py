@@ -20,7 +20,6 @@ from cvxtao.model.form import lifted
 from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import Queue, mean_flows_of
 from cvxtao.model.rules import name_of, ordinary_in
-from cvxtao.planning.given import read_past
 from cvxtao.planning.plan import PlanCall
 from cvxtao.reference.instance import Instance
 from cvxtao.report.wording import verdict
@@ -109,8 +108,7 @@ def plan_queues(
     monitor = replace(call.monitor, deadline=max(deadline, clock.now() + 0.5))
     search = PlanCall(_draining(instance, timeline), call.added, call.count, cyclic, False, monitor)
     found = search.plan(start, past)
-    if (happened := read_past(past, timeline)) is not None:
-        judge = replace(judge, forgiven=len(happened))
+    judge = replace(judge, forgiven=search.elapsed)
     result = judge.of({x: found.schedule[x] for x in layout.keys.items})
     return replace(result, status=found.status)
 

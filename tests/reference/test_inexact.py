@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import cvxpy as cp
@@ -113,3 +114,14 @@ def test_an_image_takes_the_declared_bounds_and_not_those_that_the_oracle_finds(
     image = tao.sets.Image(never_last, 2 * np.eye(3))
     assert image.bounds()[1].tolist() == [2, 2, 2]
     assert image.contains([0, 0, 2]) is None
+
+
+def test_a_plan_of_a_recording_shares_the_answers_out_among_its_slots():
+    values = np.random.default_rng(0).random((6, 3))
+    one_of = tao.sets.Oracle(tao.sets.OneHot(3).argmin, 3, bounds=(0, 1), exact=False)
+    x = tao.Decision(one_of)
+    result = tao.Problem(cp.Maximize(tao.average(tao.Signal(values) @ x)), [x >= 1 / 3]).plan()
+    best = max(values[range(6), turns].mean() for turns in itertools.permutations([0, 1, 2] * 2))
+    assert result.schedule[x].sum(axis=0).tolist() == [2, 2, 2]
+    assert (result.schedule[x] * values).sum() / 6 == pytest.approx(best)
+    assert (result.value, result.optimum, result.bound) == (pytest.approx(best), None, np.inf)
