@@ -107,13 +107,13 @@ def _refine(search: Search, dual: DualFunction) -> None:
             recover(search, dual, found, fineness)
         costs = units.timeline.costs(search.form.prices(start))
         finest = max((r.finest(costs[:, r.priced]) for r in units.recursions.values()), default=0)
-        factor = min(_REFINEMENT, finest / fineness, 0.7 * search.seconds_left / seconds)
+        factor = min(_REFINEMENT, 0.7 * search.seconds_left / seconds)
         is_exact = all(priced.is_exact for priced in found)
-        if search.is_done or is_exact or factor < 1.5:
+        if search.is_done or is_exact or factor < 1.5 or finest < 1.1 * fineness:
             return
         if search.form.count and doubt <= 0.1 * NEARLY_CLOSED * abs(best.bound) < np.inf:
             return
-        fineness = int(fineness * factor)
+        fineness = min(int(fineness * factor), finest)
 
 
 def _free_near_ties(search: Search, rules: Rules, dual: DualFunction) -> None:
