@@ -15,7 +15,6 @@ from cvxtao.base.files import FilePath
 from cvxtao.base.habits import ATTRIBUTES, with_advice
 from cvxtao.base.monitor import Monitor, start_monitor
 from cvxtao.base.progress import Progress
-from cvxtao.base.signal import warn_if_time_runs_back
 from cvxtao.control.backtest import backtest, recording_to_test
 from cvxtao.control.budgets import read_hard
 from cvxtao.control.controller import Controller
@@ -46,6 +45,7 @@ from cvxtao.sets.scenarios import Scenarios
 from cvxtao.solving.calls import Call
 from cvxtao.solving.ruled import ruled_reference, ruled_solve
 from cvxtao.solving.solve import SolveCall
+from cvxtao.tables.cadence import warn_of_uneven_times
 from cvxtao.theory.diagnosis import Diagnosis, diagnose, outside_the_paper
 
 Callback = Callable[[Checkpoint], object] | None
@@ -86,7 +86,7 @@ class Problem:
         self._statement = Statement(objective, constraints, name, rules)
         self._latest: Instance | None = None
         if self._statement.rules.runs or self._statement.transitions:
-            warn_if_time_runs_back(self._statement.signals)
+            warn_of_uneven_times(self._statement.signals)
         if self._statement.rules.has_derived and not self._statement.parameters:
             self._instance()  # What cannot be served is refused at once.
 

@@ -23,7 +23,9 @@ from cvxtao.base.labels import (
     unstacked,
     usable,
 )
-from cvxtao.errors import AccuracyWarning, ModelError, warn
+from cvxtao.errors import ModelError
+
+_NUMBERS = itertools.count(1)
 
 
 class Signal(cp.Parameter):  # type: ignore[misc]
@@ -84,6 +86,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
                 raise ModelError(f"Each slot has shape {slots.shape[1:]}, and not {wanted}.")
             slots = slots.reshape(len(slots), *wanted)
         shape = wanted or () if slots is None else slots.shape[1:]
+        name = f"signal{next(_NUMBERS)}" if name is None else name
         super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
         self._is_late = as_flag(late, "late")
@@ -194,20 +197,6 @@ def require_aligned(signals: list[Signal]) -> None:
         if is_counting(index := signal._index) and named[0][1].isin(index).any():  # noqa: SLF001
             named.append((signal.name(), index))
     require_one_index(named)
-
-
-def warn_if_time_runs_back(signals: list[Signal]) -> None:
-    """Slots are linked in the order of their rows, whatever their dates say."""
-    for signal in signals:
-        if (index := index_of(signal)) is not None and index.dtype.kind == "M":
-            for slot in np.flatnonzero(index[1:] < index[:-1])[:1]:
-                warn(
-                    AccuracyWarning,
-                    f"In the signal `{signal.name()}`, {index[slot + 1]} comes after "
-                    f"{index[slot]}. States and runs follow the order of the rows, so sort the "
-                    "data by time, as with sort_index().",
-                )
-                return
 
 
 def require_one_index(named: list[tuple[str, Any]], start: int = 0) -> None:

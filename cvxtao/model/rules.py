@@ -141,6 +141,8 @@ def name_of(rule: Any, limit: int = 70) -> str:
         return name_of(definition_of(rule))
     if isinstance(rule, cp.Constraint):
         return f"the rule `{printable(rule.label, 60) if rule.label else quoted(rule, limit)}`"
+    if getattr(rule, "__name__", None) == "<lambda>":
+        return f"the rule `lambda on line {rule.__code__.co_firstlineno}`"
     return f"the rule `{rule.__name__}`" if hasattr(rule, "__name__") else quoted(repr(rule))
 
 

@@ -32,12 +32,14 @@ _JITTER = 0.15
 class Chronology:
     """The rows in time order, or None if they stay as they are, and a row to warn of.
 
-    `evenness` is the share of the steps between times that have the usual length.
+    `evenness` is the share of the steps between times that have the usual length. If the fault is
+    that slots are missing, `gap` has the rows before and after them.
     """
 
     order: Indices | None = None
     fault: tuple[int, str] | None = None
     evenness: float = 0.0
+    gap: tuple[int, int] | None = None
 
 
 def chronology_of(names: Names, readings: list[Instants]) -> Chronology:
@@ -155,7 +157,7 @@ def _checked(names: Names, times: Instants, order: Indices | None) -> Chronology
             f"slots are missing between {names.quoted(before)} and {names.quoted(row)}{more}. They "
             "are left out of the average. If nothing was done in them, add rows of zeros."
         )
-        fault = row, cause
+        return Chronology(order, (row, cause), evenness, (int(before), row))
     return Chronology(order, fault, evenness)
 
 

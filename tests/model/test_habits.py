@@ -1,5 +1,8 @@
 """What a user of CVXPY tries first either works, or says what to write."""
 
+import re
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -74,3 +77,28 @@ def test_linked_slots_warn_of_data_that_has_the_newest_first():
     assert tao.Problem(cost, [on >= 0.3]).plan().schedule[on].tolist() == [0, 1, 0]
     with pytest.warns(tao.AccuracyWarning, match="2027-01-02 00:00:00 comes after 2027-01-03"):
         tao.Problem(cost, rules=tao.Runs(on, min_on=2))
+
+
+@pytest.mark.parametrize(
+    ("times", "gap"),
+    [
+        (pd.date_range("2027-01-04", periods=30, freq="h").delete(5), "04:00:00 and 2027-01-04 06"),
+        (pd.bdate_range("2027-01-04", periods=30), None),
+        (
+            pd.date_range("2027-03-27", periods=48, freq="h", tz="Europe/Paris").tz_localize(None),
+            None,
+        ),
+    ],
+)
+def test_linked_slots_warn_of_a_missing_time_but_not_of_weekends_or_summer_time(times, gap):
+    on = tao.Decision(tao.sets.Binary())
+    cost = cp.Minimize(tao.average(tao.Signal(pd.Series(1.0, times)) * on))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        tao.Problem(cost, rules=tao.Runs(on, min_on=2))
+    assert [gap in str(each.message) for each in caught] == [True] * bool(gap)
+
+
+def test_an_unnamed_signal_and_a_lambda_can_be_told_in_print():
+    on = tao.Decision(tao.sets.Binary())
+    text = str(tao.Problem(cp.Minimize(tao.average(tao.Signal([1, 2]) * on)), rules=lambda _: []))
+    assert re.search(r"average\(signal\d+ .*lambda on line \d+", text, re.DOTALL)
