@@ -18,3 +18,11 @@ def listed(names: list[str], most: int) -> str:
     """Join some names with commas and "and". Beyond so many, only count them."""
     shown = names[:most] + [f"{len(names) - most:,} more"] * (len(names) > most)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def abbreviated(names: list[str]) -> list[str]:
+    """Return the shortest beginnings of one length that tell some names apart, in capitals."""
+    for length in range(1, 31):
+        if len({name[:length].upper() for name in names}) == len(names):
+            return [name[:length].upper() or "x" for name in names]
+    return names

@@ -13,7 +13,7 @@ from cvxtao.report.wording import amount, slot_label
 from cvxtao.results.records import Summary
 from cvxtao.verdict.breaches import TOO_FEW, TOO_MANY, Breaches
 
-_ROWS = 200
+_ROWS, _NAMED = 200, 3
 # Measuring how far a slot is from its set takes a search. More slots than these are only described.
 _MOST_MEASURED = 20_000
 _RUNS = {
@@ -40,7 +40,7 @@ def breaches(summary: Summary) -> Section:
     every, faults, totals = validity.breaches(), dict(validity.faults), Counter[str]()
     firsts = []
     for number, each in enumerate(every):
-        totals[_rule(each)] += each.slots.size
+        totals[_tallied(each)] += each.slots.size
         early = np.argsort(each.slots, kind="stable")[:_ROWS].tolist()
         firsts += [(int(each.slots[at]), number, at) for at in early]
     rows = []
@@ -59,6 +59,15 @@ def breaches(summary: Summary) -> Section:
     if totals.total() > _ROWS:
         blocks.append(f"These are the first {_ROWS} of {totals.total():,} breaches.")
     return Section("Breaches", blocks)
+
+
+def _tallied(each: Breaches) -> str:
+    """Name a rule where no column says who broke it."""
+    if (rule := _rule(each)) not in (TOO_MANY, TOO_FEW):
+        return rule
+    entries = np.unique(each.entries).tolist()
+    names = [", ".join(entry_labels(each.axes, entry)) for entry in entries[:_NAMED]]
+    return f"{' or '.join(names + ['another'] * (len(entries) > _NAMED))} {rule}"
 
 
 def _rule(each: Breaches) -> str:

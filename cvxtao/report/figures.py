@@ -56,7 +56,8 @@ def _switching(summary: Summary) -> list[tuple[str, str]]:
     if (found := summary.details.switching) is None:
         return []
     starts = counted(int(found.starts.sum()), "start")
-    return [("switching", f"{starts}, at a cost of {number(found.cost)} a slot (in the value)")]
+    cost = f", at a cost of {number(found.cost)} a slot (in the value)"
+    return [("switching", starts + cost * bool(found.cost))]
 
 
 def _gap_parts(summary: Summary) -> list[tuple[str, str]]:

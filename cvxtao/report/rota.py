@@ -1,9 +1,12 @@
 """A rota as a table of people and dates, and each person's load."""
 
+import contextlib
+import datetime
+
 import numpy as np
 
 from cvxtao.base.arrays import Array, Mask
-from cvxtao.base.text import printable
+from cvxtao.base.text import abbreviated, printable
 from cvxtao.report.blocks import Bar, Block, Cell, Mark, Row, Section, Table
 from cvxtao.report.roster import roster_of
 from cvxtao.report.timeline import timeline_of
@@ -14,6 +17,7 @@ from cvxtao.results.records import Summary
 #: A grid has at most so many people, slots and cells, which keeps a page small.
 _PEOPLE, _SLOTS, _CELLS = 500, 400, 30_000
 _ROLES, _SPELLS, _COLOURS, _STRIPS = 8, 3, 6, 40
+_WEEKDAYS = "Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"
 
 
 def _by_person(summary: Summary, loads: Loads, slots: Array) -> Array:
@@ -44,11 +48,14 @@ def table(summary: Summary) -> Section:
     is_sparse = np.count_nonzero(slots, axis=1).max() <= 1 and len(people) > 4 * len(roles)
     if is_sparse and (roster := roster_of(summary)) is not None:
         return Section("The rota", [roster])
-    validity, short = summary.details.validity, _abbreviated(roles)
+    validity, short = summary.details.validity, abbreviated(roles)
     invalid = set() if validity is None else set(validity.invalid.tolist())
     heading = [
         "",
-        *(slot_label(summary, slot) + " !" * (slot in invalid) for slot in window[:count]),
+        *(
+            _with_weekday(slot_label(summary, slot)) + " !" * (slot in invalid)
+            for slot in window[:count]
+        ),
     ]
     rows = [
         Row(
@@ -75,11 +82,11 @@ def table(summary: Summary) -> Section:
     return Section("The rota", shown)
 
 
-def _abbreviated(roles: list[str]) -> list[str]:
-    for length in range(1, 31):
-        if len({role[:length].upper() for role in roles}) == len(roles):
-            return [role[:length].upper() or "x" for role in roles]
-    return roles
+def _with_weekday(label: str) -> str:
+    with contextlib.suppress(ValueError):
+        if (day := datetime.date.fromisoformat(label)).isoformat() == label:
+            return f"{_WEEKDAYS[day.weekday()]} {label}"
+    return label
 
 
 def _mark(values: Array, short: list[str], is_away: bool) -> Cell:

@@ -41,6 +41,10 @@ class Lookup:
             self._folded[key] = AMBIGUOUS if key in self._folded else number
         self._folded.pop("", None)
 
+    def accept(self, others: Sequence[str]) -> None:
+        """Also find each name by another, unless that is empty or is a name already."""
+        self._folded = {folded(text): n for n, text in enumerate(others) if text} | self._folded
+
     def find(self, text: str) -> int:
         """Return the name's position, `MISSING` or `AMBIGUOUS`."""
         if text in self._exact:

@@ -35,10 +35,9 @@ def sheet_blocks(table: Table, target: Target, setting: Setting) -> Iterator[Log
     """Return the slots of a sheet, or None if it has no reading."""
     if (sheet := Sheet.of(table, target)) is None:
         return None
-    times = time_columns(table, range(len(table.headings)))
-    # A slot that is named by a time is surer than a heading that may be one.
-    reading = the_only(list(readings_down(sheet, times)) if times else [])
-    reading = reading or the_only([*readings_across(sheet), *readings_down(sheet, times)])
+    reading = _reading_of(sheet)
+    if reading is None and (short := sheet.with_initials()) is not None:
+        reading = _reading_of(short)
     if reading is None:
         return None
     if reading.is_across:
@@ -50,6 +49,13 @@ def sheet_blocks(table: Table, target: Target, setting: Setting) -> Iterator[Log
     columns = slot_columns(table, free)
     headings, names = [table.headings[c] for c in columns], [sheet.columns[c] for c in columns]
     return by_row(reading, headings, names, setting)
+
+
+def _reading_of(sheet: Sheet) -> Reading | None:
+    times = time_columns(sheet.table, range(len(sheet.table.headings)))
+    # A slot that is named by a time is surer than a heading that may be one.
+    reading = the_only(list(readings_down(sheet, times)) if times else [])
+    return reading or the_only([*readings_across(sheet), *readings_down(sheet, times)])
 
 
 def by_row(

@@ -13,6 +13,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from cvxtao.base.text import abbreviated
 from cvxtao.errors import ModelError, warn
 from cvxtao.sets.base import oracle_of
 from cvxtao.tables.cells import is_number
@@ -54,6 +55,16 @@ class Sheet:
             for column, more in zip(columns, rows.texts, strict=True):
                 column += more
         return Sheet(table, target, columns, places) if places else None
+
+    def with_initials(self) -> "Sheet | None":
+        """Return the same cells, in which a role may be cut short as a rota's page cuts it."""
+        roles = min(range(len(self._axes)), key=lambda axis: (self._axes[axis].length, -axis))
+        if len(self._axes) < 2 or self._axes[roles].labels is None:
+            return None
+        other = Sheet(self.table, self.target, self.columns, self.places)
+        names = list(self._axes[roles].texts)
+        other._lookups[roles].accept(["" if folded(s) in _YES else s for s in abbreviated(names)])
+        return other
 
     def _labels_in(self, cell: str, axis: int) -> list[int] | None:
         """Return the labels that a cell lists, or None if it has anything else."""

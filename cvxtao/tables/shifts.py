@@ -38,9 +38,9 @@ def shift_blocks(table: Table, target: Target, setting: Setting) -> Iterator[Log
     if reading is None:
         return None
     starts, ends, notes = _periods(sheet, columns)
-    if _are_fixed_hours(reading, starts.local, ends.local):
+    if why := _why_by_days(reading, starts.local, ends.local, setting.recorded):
         dates = np.datetime_as_string((starts.local // DAY).astype("M8[D]")).tolist()
-        note = "Each kind of shift has fixed hours, so a slot is the day on which its shifts start."
+        note = f"{why}, so a slot is the day on which its shifts start."
         return (replace(b, note=note) for b in by_row(reading, ["date"], [dates], setting))
     edges, first, stop, how = _edges(sheet, starts, ends, setting.recorded)
     width = int(np.prod(target.naming.shape))
@@ -162,14 +162,24 @@ def _is_last_day_included(sheet: Sheet, starts: Indices, ends: Indices) -> bool:
     raise sheet.error(cause, 0)
 
 
-def _are_fixed_hours(reading: Reading, starts: Indices, ends: Indices) -> bool:
-    """Say whether the times only repeat what a role implies, such as the hours of a night shift."""
+def _why_by_days(
+    reading: Reading, starts: Indices, ends: Indices, recorded: RecordedSlots | None
+) -> str | None:
+    """Say why the times only describe the roles, as the hours of a night shift do, if they do."""
     if (ends - starts >= DAY).any():
-        return False
+        return None
     hours = list(zip((starts % DAY).tolist(), (ends % DAY).tolist(), strict=True))
     roles = [reading.sheet.columns[column] for column in reading.keys.values()]
     kinds = list(map(folded, roles[0])) if roles else [""] * len(hours)
-    return len(set(zip(kinds, hours, strict=True))) == len(set(kinds))
+    if len(set(zip(kinds, hours, strict=True))) == len(set(kinds)):
+        return "Each kind of shift has fixed hours"
+    dates = _dates_of(recorded)
+    is_daily = dates is not None and not (dates.local % DAY).any()
+    return "The signals are by the day" if roles and is_daily else None
+
+
+def _dates_of(recorded: RecordedSlots | None) -> Instants | None:
+    return next((t for t in recorded.readings if t.kind == "dates"), None) if recorded else None
 
 
 def _edges(
@@ -178,7 +188,7 @@ def _edges(
     """Return where the slots begin, each shift's first slot and that after its last, and why."""
     ticks = np.r_[starts.ticks, ends.ticks]
     step, span = max(int(np.gcd.reduce(ticks - ticks.min())), 1), int(np.ptp(ticks))
-    own = next((t for t in recorded.readings if t.kind == "dates"), None) if recorded else None
+    own = _dates_of(recorded)
     if own is None or own.ticks.size < 2 or (np.diff(own.ticks) <= 0).any():
         why = "the longest time that divides all the shifts"
         each, rest = (

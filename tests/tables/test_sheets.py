@@ -22,6 +22,7 @@ SHEETS = {
         f"Ward 3\n,,Mon,Tue,Wed,\nName,FTE,{DATES},Total\nSenior,,,,,\nCy,1,Night,off,Day,2\n"
         "Ann,0.5,Day,leave,Night,2\nBob,1,Day,Night,-,2\nTotal,,3,1,2,6\n"
     ),
+    "initials": f"Name,{DATES}\nAnn,D,,N\nBob,d,night,\nCy,N,,D\n",
     "weekdays across": ",Mon,Tue,Wed,Notes\nAnn,day,,night,new\nBob,day,night,,\nCy,night,,day,\n",
     "roles down": f'Shift,{DATES}\nday,"Ann, Bob",,Cy\nnight,Cy,Bob,Ann\n',
     "marks": (
@@ -184,6 +185,14 @@ def test_shifts_meet_the_slots_of_the_signals(tmp_path):
 def test_unclear_times_are_refused(on_call, tmp_path, rows, cause):
     with pytest.raises(tao.ModelError, match=cause):
         judged(on_call, saved(tmp_path, f"start,end,who\n{rows}\n"))
+
+
+def test_overtime_leaves_a_shift_on_its_day_where_the_signals_are_by_the_day(tmp_path):
+    cost = pd.Series(1.0, pd.date_range("2027-01-04", periods=3))
+    x = tao.Decision(Assignment((3, 2), column_capacity=2), name="x", labels=[PEOPLE, ROLES])
+    problem = tao.Problem(cp.Minimize(tao.average(tao.Signal(cost) * cp.sum(x))))
+    text = SHEETS["shifts with fixed hours"].replace("20:00,day,Cy", "20:15,day,Cy")
+    assert slots_of(problem, saved(tmp_path, text)) == SLOTS
 
 
 def workbook(path, rows, change=lambda sheet: None):
