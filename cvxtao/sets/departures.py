@@ -1,5 +1,7 @@
 """How far points that are no members lie from their set, by entry where that has a meaning."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxtao.base.arrays import Array
@@ -11,17 +13,36 @@ from cvxtao.sets.membership import are_near, are_within, level_tolerances
 from cvxtao.sets.unimodular import ZeroOneSet, row_departures
 
 
-def departures(members: DecisionSet, points: Array) -> tuple[Array, Array]:
-    """Return how far each entry is from any value that it can have, one point a row.
+class Departures(NamedTuple):
+    """How far some points are off, one point a row.
 
-    Also return how far each point is off as a whole, which is 0 where its entries tell.
+    Attributes
+    ----------
+    entries : array
+        From any value that each entry can have.
+    whole : array
+        Of each point as a whole. It is 0 where its entries or its lines tell.
+    lines : list of array
+        How many ones too many each row of an `Assignment` has, and each column. Too few are
+        negative. Other sets have no lines.
     """
+
+    entries: Array
+    whole: Array
+    lines: list[Array]
+
+
+def departures(members: DecisionSet, points: Array) -> Departures:
+    """Measure flat points that are no members."""
     (lower, upper), listing = flat_bounds(members), listing_of(members)
     beyond = np.maximum(lower - points, points - upper) * ~are_within(points, lower, upper)
     if isinstance(members, ZeroOneSet):
         entries = np.maximum(beyond, np.abs(np.abs(points - 0.5) - 0.5) * ~are_binary(points))
-        excess = np.maximum(*row_departures(members, points)).max(axis=1, initial=0)
-        return entries, excess * ~entries.any(axis=1)
+        (over, under), is_binary = row_departures(members, points), ~entries.any(axis=1)
+        if isinstance(members, Assignment):
+            lines = (over - under) * are_binary(points).all(axis=1, keepdims=True)
+            return Departures(entries, np.zeros(len(points)), np.hsplit(lines, members.shape[:1]))
+        return Departures(entries, np.maximum(over, under).max(axis=1, initial=0) * is_binary, [])
     distances, nearest = np.full(points.shape, np.inf), np.full((len(points), 1), np.inf)
     for member, close in zip(listing.members, level_tolerances(listing.members), strict=True):
         own = np.abs(points - member) * ~are_near(points, member, close)
@@ -31,11 +52,4 @@ def departures(members: DecisionSet, points: Array) -> tuple[Array, Array]:
     for row in np.flatnonzero(~entries.any(axis=1) & (whole == 0)):
         known, _ = nearest_mixture(oracle_of(members), points[row], upper - lower)
         whole[row] = max(np.abs(known - points[row]).max(axis=1).min(), np.finfo(float).tiny)
-    return entries, whole
-
-
-def line_departures(members: Assignment, points: Array) -> list[Array]:
-    """Return how many ones too many each row has, and each column. Too few are negative."""
-    over, under = row_departures(members, points)
-    lines = (over - under) * are_binary(points).all(axis=1, keepdims=True)
-    return np.split(lines, [members.shape[0]], axis=1)
+    return Departures(entries, whole, [])

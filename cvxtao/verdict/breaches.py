@@ -9,9 +9,8 @@ import numpy as np
 from cvxtao.base.arrays import Array, Indices
 from cvxtao.base.labels import Axes, Naming, entry_labels, shape_of
 from cvxtao.base.text import printable
-from cvxtao.sets.assignment import Assignment
 from cvxtao.sets.base import DecisionSet, membership_of
-from cvxtao.sets.departures import departures, line_departures
+from cvxtao.sets.departures import departures
 from cvxtao.sets.membership import OUTSIDE
 
 #: What is said of a row or a column of an `Assignment`.
@@ -112,13 +111,12 @@ def set_breaches(
     for rows in map(np.array, groups.values()):
         members = offers[rows[0]]
         if (rows := rows[membership_of(members, points[rows]) == OUTSIDE]).size:
-            entries[rows], whole[rows, 0] = departures(members, points[rows])
-            if isinstance(members, Assignment):
-                lines[0][rows], lines[1][rows] = line_departures(members, points[rows])
-                whole[rows] = 0
+            entries[rows], whole[rows, 0], own = departures(members, points[rows])
+            for line, amounts in zip(lines, own, strict=False):
+                line[rows] = amounts
     rule, why = f"the set of {naming.name}", f"{naming.name} leaves its set{{}}"
     found = breaches_in(entries, rule, naming.axes, why) + breaches_in(whole, rule, (), why)
-    for axis, own in zip(naming.axes, lines, strict=True):
+    for axis, line in zip(naming.axes, lines, strict=True):
         for sign, words in ((1, TOO_MANY), (-1, TOO_FEW)):
-            found += breaches_in(sign * own, rule, (axis,), f"{naming.name}{{}} {words}")
+            found += breaches_in(sign * line, rule, (axis,), f"{naming.name}{{}} {words}")
     return [replace(each, slots=slots[each.slots]) for each in found]
