@@ -1,7 +1,7 @@
 """Column generation on sets in HiGHS, time limits, and mixtures."""
 
 import pickle
-import time
+from types import SimpleNamespace
 
 import cvxpy as cp
 import networkx as nx
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
+from cvxtao.base import clock
 from cvxtao.oracles.interchangeable import averaged, dealt
 from cvxtao.oracles.linear import LinearOracle
 from cvxtao.reference import columns
@@ -133,7 +134,7 @@ class Clock:
 
     def __init__(self, monkeypatch):
         self.now = 0.0
-        monkeypatch.setattr(time, "monotonic", lambda: self.now)
+        monkeypatch.setattr(clock, "time", SimpleNamespace(monotonic=lambda: self.now))
 
     def committees(self):
         def cheapest(cost):
