@@ -148,6 +148,12 @@ class Switches:
         numbers = np.vstack([self.numbers[:6], np.maximum(self.max_starts - starts, 0), before])
         return replace(self, numbers=numbers, is_free=is_free)
 
+    def repeated(self, turns: int) -> "Switches":
+        """Return them for so many turns of a cycle, each of which has its own `max_starts`."""
+        numbers = self.numbers.copy()
+        numbers[NUMBERS.index("max_starts")] *= turns
+        return replace(self, numbers=numbers)
+
     def costing(self, share: float) -> "Switches":
         """Return them with this share of their costs."""
         return replace(

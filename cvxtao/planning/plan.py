@@ -36,7 +36,7 @@ from cvxtao.search.ordering import effects_of, evenly_ordered
 from cvxtao.search.outcome import planned, verdict_of
 from cvxtao.search.search import MAX_ENTRIES, MAX_HORIZON, Search
 from cvxtao.search.strategy import RuledSearch
-from cvxtao.sets.base import DecisionSet, is_exact
+from cvxtao.sets.base import is_exact, oracle_of
 from cvxtao.sets.points import Points
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.sets.slots import product_of_slots
@@ -48,6 +48,8 @@ from cvxtao.verdict.evaluator import Evaluator
 
 # A reference that takes no longer than this is no cause for a warning, however short the limit.
 _NO_WAIT = 0.25
+# An inexact oracle is asked about so many more prices, which are off by up to this share.
+_MORE_ANSWERS, _NEAR = 8, 0.1
 
 
 def slots_to_plan(horizon: Any, instance: Instance) -> int:
@@ -78,15 +80,21 @@ def slots_to_plan(horizon: Any, instance: Instance) -> int:
     return count
 
 
-def _slot_by_slot(recording: Timeline, mixed: CertifiedOptimum) -> list[DecisionSet]:
-    """Let each slot choose among an inexact oracle's answers to it in the best mix of passes."""
-    sets = list(recording.sets)
-    for position, members in enumerate(sets):
-        if not is_exact(members):
-            passes = mixed.columns[position].members
+def _slot_by_slot(recording: Timeline, mixed: CertifiedOptimum) -> CertifiedOptimum:
+    """Let each slot choose among an inexact oracle's answers to it, and not only each whole pass.
+
+    Those are the answers in the best mixture, and some more at prices near its own.
+    """
+    form, sets = mixed.form, list(recording.sets)
+    changes = np.random.default_rng(0).uniform(-_NEAR, _NEAR, (_MORE_ANSWERS, form.count))
+    costs = [form.prices(mixed.multipliers * (1 + change)) for change in changes]
+    for position, span in enumerate(form.model.actions.spans):
+        if not is_exact(members := sets[position]):
+            more = (oracle_of(members)(cost[span]) for cost in costs)
+            passes = np.vstack([mixed.columns[position].members, *more])
             answers = passes.reshape(len(passes), recording.count, -1).swapaxes(0, 1)
             sets[position] = product_of_slots([Points(np.unique(own, axis=0)) for own in answers])
-    return sets
+    return replace(mixed, form=lifted(form.model.offering(sets)), columns={})
 
 
 @dataclass
@@ -232,10 +240,12 @@ class PlanCall:
     def _reference(self) -> tuple[CertifiedOptimum, Evaluator]:
         instance = self.instance
         if not instance.model.statement.is_exact:
-            found = find_best_known(instance.form, None, 1e-3, Limits())[0]
-            if (recording := instance.recording) is not None:
-                whole = Unrolled(recording, _slot_by_slot(recording, found))
-                found = find_best_known(lifted(whole), None, 1e-3, Limits())[0]
+            limits = Limits() if self.wants_reference else Limits(self.monitor.deadline, share=0.5)
+            found, is_kept = find_best_known(instance.form, None, 1e-3, limits)
+            if instance.recording is not None:
+                found = _slot_by_slot(instance.recording, found)
+                if is_kept:  # Else the wider sets may have no feasible mixture either.
+                    found = find_best_known(found.form, None, 1e-3, Limits())[0]
             return found, Evaluator(found.form.model, None)
         with self._waiting() as limits:
             return instance.reference(limits=limits), instance.evaluator()

@@ -97,7 +97,10 @@ def as_result(context: Context, outcome: Outcome) -> Result:
         else model.sign * ruled.upper + 0.0,
         has_rules=ruled is not None,
         has_added_rules=context.has_added_rules,
-        has_open_levels=ruled is not None and ruled.best is not None and not ruled.has_levels,
+        has_open_levels=ruled is not None
+        and found.entries.size > 1
+        and snapshot.gap is not None
+        and (ruled.best is None or not ruled.has_levels),
         cyclic=outcome.cyclic,
         is_in_hindsight=context.call == "controller" and bool(model.statement.signals),
         measured=context.measured,

@@ -16,12 +16,12 @@ from cvxtao.base.arrays import Array
 from cvxtao.model.statement import Statement
 from cvxtao.search.search import Attempt, Search
 
-#: Searches another statement from some actions, until a deadline. It returns the best schedule
-#: that it found, and whether there is no better one.
-Searcher = Callable[[Statement, Array, float], tuple[Attempt | None, bool]]
+#: Searches another statement from some actions, until a deadline. It is told the size of the entry
+#: that is to rise. It returns the best schedule that it found, and whether there is no better one.
+Searcher = Callable[[Statement, Array, float, float], tuple[Attempt | None, bool]]
 
-# Entries are tied if they differ by no more than this share of the largest.
-_TIED = 1e-6
+# Entries are tied if they differ by no more than this share of their size, or that of the largest.
+_TIED, _ROUNDING = 1e-6, 1e-12
 
 
 def raise_levels(search: Search, searcher: Searcher, *, is_proved: bool) -> None:
@@ -38,22 +38,27 @@ def raise_levels(search: Search, searcher: Searcher, *, is_proved: bool) -> None
 
     while (best := search.best) is not None:
         values = np.sort(best.found.entries)
-        tie = _TIED * np.abs(values).max()
+        ties = _TIED * np.abs(values) + _ROUNDING * np.abs(values).max()
+        tie = ties[count - 1]
         kept.append(least(count) >= values[:count].sum() - 0.1 * tie)
         block = int(np.searchsorted(values, values[count - 1] + tie, "right"))
         if count == values.size or search.seconds_left <= 0:
             search.has_levels = is_proved and count == values.size
             return
-        wanted, levels = max(block, count + 1), np.count_nonzero(np.diff(values[count:]) > tie)
+        wanted = max(block, count + 1)
+        levels = np.count_nonzero(np.diff(values[count:]) > ties[count + 1 :])
         stage, is_best = searcher(
             statement.variant(
                 cp.Maximize(least(wanted)), [*statement.constraints, *kept], statement.rules.given
             ),
             best.slots,
             clock.now() + search.seconds_left / min(levels + 1.5, 4),
+            abs(values[wanted - 1]),
         )
         is_proved &= is_best
-        if stage is not None and -stage.found.value > values[:wanted].sum() + tie:
+        if stage is not None and -stage.found.value > values[:wanted].sum() + max(
+            tie, ties[wanted - 1]
+        ):
             assessment = stage.assessment
             inputs = assessment.found.inputs
             evaluator = search.evaluator.holding(inputs[search.form.model.size :])

@@ -1,6 +1,7 @@
 """Bounds the long-run average under rules, and looks for a cycle that reaches the bound."""
 
 import itertools
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,14 @@ from cvxtao.base import clock
 from cvxtao.base.arrays import Array, join
 from cvxtao.dynamics.linear_form import long_run_constraints
 from cvxtao.dynamics.switches import Switches
-from cvxtao.errors import Error, InfeasibleError, ModelError, UnboundedError
+from cvxtao.errors import (
+    AccuracyWarning,
+    Error,
+    InfeasibleError,
+    ModelError,
+    SolverError,
+    UnboundedError,
+)
 from cvxtao.model.form import Form, lifted
 from cvxtao.model.model import Model
 from cvxtao.model.multipliers import by_key
@@ -27,7 +35,7 @@ from cvxtao.rules.slot_rules import SlotRules
 from cvxtao.search.levels import raise_levels
 from cvxtao.search.long_run_states import long_run_of_states
 from cvxtao.search.optimum import relaxed_optimum
-from cvxtao.search.search import PROVED, Attempt, Search
+from cvxtao.search.search import Attempt, Search
 from cvxtao.search.strategy import RuledSearch
 from cvxtao.sets.base import DecisionSet, formulate, listing_of
 from cvxtao.sets.formulation import Request, Use
@@ -163,9 +171,10 @@ def _can_repeat(ruled: RuledSearch, slots: Array) -> bool:
     listed, model = ruled.rules.listed, ruled.rules.timeline.model
     if not listed.functions:
         return True
-    repeated = np.tile(slots, (max(2, _REPEATED // len(slots)), 1))
+    repeated = np.tile(slots, (turns := max(2, _REPEATED // len(slots)), 1))
+    switches = ruled.rules.switches and ruled.rules.switches.repeated(turns)
     try:
-        rules = Rules(Timeline(model, {}, len(repeated), cyclic=True), listed, is_long_run=True)
+        rules = Rules(Timeline(model, {}, len(repeated), cyclic=True), listed, switches)
     except (IndexError, ValueError):  # It is written for this one length.
         return True
     found = rules.trial(
@@ -216,20 +225,26 @@ class CycleSearch:
     ) -> None:
         """Each stage has a long-run bound of its own, and may find a cycle of another length."""
         levels = Search(first.form, first.evaluator, None, first.horizon, deadline)
-        levels.best, near = first.best, max(atol, rtol * abs(first.value))
+        levels.best = first.best
 
         def searcher(
-            statement: Statement, slots: Array, until: float
+            statement: Statement, slots: Array, until: float, size: float
         ) -> tuple[Attempt | None, bool]:
-            stage = CycleSearch(Instance(statement, self._instance.model.values), self._solver)
-            stage.best = stage._holding(slots)
-            stage._improve(until, most, PROVED, near)
+            try:  # A poor bound only leaves the levels unproved, and the caller says so.
+                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                    own = Instance(statement, self._instance.model.values)
+                    stage = CycleSearch(own, self._solver)
+            except (InfeasibleError, SolverError):
+                return None, False
+            stage.best, near = stage._holding(slots), max(atol, rtol * size)
+            stage._improve(until, most, 0.0, near)
             self.is_late |= stage.is_late
-            return stage.best.search.best if stage.best else None, stage._is_within(PROVED, near)
+            return stage.best.search.best if stage.best else None, stage._is_within(0.0, near)
 
         raise_levels(levels, searcher, is_proved=self._is_within(rtol, atol))
         assert levels.best is not None
         if (best := self._holding(levels.best.slots)) is not None:
+            best.search.best = levels.best  # With the stages' values of any ordinary variables.
             self.best, self._has_levels = best, levels.has_levels
 
     def _is_within(self, rtol: float, atol: float) -> bool:

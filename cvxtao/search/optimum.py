@@ -130,7 +130,7 @@ def _raise_levels(ruled: RuledSearch, start: Array | None) -> None:
         return
 
     def searcher(
-        statement: Statement, slots: Array, deadline: float
+        statement: Statement, slots: Array, deadline: float, size: float
     ) -> tuple[Attempt | None, bool]:
         instance = Instance(statement, rules.timeline.model.values)
         own = Rules(instance.like(rules.timeline), rules.listed, rules.switches)

@@ -101,6 +101,12 @@ def ruled_reference(
             f"The optimum under the rules is not known. No schedule is better than "
             f"{number(reference.bound)}, and {known}.{' Raise time_limit.' * found.is_late}",
         )
+    elif not found.bracket.has_levels:
+        warn(
+            AccuracyWarning,
+            "Only the least entry is known to be at its optimum under the rules. The others are "
+            f"the best that were found.{' Raise time_limit.' * found.is_late}",
+        )
     return reference
 
 

@@ -20,7 +20,7 @@ def warn_of_uneven_times(signals: list[Signal]) -> None:
 
 
 def _fault(index: Any) -> str | None:
-    if np.unique(np.diff(index.values)).size < 2 and index.is_monotonic_increasing:
+    if (index[1:] - index[:-1]).nunique() < 2 and index.is_monotonic_increasing:
         return None
     for slot in np.flatnonzero(index[1:] < index[:-1])[:1]:
         return (

@@ -38,7 +38,7 @@ class Sheet:
 
     def __init__(self, table: Table, target: Target, columns: list[list[str]], places: list[int]):
         self.table, self.target, self.columns, self.places = table, target, columns, places
-        self._axes = target.naming.axes
+        self._axes, self.separators = target.naming.axes, list(_SEPARATORS)
         self._lookups = [Lookup(axis.texts, table.is_file) for axis in self._axes]
         self.labels_in, self.may_be_empty = cache(self._labels_in), cache(self._may_be_empty)
 
@@ -62,6 +62,7 @@ class Sheet:
         if len(self._axes) < 2 or self._axes[roles].labels is None:
             return None
         other = Sheet(self.table, self.target, self.columns, self.places)
+        other.separators = [own.replace("/", "") for own in _SEPARATORS]  # As N/A is no two roles.
         names = list(self._axes[roles].texts)
         other._lookups[roles].accept(["" if folded(s) in _YES else s for s in abbreviated(names)])
         return other
@@ -73,7 +74,7 @@ class Sheet:
             return [found]
         if not (word := folded(cell)) or word in _NOBODY | _ABSENT:
             return []
-        for separator in _SEPARATORS:
+        for separator in self.separators:
             each = [lookup.find(part) for part in re.split(separator, cell) if part.strip()]
             if each and min(each) >= 0:
                 return each
@@ -132,7 +133,7 @@ class Sheet:
         if (labels := self.labels_in(cell, axis)) is not None:
             return labels
         splits = (
-            [p.strip() for p in re.split(each, cell) if p.strip()] for each in _SEPARATORS[:3]
+            [p.strip() for p in re.split(each, cell) if p.strip()] for each in self.separators[:3]
         )
         odd = ([part for part in parts if lookup.find(part) < 0] for parts in splits)
         words = [] if lookup.find(cell) == AMBIGUOUS else min(odd, key=lambda o: len("".join(o)))

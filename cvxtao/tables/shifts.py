@@ -38,8 +38,9 @@ def shift_blocks(table: Table, target: Target, setting: Setting) -> Iterator[Log
     if reading is None:
         return None
     starts, ends, notes = _periods(sheet, columns)
-    if why := _why_by_days(reading, starts.local, ends.local, setting.recorded):
-        dates = np.datetime_as_string((starts.local // DAY).astype("M8[D]")).tolist()
+    first, last = (_as_the_signals_tell(times, setting.recorded) for times in (starts, ends))
+    if why := _why_by_days(reading, first, last, setting.recorded):
+        dates = np.datetime_as_string((first // DAY).astype("M8[D]")).tolist()
         note = f"{why}, so a slot is the day on which its shifts start."
         return (replace(b, note=note) for b in by_row(reading, ["date"], [dates], setting))
     edges, first, stop, how = _edges(sheet, starts, ends, setting.recorded)
@@ -176,6 +177,15 @@ def _why_by_days(
     dates = _dates_of(recorded)
     is_daily = dates is not None and not (dates.local % DAY).any()
     return "The signals are by the day" if roles and is_daily else None
+
+
+def _as_the_signals_tell(times: Instants, recorded: RecordedSlots | None) -> Indices:
+    """Return local times, which are those of the signals' zone if both have one."""
+    if (dates := _dates_of(recorded)) is None or not (dates.is_zoned and times.is_zoned):
+        return times.local
+    order = np.argsort(dates.ticks)
+    slots = order[(np.searchsorted(dates.ticks[order], times.ticks, "right") - 1).clip(min=0)]
+    return np.asarray(times.ticks + (dates.local - dates.ticks)[slots])
 
 
 def _dates_of(recorded: RecordedSlots | None) -> Instants | None:

@@ -83,6 +83,7 @@ def test_linked_slots_warn_of_data_that_has_the_newest_first():
     ("times", "gap"),
     [
         (pd.date_range("2027-01-04", periods=30, freq="h").delete(5), "04:00:00 and 2027-01-04 06"),
+        (pd.date_range("2027-03-20", periods=30, tz="Europe/Paris"), None),
         (pd.bdate_range("2027-01-04", periods=30), None),
         (
             pd.date_range("2027-03-27", periods=48, freq="h", tz="Europe/Paris").tz_localize(None),

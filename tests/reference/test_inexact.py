@@ -125,3 +125,10 @@ def test_a_plan_of_a_recording_shares_the_answers_out_among_its_slots():
     assert result.schedule[x].sum(axis=0).tolist() == [2, 2, 2]
     assert (result.schedule[x] * values).sum() / 6 == pytest.approx(best)
     assert (result.value, result.optimum, result.bound) == (pytest.approx(best), None, np.inf)
+
+
+def test_a_plan_of_a_recording_gives_the_nearest_miss():
+    x = blind_spot(exact=False)[1]
+    problem = tao.Problem(cp.Maximize(tao.average(tao.Signal([1, 2, 3]) * x[0])), [x[1] <= -1])
+    with pytest.warns(tao.ConvergenceWarning, match="nearest misses"):
+        assert problem.plan().violation == pytest.approx(1)

@@ -373,3 +373,26 @@ def test_each_level_of_a_leximin_cycle_may_need_another_length():
     assert result.schedule[turn].mean(axis=0) == pytest.approx([1 / 8, 1 / 3, 13 / 40, 13 / 60])
     with pytest.warns(tao.ConvergenceWarning, match="higher ones are not proved"):
         assert problem.solve(max_steps=8, time_limit=600).status == "step_limit"
+
+
+def test_a_leximin_cycle_raises_the_levels_of_ordinary_variables():
+    turn, share = tao.Decision(tao.sets.OneHot(2)), cp.Variable()
+    entries = cp.hstack([turn[0], share, 1 - share])
+    problem = tao.Problem(tao.Leximin(entries), [turn[0] <= 0.25], rules=tao.Runs(turn, max_on=3))
+    assert problem.solve(time_limit=600).status == "converged"
+    assert entries.value == pytest.approx([0.25, 0.5, 0.5], abs=1e-5)
+
+
+@pytest.mark.parametrize("other", [-1e3, 1e6])
+def test_an_entry_of_another_size_hides_no_level_of_a_cycle(other):
+    turn, idle = tao.Decision(tao.sets.OneHot(2)), tao.Decision(tao.sets.Points([0]))
+    entries = cp.hstack([idle + other, idle, turn[0], 2 * turn[1]])
+    problem = tao.Problem(tao.Leximin(entries), rules=tao.Runs(turn, min_on=2))
+    for result in (problem.solve(time_limit=600), problem.plan(6, time_limit=600)):
+        assert result.schedule[turn].mean(axis=0) == pytest.approx([2 / 3, 1 / 3])
+
+
+def test_a_function_leaves_each_turn_of_a_cycle_its_starts():
+    on = tao.Decision(tao.sets.Binary())
+    rules = [tao.Runs(on, max_on=2, min_off=3, max_starts=1), lambda slots: [slots[on] <= 1]]
+    assert tao.Problem(cp.Maximize(on), rules=rules).solve().value == pytest.approx(0.4)

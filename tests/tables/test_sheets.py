@@ -195,6 +195,24 @@ def test_overtime_leaves_a_shift_on_its_day_where_the_signals_are_by_the_day(tmp
     assert slots_of(problem, saved(tmp_path, text)) == SLOTS
 
 
+def test_a_shift_in_utc_belongs_to_its_day_in_the_zone_of_the_signals(tmp_path):
+    cost = pd.Series(1.0, pd.date_range("2027-01-04", periods=2, tz="America/Los_Angeles"))
+    x = tao.Decision(Binary((3, 2)), name="x", labels=[PEOPLE, ROLES])
+    problem = tao.Problem(cp.Minimize(tao.average(tao.Signal(cost) * cp.sum(x))))
+    text = (
+        "start,end,shift,who\n2027-01-05T04:00Z,2027-01-05T12:00Z,night,Ann\n"
+        "2027-01-05T16:00Z,2027-01-06T00:00Z,day,Cy\n"
+    )
+    expected = [[[0, 1], [0, 0], [0, 0]], [[0, 0], [0, 0], [1, 0]]]
+    assert slots_of(problem, saved(tmp_path, text)) == expected
+
+
+def test_a_code_with_a_slash_is_not_two_initials(tmp_path):
+    problem = lone(Binary((3, 2)), [PEOPLE, ["afternoon", "night"]])
+    with pytest.raises(tao.ModelError, match="'N/A' is none of"):
+        judged(problem, saved(tmp_path, f"Name,{DATES}\nAnn,A,N,N/A\nBob,N,A N,\nCy,,,A\n"))
+
+
 def workbook(path, rows, change=lambda sheet: None):
     book = openpyxl.Workbook()
     book.create_sheet("Notes").append(["Ring the office first."])
