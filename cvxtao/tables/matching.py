@@ -31,7 +31,8 @@ def folded(text: str) -> str:
 class Lookup:
     """Finds a name as it stands, or else folded if that leaves only one."""
 
-    def __init__(self, names: Sequence[str], is_file: bool) -> None:
+    def __init__(self, names: Sequence[str], is_file: bool, others: Sequence[str] = ()) -> None:
+        """``others`` has a second spelling of each name, which yields to any first one."""
         self.names = names
         self._exact = {name: number for number, name in enumerate(names)}
         if is_file:
@@ -39,11 +40,8 @@ class Lookup:
         self._folded: dict[str, int] = {}
         for number, key in enumerate(map(folded, names)):
             self._folded[key] = AMBIGUOUS if key in self._folded else number
+        self._folded = {folded(text): n for n, text in enumerate(others)} | self._folded
         self._folded.pop("", None)
-
-    def accept(self, others: Sequence[str]) -> None:
-        """Also find each name by another, unless that is empty or is a name already."""
-        self._folded = {folded(text): n for n, text in enumerate(others) if text} | self._folded
 
     def find(self, text: str) -> int:
         """Return the name's position, `MISSING` or `AMBIGUOUS`."""

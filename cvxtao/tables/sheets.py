@@ -36,10 +36,24 @@ _SEPARATORS = (r"[;\n]", r"[,;\n]", r"[,;\n/+&|]| and ", r"[,;/+&|\s]")
 class Sheet:
     """A table's cells as text, a column at a time, with the labels that they hold."""
 
-    def __init__(self, table: Table, target: Target, columns: list[list[str]], places: list[int]):
+    def __init__(
+        self,
+        table: Table,
+        target: Target,
+        columns: list[list[str]],
+        places: list[int],
+        roles: int | None = None,
+    ) -> None:
+        """In the cells, the labels of the axis ``roles`` may be cut short."""
         self.table, self.target, self.columns, self.places = table, target, columns, places
-        self._axes, self.separators = target.naming.axes, list(_SEPARATORS)
-        self._lookups = [Lookup(axis.texts, table.is_file) for axis in self._axes]
+        self._axes, self._separators = target.naming.axes, list(_SEPARATORS)
+        self._headings = [Lookup(axis.texts, table.is_file) for axis in self._axes]
+        self._lookups = list(self._headings)
+        if roles is not None:
+            names = list(self._axes[roles].texts)
+            initials = ["" if folded(each) in _YES else each for each in abbreviated(names)]
+            self._lookups[roles] = Lookup(names, table.is_file, initials)
+            self._separators = [own.replace("/", "") for own in _SEPARATORS]  # N/A is no two roles.
         self.labels_in, self.may_be_empty = cache(self._labels_in), cache(self._may_be_empty)
 
     @staticmethod
@@ -61,11 +75,7 @@ class Sheet:
         roles = min(range(len(self._axes)), key=lambda axis: (self._axes[axis].length, -axis))
         if len(self._axes) < 2 or self._axes[roles].labels is None:
             return None
-        other = Sheet(self.table, self.target, self.columns, self.places)
-        other.separators = [own.replace("/", "") for own in _SEPARATORS]  # As N/A is no two roles.
-        names = list(self._axes[roles].texts)
-        other._lookups[roles].accept(["" if folded(s) in _YES else s for s in abbreviated(names)])
-        return other
+        return Sheet(self.table, self.target, self.columns, self.places, roles)
 
     def _labels_in(self, cell: str, axis: int) -> list[int] | None:
         """Return the labels that a cell lists, or None if it has anything else."""
@@ -74,7 +84,7 @@ class Sheet:
             return [found]
         if not (word := folded(cell)) or word in _NOBODY | _ABSENT:
             return []
-        for separator in self.separators:
+        for separator in self._separators:
             each = [lookup.find(part) for part in re.split(separator, cell) if part.strip()]
             if each and min(each) >= 0:
                 return each
@@ -100,7 +110,7 @@ class Sheet:
         if len(parts) == 1 and all(map(is_number, parts[0])):
             return found  # They might be positions.
         for column, text in list(enumerate(self.table.headings))[self.table.index :]:
-            bare = self._lookups[axis].find(text) if self._axes[axis].labels else MISSING
+            bare = self._headings[axis].find(text) if self._axes[axis].labels else MISSING
             if (label := max(bare, in_full.find(text))) in found:
                 raise self.table.error(f"two columns are headed {quoted(text)}. Keep one.")
             found |= {label: column} if label >= 0 else {}
@@ -133,7 +143,7 @@ class Sheet:
         if (labels := self.labels_in(cell, axis)) is not None:
             return labels
         splits = (
-            [p.strip() for p in re.split(each, cell) if p.strip()] for each in self.separators[:3]
+            [p.strip() for p in re.split(each, cell) if p.strip()] for each in self._separators[:3]
         )
         odd = ([part for part in parts if lookup.find(part) < 0] for parts in splits)
         words = [] if lookup.find(cell) == AMBIGUOUS else min(odd, key=lambda o: len("".join(o)))
