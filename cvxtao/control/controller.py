@@ -84,7 +84,8 @@ class Controller:
             own for this slot.
         ahead : mapping, optional
             For any `Signal`, what is known or forecast of the slots after this one, one slot a
-            row. Beyond that, the controller forecasts for itself.
+            row. Beyond that, the controller forecasts for itself. With states or queues, it also
+            takes the later scenarios of a decision.
         """
         before = self._state
         try:
@@ -99,7 +100,8 @@ class Controller:
         if log.awaits:
             self._require_observed("the next step")
         reading, offers = readings.split(self._offers.with_draws(offers))
-        ahead = None if ahead is None else read_ahead(readings, ahead, log.steps + 1)
+        if ahead is not None:
+            ahead = read_ahead(readings, self._offers.with_later_draws(ahead), log.steps + 1)
         if not state.stepper.is_current():
             state, log = rebuilt(state, spans_Y=False), log._replace(since=log.steps)
         stepper, V, pace, _, _, pacer = state
@@ -266,7 +268,8 @@ class Controller:
         window = state.log.kept(0) if average == "full" else state.log.window
         seconds *= as_flag(reference, "reference")
         if state.stepper.backlogs:
-            return review_queues(state, run_in_the_log(state, window), seconds, None, {})
+            run = run_in_the_log(state, window, self._offers)
+            return review_queues(state, run, seconds, None, {})
         return review(state, window, self._offers, seconds)
 
     def save(self, path: FilePath) -> None:

@@ -88,19 +88,31 @@ class Offers:
         """Return a caller's mapping, with the draws of `Drawn` sets as their signals' values."""
         if not self._drawn or not isinstance(given, Mapping | None):
             return given
-        found, missing, keys = dict(given or {}), dict(self._drawn), self._layout.keys
-        for key in [
-            key
-            for key in found
-            if isinstance(key, Decision) or (type(key) is str and key in keys.names)
-        ]:
-            ((position, offer),) = self._entries({key: found[key]}, "step")
-            if position in missing:
-                self._require_no_set(position, offer)
-                del found[key]
-                found[missing.pop(position).signal] = self._scenario(position, offer)
-        self._require_draws(missing)
+        found, draws = self._split(given or {}, "step")
+        self._require_draws(self._drawn.keys() - draws.keys())
+        for position, offer in draws.items():
+            self._require_no_set(position, offer)
+            found[self._drawn[position].signal] = self._scenario(position, offer)
         return found
+
+    def with_later_draws(self, ahead: Any) -> Any:
+        """Return the same for a mapping that has a row for each later slot."""
+        if not self._drawn or not isinstance(ahead, Mapping):
+            return ahead
+        found, draws = self._split(ahead, "ahead")
+        for position, later in draws.items():
+            found[self._drawn[position].signal] = [self._scenario(position, n) for n in later]
+        return found
+
+    def _split(self, given: Mapping[Any, Any], call: str) -> tuple[dict[Any, Any], dict[int, Any]]:
+        """Take out what is said of the `Drawn` sets, by their positions."""
+        rest, draws, names = dict(given), {}, self._layout.keys.names
+        for key, value in given.items():
+            if isinstance(key, Decision) or (type(key) is str and key in names):
+                ((position, _),) = self._entries({key: value}, call)
+                if position in self._drawn:
+                    draws[position] = rest.pop(key)
+        return rest, draws
 
     def _require_draws(self, missing: Iterable[int]) -> None:
         for position in missing:

@@ -1,6 +1,7 @@
 """Turns a controller's slots into a result of the user's own problem, which has the queues."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,8 +11,9 @@ import numpy as np
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.base.deferred import Deferred
+from cvxtao.control.offers import Offers
 from cvxtao.control.queue_pacer import QueuePacer
-from cvxtao.control.review import count_measured, switches_from, under_rules
+from cvxtao.control.review import count_measured, strays_in, switches_from, under_rules
 from cvxtao.control.state import State
 from cvxtao.dynamics.switches import Switches
 from cvxtao.model.backlogs import queue_entries
@@ -28,6 +30,7 @@ from cvxtao.results.waiting import waits_in, with_stable_rows
 from cvxtao.sets.scenarios import draws_in
 from cvxtao.timeline.slots import DenseSlots, Slots
 from cvxtao.timeline.timeline import ExtendedSlots, Timeline
+from cvxtao.verdict.breaches import Breaches
 from cvxtao.verdict.evaluator import Evaluator
 
 
@@ -41,9 +44,10 @@ class QueueRun(NamedTuple):
     switches: Switches | None
     multipliers: dict[int, Array]
     measured: int = 0
+    strays: Sequence[Breaches] = ()
 
 
-def run_in_the_log(state: State, window: range) -> QueueRun:
+def run_in_the_log(state: State, window: range, offers: Offers) -> QueueRun:
     """Return a window of a live controller's slots."""
     stepper, log, rows = state.stepper, state.log, state.log.rows(window)
     assert isinstance(state.pacer, QueuePacer)
@@ -61,7 +65,8 @@ def run_in_the_log(state: State, window: range) -> QueueRun:
     columns = timeline.simulation.at(log.actions[rows, : model.width], states)[:, : model.columns]
     slots, last = DenseSlots(frozen(columns)), {len(window): state.pace.multipliers}
     switches, measured = switches_from(state, window), count_measured(model.derived, columns)
-    return QueueRun("controller", timeline, slots, window.start, switches, last, measured)
+    strays = strays_in(state, window, offers)
+    return QueueRun("controller", timeline, slots, window.start, switches, last, measured, strays)
 
 
 def review_queues(
@@ -85,7 +90,7 @@ def review_queues(
     totals = running_totals(DenseSlots(extended), list(checkpoints(count, 1)))
     judged = run.slots, totals[count] / count
     context, assessment = under_rules(
-        context, stepper, timeline, run.switches, judged, [], limit, instance
+        context, stepper, timeline, run.switches, judged, list(run.strays), limit, instance
     )
 
     def in_the_form(own: Array) -> Array:
@@ -107,7 +112,7 @@ def review_queues(
         history=[replace(entry, step=run.first + entry.step) for entry in history],
         seconds={**seconds, "reference": clock.now() - began},
         recording=timeline if timeline.data else None,
-        draws=partial(draws_in, timeline.model.sets, timeline.data, count),
+        draws=partial(np.array, draws_in(timeline.model.sets, timeline.data, count)),
         waits=Deferred(partial(waits_in, timeline, run.slots, rtol)),
     )
     return as_result(context, outcome)

@@ -11,7 +11,6 @@ from cvxtao.control.hindsight import recording_seen
 from cvxtao.control.log import Log
 from cvxtao.control.offers import Offers
 from cvxtao.control.pace import Pace
-from cvxtao.control.readings import Readings
 from cvxtao.control.state import State
 from cvxtao.control.stepper import Stepper
 from cvxtao.dynamics import automaton
@@ -80,7 +79,9 @@ def review(state: State, window: range, offers: Offers, seconds: float) -> Resul
     timeline = recording or Timeline(stepper.model, {}, len(window))
     columns = np.hstack([slots[:, :width], log.derived[log.rows(window)]])
     judged = DenseSlots(frozen(columns)), slots.mean(axis=0)
-    strays = _strays(state, window, offers, readings) if log.has_strayed else []
+    if recording is not None and window.start < log.since:  # Other parameters made its averages.
+        judged = judged[0], _extended(recording, columns).mean(axis=0)
+    strays = strays_in(state, window, offers)
     limit, switches = seconds * (seen.min() >= 0), switches_from(state, window)
     context, assessment = under_rules(context, stepper, timeline, switches, judged, strays, limit)
     if stepper.rules is not None:  # A parameter of theirs may have changed since.
@@ -105,9 +106,17 @@ def review(state: State, window: range, offers: Offers, seconds: float) -> Resul
         assessment=assessment,
         draws=partial(np.maximum, seen[:, list(by_chance)], -1)
         if by_chance
-        else partial(draws_in, stepper.model.sets, timeline.data, len(window)),
+        else partial(np.array, draws_in(stepper.model.sets, timeline.data, len(window))),
     )
     return as_result(context, outcome)
+
+
+def _extended(recording: Timeline, columns: Array) -> Array:
+    """Work out the extended actions again, from the actions and the states that they met."""
+    if (derived := recording.model.derived) is not None:
+        actions, states = columns[:, : derived.actions], columns[:, derived.states]
+        columns = recording.simulation.at(actions, states)[:, : derived.width]
+    return recording.extended(columns)
 
 
 def count_measured(derived: Derived, columns: Array) -> int:
@@ -161,10 +170,12 @@ def switches_from(state: State, window: range) -> Switches | None:
     return switches.after(before, now.status.starts - later + then.starts, then.is_open)
 
 
-def _strays(state: State, window: range, offers: Offers, readings: Readings) -> list[Breaches]:
+def strays_in(state: State, window: range, offers: Offers) -> list[Breaches]:
     """Return where the actions taken were not on offer, as far as that is still known."""
+    if not state.log.has_strayed:
+        return []
     model, rows, found = state.stepper.model, state.log.rows(window), []
-    data = readings.data(state.log.readings[rows])
+    data = state.stepper.readings.data(state.log.readings[rows])
     for position, (naming, span) in enumerate(
         zip(model.namings, model.decisions.spans, strict=True)
     ):

@@ -303,3 +303,14 @@ def test_a_series_is_read_by_its_labels_of_any_type(columns):
         1,
         0,
     ]
+
+
+@pytest.mark.parametrize("curve", [lambda x: x, cp.square])
+def test_all_slots_are_valued_at_the_present_parameters(curve):
+    x, weight = tao.Decision(tao.sets.Points([1, 2])), cp.Parameter(nonneg=True, value=3.0)
+    price = tao.Signal(nonneg=True)
+    controller = tao.Problem(cp.Minimize(tao.average(price * curve(weight * x)))).controller()
+    for weight.value in (3.0, 3.0, 1.0, 1.0):
+        controller.step({price: 5})
+    result = controller.result("full")
+    assert (result.value, result.optimum) == pytest.approx((5, 5))
