@@ -31,7 +31,7 @@ from cvxtao.model.multipliers import read_multipliers
 from cvxtao.model.rules import RuleList, rules_of_a_call
 from cvxtao.model.statement import Statement
 from cvxtao.planning.plan import PlanCall, slots_to_plan
-from cvxtao.planning.queues import plan_queues, run_queues, solve_queues
+from cvxtao.planning.queues import plan_queues, run_queues, solve_queues, with_seeded_draws
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits, OutOfTimeError
 from cvxtao.reference.optimum import REFERENCE_RTOL
@@ -230,8 +230,9 @@ class Problem:
         if has_queues:
             options = self._options(V, _CONTROLLER_RTOL, engine, solver, None, (), (), None)
             first_slot = staggered_start(steps) if first_slot is None else first_slot
-            state, seconds = started(self._statement, options, start), SECONDS * reference
-            return run_queues(state, call.instance, steps, first_slot, seconds)
+            instance = with_seeded_draws(call.instance, steps, call.seed)
+            state = started(instance.model.statement, options, start)
+            return run_queues(state, instance, steps, first_slot, SECONDS * reference)
         if start is not None:
             first = np.concatenate(
                 read_multipliers(call.instance.model, start.multipliers, start.prices)

@@ -13,6 +13,7 @@ from cvxtao.control.ahead import Ahead
 from cvxtao.control.memory import Memory
 from cvxtao.control.readings import Readings
 from cvxtao.model.model import Model
+from cvxtao.sets.scenarios import Drawn
 from cvxtao.timeline.forecast import MOST_SEEN, SAMPLES, Fit, fitted
 
 # The fit is renewed when the slots have grown by this share, but at least once in so many: primes,
@@ -62,6 +63,10 @@ class Foresight:
         self.readings, self._period = readings, 0 if period == 1 else period
         in_sets = {signal.id for sets in model.slot_sets for signal in sets.signals}
         self.is_in_a_set = [signal.id in in_sets for signal in self.readings.signals]
+        drawn = {members.signal.id for members in model.sets if isinstance(members, Drawn)}
+        pairs = zip(readings.signals, readings.spans, strict=True)
+        #: Where a reading has the draws of `Scenarios`.
+        self.draws = [span for signal, span in pairs if signal.id in drawn]
         self._maps = [model.slot_map, *([model.derived.map] if model.derived else [])]
 
     def expectation(self, memory: Memory, sight: Sight, steps: int) -> "Expectation":
@@ -74,7 +79,7 @@ class Foresight:
         if fit is None or (steps >= at + wait and late.size):
             seen = sight.history(max(MOST_SEEN, 3 * (self._period or 0)))
             fit, at = fitted(seen if len(seen) else sight.reading[None], self._period), steps
-        found = Expectation(self, fit, sight)
+        found = Expectation(self, fit, sight, steps)
         if late.any():
             sight.reading[late] = found.late_values()
         return found.noted(memory, at)
@@ -95,9 +100,9 @@ class Expectation:
         With the fit.
     """
 
-    def __init__(self, foresight: Foresight, fit: Fit, sight: Sight) -> None:
+    def __init__(self, foresight: Foresight, fit: Fit, sight: Sight, steps: int) -> None:
         self._foresight, self.readings, self.fit = foresight, foresight.readings, fit
-        self.reading, self._sight = sight.reading, sight
+        self.reading, self._sight, self._steps = sight.reading, sight, steps
         self.known = max(map(len, sight.ahead.values()), default=0)
 
     def noted(self, memory: Memory, fitted_at: int) -> "Expectation":
@@ -192,4 +197,8 @@ class Expectation:
                 else:
                     later = fit.forecast(seen, count - end, span)
                     found[end:, span] = fit.whole(later, span) if is_whole else later
+        # A draw says nothing of the next, so the samples take turns.
+        turns = (self._steps + np.arange(count)) % SAMPLES
+        for span in self._foresight.draws:
+            found[:, span] = np.where(is_given[:, span], found[:, span], fit.samples[turns, span])
         return found, is_given

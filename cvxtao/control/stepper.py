@@ -14,7 +14,6 @@ from cvxtao.algorithm.step import Step
 from cvxtao.algorithm.tuning import steady_V, unit_V
 from cvxtao.base.arrays import Array, Indices, dense, join, spans
 from cvxtao.base.parameters import Values, value_of
-from cvxtao.base.signal import Signal
 from cvxtao.control.readings import Readings
 from cvxtao.control.saved import LARGEST, MOST_COUNT, Saved
 from cvxtao.dynamics.switches import Switches
@@ -22,6 +21,7 @@ from cvxtao.engines.compiled.engine import CompiledEngine
 from cvxtao.engines.protocol import Engine
 from cvxtao.errors import InfeasibleError, SolverError
 from cvxtao.model.backlogs import has_backlog, with_known_backlogs
+from cvxtao.model.draws import with_known_draws
 from cvxtao.model.fingerprint import fingerprint_of, is_same_fingerprint, set_fingerprint_of
 from cvxtao.model.form import Form, as_printed, lifted
 from cvxtao.model.model import Model
@@ -33,9 +33,7 @@ from cvxtao.results.context import Context
 from cvxtao.results.reference import Reference
 from cvxtao.results.result import Result, duals_of
 from cvxtao.rules.slot_rules import slot_rules_of
-from cvxtao.sets.base import is_chance
 from cvxtao.sets.entrywise import Box
-from cvxtao.sets.scenarios import Drawn, Scenarios
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 from cvxtao.verdict.tolerance import Tolerance
@@ -104,7 +102,7 @@ class Stepper:
     def __init__(
         self, statement: Statement, options: Options, values: Values | None = None
     ) -> None:
-        self.statement = statement = _with_known_draws(statement)
+        self.statement = statement = with_known_draws(statement)
         values = statement.values() if values is None else values
         self.parameters = [_as_numbers(p, values[p.id]) for p in statement.parameters]
         statement, self.backlogs = with_known_backlogs(statement)
@@ -243,20 +241,6 @@ class Stepper:
             links = form.coupling[form.priced :].T
             z = lsqr(links, rest, atol=1e-12, btol=1e-12)[0] if form.links else np.zeros(0)
         return np.asarray(np.maximum(np.r_[w, z], form.floor))
-
-
-def _with_known_draws(statement: Statement) -> Statement:
-    """Make the draws of `Scenarios` signals, if later slots must be foreseen or gone over again."""
-    if not (statement.rules.has_derived and any(map(is_chance, statement.sets))):
-        return statement
-    return statement.over(
-        [
-            Drawn(members, Signal(name=f"scenario of {decision.name()}"))
-            if isinstance(members, Scenarios)
-            else members
-            for decision, members in zip(statement.decisions, statement.sets, strict=True)
-        ]
-    )
 
 
 def saved_values(statement: Statement, saved: Saved) -> Values | None:

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxtao.algorithm.sampling import ScenarioSampler
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array, frozen
 from cvxtao.control.backtest import stepped
@@ -16,6 +17,7 @@ from cvxtao.control.state import State, started
 from cvxtao.control.stepper import Options
 from cvxtao.errors import ConvergenceWarning, ModelError, warn
 from cvxtao.evaluation.judgement import Judgement
+from cvxtao.model.draws import with_known_draws
 from cvxtao.model.form import lifted
 from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import Queue, mean_flows_of
@@ -25,6 +27,7 @@ from cvxtao.reference.instance import Instance
 from cvxtao.report.wording import verdict
 from cvxtao.results.history import checkpoints
 from cvxtao.results.result import Result, summary_of
+from cvxtao.sets.joint import Joint
 from cvxtao.timeline.slots import DenseSlots
 from cvxtao.timeline.timeline import Timeline
 
@@ -39,6 +42,15 @@ _MOST_SEARCHED = 400_000
 def _actions(state: State, timeline: Timeline, marks: set[int]) -> tuple[Array, dict[int, Array]]:
     slots, path = stepped(state, timeline, None, marks)
     return np.vstack(list(slots.blocks()))[:, : timeline.model.width], path
+
+
+def with_seeded_draws(instance: Instance, steps: int, seed: int) -> Instance:
+    """Record the draws of any `Scenarios`. Beside a recording, they repeat when it does."""
+    sampler = ScenarioSampler(Joint(instance.model.sets), seed)
+    if not sampler.positions:
+        return instance
+    draws = sampler.draws(0, steps if instance.recording is None else instance.recording.count)
+    return Instance(with_known_draws(instance.model.statement, draws), instance.model.values)
 
 
 def run_queues(state: State, instance: Instance, steps: int, first: int, limit: float) -> Result:

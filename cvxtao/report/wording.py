@@ -167,7 +167,7 @@ def of_rules(summary: Summary) -> list[str]:
             if beaten > 0 and summary.status == "failed":
                 notes.append(f"It beats this schedule by {like_the_gap(summary, beaten)}.")
     if details.has_open_levels:
-        notes.append("The gap is that of the least entry. The higher ones are not proved the best.")
+        notes.append("The gap is that of the least entry. The higher ones may not be the best.")
     if details.has_added_rules and (summary.gap or 0) > 0:
         notes.append("The optimum ignores the call's rules, so the gap includes what they cost.")
     return notes

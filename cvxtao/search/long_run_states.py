@@ -46,6 +46,11 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     timeline.model = model = model.within(*timeline.bounds())
     listed, form, derived = model.statement.rules, lifted(model), model.derived
     assert derived is not None
+    if (
+        by_chance
+        and not np.isfinite(np.array(timeline.simulation.bounds)[..., derived.nexts]).all()
+    ):
+        return RuledOptimum(-np.inf), np.zeros(0)  # Chance has no cycles, so it may drift for ever.
     rules = Rules(timeline, replace(listed, given=tuple(listed.constraints)))
     encoding = written_out(rules, model.actions.sample(64)[:, : model.width])
     if not encoding.is_complete:

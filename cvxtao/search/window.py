@@ -30,8 +30,9 @@ from cvxtao.search.search import Search
 from cvxtao.search.sweeps import Sweeps
 from cvxtao.search.units import excess, plain_rows
 from cvxtao.search.written_out import has_constraints, written_out
-from cvxtao.sets.base import is_varying
+from cvxtao.sets.base import is_varying, parts_of
 from cvxtao.sets.listing import UNLISTED
+from cvxtao.sets.scenarios import Drawn
 from cvxtao.timeline.timeline import Timeline
 from cvxtao.verdict.evaluator import Evaluator
 
@@ -99,7 +100,8 @@ class WindowSearch:
     @property
     def is_complete(self) -> bool:
         """Whether it can search all the actions, which a set that is only an oracle may hide."""
-        return self.is_apart or all(is_varying(s) or has_constraints(s) for s in self._model.sets)
+        each = (parts_of(s) if isinstance(s, Drawn) else [s] for s in self._model.sets)
+        return self.is_apart or all(is_varying(s) or has_constraints(s) for o in each for s in o)
 
     def plan(
         self, window: Window, status: Status | None, barred: Mask | None, start: Array | None

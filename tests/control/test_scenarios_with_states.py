@@ -1,5 +1,6 @@
 """A controller whose sets come by chance, and whose actions move a state or a queue."""
 
+import copy
 import itertools
 import pickle
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import cvxtao as tao
-from cvxtao.sets import Box, Points, Scenarios
+from cvxtao.sets import Box, Oracle, Points, Scenarios
 
 PRICES, ODDS, ROOM = np.array([1.0, 2, 4]), np.array([0.3, 0.4, 0.3]), 3
 
@@ -51,6 +52,7 @@ def test_a_store_trades_about_as_well_as_value_iteration_and_is_judged_in_hindsi
         values = one_more_slot(values, price)
     assert result.optimum == pytest.approx(values[0] / draws.size)
     np.testing.assert_array_equal(result.scenarios[x], draws)
+    np.testing.assert_array_equal(copy.deepcopy(result).scenarios["x"], draws)
     np.testing.assert_array_equal(result.schedule[stock.next], amounts.cumsum())
 
 
@@ -105,3 +107,52 @@ def test_a_step_needs_the_number_of_a_scenario(offers, cause):
     with pytest.raises(ValueError, match=cause):
         controller.step(offers)
     assert controller.steps == 0
+
+
+@pytest.mark.parametrize("known", [0, 8])
+def test_a_plan_of_later_slots_saves_energy_for_a_good_channel(known):
+    gains, draws = np.array([0.2, 1, 8]), drawn(150, np.full(3, 1 / 3))
+    x = tao.Decision(Scenarios([Points(np.outer(range(4), [1, gain])) for gain in gains]))
+    level = tao.State(start=5, lower=0, upper=10, end=(0, None))
+    rules = [level.next == cp.minimum(level - x[0] + 1, 10), x[0] <= level]
+    controller = tao.Problem(cp.Maximize(x[1]), rules=rules).controller()
+    for slot, draw in enumerate(draws):
+        controller.step({x: draw}, ahead={x: draws[slot + 1 :][:known]})
+    # To spend each slot's unit at once would earn the mean gain, which is 3.07.
+    result = controller.result("full")
+    assert result.value > 0.9 * result.optimum > 6
+
+
+def test_a_store_that_may_grow_for_ever_has_no_long_run_bound():
+    inflow, stock = tao.Decision(Scenarios([Points([0]), Points([1])], [0.5, 0.5])), tao.State()
+    problem = tao.Problem(cp.Minimize(inflow), rules=stock.next == stock + inflow)
+    with pytest.warns(tao.AccuracyWarning, match="not known"):
+        assert problem.reference().bound == -np.inf
+
+
+def test_run_draws_the_channels_of_a_queue_by_its_seed():
+    x = tao.Decision(Scenarios([Points([[0, 0], [rate, 1]]) for rate in (1, 3)], [0.5, 0.5]))
+    queue = tao.Queue(0.75, x[0])
+    result = tao.Problem(cp.Minimize(x[1]), rules=queue).run(10.1, 200, average="full", seed=3)
+    draws = tao.Problem(cp.Minimize(x[1])).run(1, 200, average="full", seed=3).scenarios[x]
+    backlog, sent = 0.0, []
+    for rate in 1 + 2 * draws:
+        sent.append(rate * (backlog * rate > 10.1))
+        backlog = max(backlog - sent[-1], 0) + 0.75
+    np.testing.assert_array_equal(result.schedule[x][:, 0], sent)
+    np.testing.assert_array_equal(result.scenarios[x], draws)
+
+
+def test_a_bare_oracle_among_the_scenarios_is_refused():
+    x, level = tao.Decision(Scenarios([Oracle(Points([0, 1]).argmin, ())])), tao.State(lower=0)
+    with pytest.raises(tao.ModelError, match="only an oracle"):
+        tao.Problem(cp.Minimize(x), rules=level.next == level + x - 1).controller()
+
+
+def test_an_action_that_was_not_on_offer_is_a_breach_beside_a_queue():
+    x = tao.Decision(Scenarios([Points([0, 3]), Points([0, 1])]), name="x")
+    controller = tao.Problem(cp.Minimize(x), rules=tao.Queue(0.5, x)).controller()
+    controller.step({x: 0})
+    with pytest.warns(tao.AccuracyWarning, match="not on offer"):
+        controller.taken({x: 1})
+    assert controller.result().breaches == ((0, "the set of x", None, 1),)

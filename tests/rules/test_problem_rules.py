@@ -371,7 +371,7 @@ def test_each_level_of_a_leximin_cycle_may_need_another_length():
     # The first two reach their limits, and the others share 13 slots of 24 as 3 to 2.
     assert result.status == "converged"
     assert result.schedule[turn].mean(axis=0) == pytest.approx([1 / 8, 1 / 3, 13 / 40, 13 / 60])
-    with pytest.warns(tao.ConvergenceWarning, match="higher ones are not proved"):
+    with pytest.warns(tao.ConvergenceWarning, match="higher ones may not be"):
         assert problem.solve(max_steps=8, time_limit=600).status == "step_limit"
 
 
