@@ -86,7 +86,7 @@ class Signal(cp.Parameter):  # type: ignore[misc]
                 raise ModelError(f"Each slot has shape {slots.shape[1:]}, and not {wanted}.")
             slots = slots.reshape(len(slots), *wanted)
         shape = wanted or () if slots is None else slots.shape[1:]
-        name = f"signal{next(_NUMBERS)}" if name is None else name
+        name = f"signal#{next(_NUMBERS)}" if name is None else name
         super().__init__(shape, name=name, nonneg=as_flag(nonneg, "nonneg"))
         self._slots, self._axes = slots, unlabelled(self.shape)
         self._is_late = as_flag(late, "late")

@@ -102,4 +102,4 @@ def test_linked_slots_warn_of_a_missing_time_but_not_of_weekends_or_summer_time(
 def test_an_unnamed_signal_and_a_lambda_can_be_told_in_print():
     on = tao.Decision(tao.sets.Binary())
     text = str(tao.Problem(cp.Minimize(tao.average(tao.Signal([1, 2]) * on)), rules=lambda _: []))
-    assert re.search(r"average\(signal\d+ .*lambda on line \d+", text, re.DOTALL)
+    assert re.search(r"average\(signal#\d+ .*lambda on line \d+", text, re.DOTALL)
