@@ -20,7 +20,7 @@ from cvxtao.search.search import Attempt, Search
 #: that is to rise. It returns the best schedule that it found, and whether there is no better one.
 Searcher = Callable[[Statement, Array, float, float], tuple[Attempt | None, bool]]
 
-# Entries are tied if they differ by no more than this share of their size, or that of the largest.
+# Entries are tied if they are within the first share of their own size, or the second of any's.
 _TIED, _ROUNDING = 1e-6, 1e-12
 
 
@@ -56,9 +56,8 @@ def raise_levels(search: Search, searcher: Searcher, *, is_proved: bool) -> None
             abs(values[wanted - 1]),
         )
         is_proved &= is_best
-        if stage is not None and -stage.found.value > values[:wanted].sum() + max(
-            tie, ties[wanted - 1]
-        ):
+        to_beat = values[:wanted].sum() + max(tie, ties[wanted - 1])
+        if stage is not None and -stage.found.value > to_beat:
             assessment = stage.assessment
             inputs = assessment.found.inputs
             evaluator = search.evaluator.holding(inputs[search.form.model.size :])

@@ -46,10 +46,8 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     timeline.model = model = model.within(*timeline.bounds())
     listed, form, derived = model.statement.rules, lifted(model), model.derived
     assert derived is not None
-    if (
-        by_chance
-        and not np.isfinite(np.array(timeline.simulation.bounds)[..., derived.nexts]).all()
-    ):
+    reach = np.array(timeline.simulation.bounds)[..., derived.nexts]
+    if by_chance and not np.isfinite(reach).all():
         return RuledOptimum(-np.inf), np.zeros(0)  # Chance has no cycles, so it may drift for ever.
     rules = Rules(timeline, replace(listed, given=tuple(listed.constraints)))
     encoding = written_out(rules, model.actions.sample(64)[:, : model.width])
@@ -77,9 +75,8 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     program = ScheduleProgram(form, encoding)
     if (found := _solved(program.program, program.typical)) is None:
         elastic = relax(program.program, program.typical, np.ones(len(program.program.rows), bool))
-        if (
-            slack := _solved(elastic.program, elastic.typical)
-        ) is not None and slack.floor > _SLACK:
+        slack = _solved(elastic.program, elastic.typical)
+        if slack is not None and slack.floor > _SLACK:
             raise InfeasibleError(
                 "No schedule keeps the rules and the constraints in the long run, where each state "
                 "must come back to where it was. Loosen one, or use plan(horizon, cyclic=False)."
@@ -91,10 +88,8 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
         program.values(found.point),
         np.maximum(found.rows[: form.count], form.floor),
     )
-    bracket, listing = (
-        RuledOptimum(found.floor, None, 2 * found.error, multipliers),
-        derived.listing,
-    )
+    bracket = RuledOptimum(found.floor, None, 2 * found.error, multipliers)
+    listing = derived.listing
     is_counted = (listing.parts != UNLISTED) & (listing.members % 1 == 0).all(axis=0)
     counted = join(values[v.id] for v in rules.slots)[is_counted]
     return bracket, join([counted, *(values[v.id] for v in shares)])
