@@ -116,15 +116,24 @@ class Partition:
         listing = self.listing
         repeats = np.arange(len(listing.members))[:, None] >= listing.counts
         barred = np.repeat(repeats[None], timeline.count, axis=0)
-        for members, span in zip(self.model.sets, self.model.decisions.spans, strict=True):
-            if isinstance(members, Drawn) and (unit := listing.parts[span.start]) != UNLISTED:
-                barred[..., unit] |= ~members.offers(timeline.data, listing.members[:, span])
+        for members, unit, offers in self._drawn:
+            barred[..., unit] |= ~offers[members.draws(timeline.data)]
         if self._can_leave_a_set:
             lower, upper = timeline.action_bounds
             for number, member in enumerate(listing.members):
                 is_outside = (member < lower) | (member > upper)
                 barred[:, number] |= listing.by_part(is_outside, listing.parts) > 0
         return barred
+
+    @cached_property
+    def _drawn(self) -> list[tuple[Drawn, int, Mask]]:
+        """Each listed set that is drawn, its unit, and which members each scenario offers."""
+        listing, pairs = self.listing, zip(self.model.sets, self.model.decisions.spans, strict=True)
+        return [
+            (members, unit, members.offers(listing.members[:, span]))
+            for members, span in pairs
+            if isinstance(members, Drawn) and (unit := listing.parts[span.start]) != UNLISTED
+        ]
 
     @cached_property
     def _can_leave_a_set(self) -> bool:

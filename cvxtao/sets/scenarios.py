@@ -149,10 +149,13 @@ class Drawn(Alternatives):
     def _listing(self) -> Listing:
         return listing_of(Union(self._parts))
 
-    def offers(self, data: Mapping[int, Array], members: Array) -> Mask:
-        """Say which of some flat members each slot offers, one slot a row."""
-        table = np.array([membership_of(part, members) == INSIDE for part in self._parts])
-        return np.asarray(table[self._numbers(data[self.signal.id])])
+    def offers(self, members: Array) -> Mask:
+        """Say which of some flat members each scenario offers, one scenario a row."""
+        return np.array([membership_of(part, members) == INSIDE for part in self._parts])
+
+    def draws(self, data: Mapping[int, Array]) -> Indices:
+        """Return the scenario of each slot of some data."""
+        return self._numbers(data[self.signal.id])
 
     def _numbers(self, draws: Array) -> Indices:
         """A sample of the draws, or a probe of a model, may lie between two numbers."""
@@ -161,7 +164,7 @@ class Drawn(Alternatives):
 
 def draws_in(sets: Iterable[DecisionSet], data: Mapping[int, Array], count: int) -> Indices:
     """Return the scenarios in some slots' data, with a column for each `Drawn` set."""
-    columns = [data[members.signal.id] for members in sets if isinstance(members, Drawn)]
+    columns = [members.draws(data) for members in sets if isinstance(members, Drawn)]
     return np.reshape(columns, (-1, count)).T.astype(np.int64)
 
 
