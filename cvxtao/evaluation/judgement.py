@@ -16,8 +16,7 @@ from cvxtao.evaluation.chunked import audited, joined_slots
 from cvxtao.evaluation.sources import arrays_of, blocks_of, with_own_names
 from cvxtao.model.form import lifted
 from cvxtao.model.rules import RuleList
-from cvxtao.reference.conflict import row_tolerance
-from cvxtao.reference.folding import optimum_of
+from cvxtao.reference.folding import folded_optimum, optimum_of
 from cvxtao.reference.instance import Instance, accuracy_for
 from cvxtao.reference.optimum import CertifiedOptimum
 from cvxtao.results.assembly import as_result
@@ -205,8 +204,9 @@ class Judgement:
             is_part = recording is not None and rules.timeline.count % recording.count
             if is_part and instance.model.statement.rules:
                 return optimum_of(rules.timeline, None, self.rtol), ""
-            tolerance = row_tolerance(instance.of_a_slot, self.rtol, self.atol)
-            return instance.slot_optimum(None, accuracy_for(self.rtol), None, tolerance), ""
+            if (sifted := instance.sifted(None, accuracy_for(self.rtol))) is not None:
+                return sifted.optimum, ""
+            return folded_optimum(instance.reference_for(None, self.rtol, self.atol)), ""
         except UnboundedError:
             if not rules.shares_variables:
                 raise
