@@ -27,6 +27,11 @@ class Mark:
 Cell: TypeAlias = str | Bar | Mark | tuple[str, ...]
 
 
+def text_of(cell: Cell) -> str:
+    """Return a cell as plain text."""
+    return ", ".join(cell) if isinstance(cell, tuple) else str(cell)
+
+
 @dataclass(frozen=True)
 class Row:
     """One row. Its tone is "good", "bad" or "plain"."""

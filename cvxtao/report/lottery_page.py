@@ -8,6 +8,7 @@ from cvxtao.base.arrays import Array
 from cvxtao.base.labels import Naming, entry_labels
 from cvxtao.base.printing import without_data
 from cvxtao.base.text import percent, printable
+from cvxtao.reference.optimum import NEARLY_CLOSED
 from cvxtao.report.blocks import Bar, Block, Cell, Document, Row, Section, Table
 from cvxtao.report.figures import worst_rows
 from cvxtao.report.sections import ROWS, sides
@@ -16,8 +17,6 @@ from cvxtao.results.lottery import Lottery, drawn, thresholds, ticket_of
 
 # The most entries with a row, and the most names in the table of members: about a megabyte.
 _ENTRIES, _NAMES = 3000, 60_000
-# A reference that is no more accurate than this is not called the optimum.
-_ACCURATE = 1e-4
 
 
 def lottery_document(lottery: Lottery) -> Document:
@@ -26,7 +25,7 @@ def lottery_document(lottery: Lottery) -> Document:
     sections.insert(len(sections) if lottery.seed is None else 0, _draw)
     optimum, figures, count = lottery.optimum, [], lottery.weights.size
     sentences = [f"A lottery over {counted(count, _noun(lottery))}{_range(lottery)}."] * bool(count)
-    is_open = optimum is not None and not optimum.accuracy <= _ACCURATE
+    is_open = optimum is not None and not optimum.accuracy <= NEARLY_CLOSED
     if optimum is not None:
         figures = [("objective", without_data(optimum.objective)), ("value", amount(optimum.value))]
         figures.append(("bound", amount(optimum.bound)))

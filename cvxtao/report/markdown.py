@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from cvxtao.report import sections
-from cvxtao.report.blocks import Block, Document, Listing, Row, Section, Table
+from cvxtao.report.blocks import Block, Document, Listing, Row, Section, Table, text_of
 from cvxtao.report.figures import constraint_table
 from cvxtao.report.layout import document_of
 from cvxtao.report.side_by_side import comparison_document
@@ -37,10 +37,7 @@ def _lines(block: Block) -> list[str]:
             for column in zip(*rows, strict=True)
             if column[0] or any(isinstance(cell, str) and cell for cell in column)
         ]
-        cells = [
-            [", ".join(c) if isinstance(c, tuple) else str(c) for c in row]
-            for row in zip(*columns, strict=True)
-        ]
+        cells = [list(map(text_of, row)) for row in zip(*columns, strict=True)]
         return _table(cells, "---:" if block.kind == "numbers" else "---")
     return [_paragraph(block), ""] if isinstance(block, str) else []
 

@@ -3,7 +3,7 @@
 import textwrap
 
 from cvxtao.base.text import printable
-from cvxtao.report.blocks import Cell, Document, Table
+from cvxtao.report.blocks import Document, Table, text_of
 from cvxtao.report.denoising import denoised
 from cvxtao.report.figures import constraint_table, figures
 from cvxtao.report.standings import standings
@@ -43,14 +43,10 @@ def document_as_text(document: Document) -> str:
     for table in (b for s in document.sections for b in s.blocks if isinstance(b, Table)):
         shown = [at for at, text in enumerate(table.heading) if text]
         rows = [table.heading, *(row.cells for row in table.rows[:_ROWS])]
-        cells = [[printable(_joined(row[at]), 50) for at in shown] for row in rows]
+        cells = [[printable(text_of(row[at]), 50) for at in shown] for row in rows]
         rest = len(table.rows) - _ROWS
         parts += ["", *aligned(cells), *[f"  and {rest:,} more"] * (rest > 0)]
     return "\n".join(parts).replace("\n\n\n", "\n\n")
-
-
-def _joined(cell: Cell) -> str:
-    return ", ".join(cell) if isinstance(cell, tuple) else str(cell)
 
 
 def aligned(table: list[list[str]]) -> list[str]:

@@ -28,10 +28,9 @@ def terms_of(
     terms = _split(statement.objective.args[0], is_whole=True)
     if not 1 < len(terms) <= _MOST_TERMS or data.count * model.columns > _MOST_NUMBERS:
         return ()
-    values = list(model.variables.keyed(inputs).items())
-    if new := [
-        v for term in terms for v in term.variables() if v not in model.variables.keyed(inputs)
-    ]:
+    known = model.variables.keyed(inputs)
+    values = list(known.items())
+    if new := [v for term in terms for v in term.variables() if v not in known]:
         objective = type(statement.objective)(sum(terms))
         try:
             other = Model(
