@@ -46,9 +46,7 @@ def by_enumeration(search: Search, rules: Rules) -> None:
     peak = peak_of(rules) if model.has_ordinary else None
     if peak is None and (model.has_ordinary or rules.has_variables) and len(tables) > _FEW:
         # The plain program is far quicker, where it is exact.
-        search.prove(
-            solve(search, written_out(rules, tables[0, :, : model.width]), search.after(1 / 3))
-        )
+        search.prove(solve(search, written_out(rules, tables[:1]), search.after(1 / 3)))
         if not search.is_done:
             search.prove(solve(search, _one_of(rules, tables), search.after(3 / 4)))
         return

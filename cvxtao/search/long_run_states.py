@@ -50,7 +50,7 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     if by_chance and not np.isfinite(reach).all():
         return RuledOptimum(-np.inf), np.zeros(0)  # Chance has no cycles, so it may drift for ever.
     rules = Rules(timeline, replace(listed, given=tuple(listed.constraints)))
-    encoding = written_out(rules, model.actions.sample(64)[:, : model.width])
+    encoding = written_out(rules, model.actions.sample(1)[:, None])
     if not encoding.is_complete:
         return RuledOptimum(-np.inf), np.zeros(0)
     row, more, cost, shares = rules.table[0], [], cp.Constant(0.0), []

@@ -133,6 +133,7 @@ def _free_near_ties(search: Search, rules: Rules, dual: DualFunction) -> None:
         # No schedule that differs in an entry with a higher penalty beats the best so far.
         margin = min(ordered[free], search.value - best.bound)
         held = timeline.as_flat(np.where(penalties > margin, best.slots, np.nan))
-        within = solve(search, holding(written_out(rules, best.slots), held), search.deadline)
+        encoding = holding(written_out(rules, best.slots[None]), held)
+        within = solve(search, encoding, search.deadline)
         search.prove(min(within, best.bound + margin))
         free *= 4

@@ -1,7 +1,7 @@
 """The one mixed-integer program of a schedule, whether it counts slots or writes each out."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -57,6 +57,8 @@ class Encoding:
     cost: Any = 0.0
     ordinary: Sequence[cp.Variable] = ()
     actions: Actions | None = None
+    #: By its decision's position, the one of `members` that ties a set's slots to known members.
+    links: Mapping[int, cp.Constraint] = field(default_factory=dict)
     #: Whether some entries are held, so that a bound is not on all schedules.
     is_partial: bool = False
 

@@ -14,16 +14,15 @@ from cvxtao.reference.optimum import CertifiedOptimum, find_reference
 from cvxtao.rules.rules import Rules
 from cvxtao.search.conflict import conflict
 from cvxtao.search.enumeration import by_enumeration
+from cvxtao.search.known_members import KnownMembers
 from cvxtao.search.near_ties import without_rules
 from cvxtao.search.ordering import effects_of, evenly_ordered, in_rounds
 from cvxtao.search.peak import by_branching
 from cvxtao.search.prices import by_prices, has_many_states, is_narrow
-from cvxtao.search.program import Encoding, solve
+from cvxtao.search.program import solve
 from cvxtao.search.rounding import Rounding
 from cvxtao.search.search import MAX_HORIZON, Search
-from cvxtao.search.written_out import has_constraints, written_out
 from cvxtao.sets.base import listing_of
-from cvxtao.sets.joint import Joint
 from cvxtao.sets.listing import Listing
 from cvxtao.timeline.unrolled import Unrolled
 from cvxtao.verdict.evaluator import Evaluator
@@ -50,8 +49,7 @@ class RuledSearch:
         form = lifted(model) if relaxed is None else relaxed.form
         evaluator = Evaluator(model, None, of_members=model.derived is None)
         self.search = Search(form, evaluator, relaxed, timeline.count, deadline, rules)
-        self.rules, self._known = rules, list[Array]()
-        self._encoding: Encoding | None = None
+        self.rules, self._known = rules, KnownMembers(self.search, rules)
 
     def improve(self, *, needs_a_plan: bool) -> None:
         """Search until the deadline, or until there is no more to look for.
@@ -60,23 +58,27 @@ class RuledSearch:
         """
         search, rules, timeline = self.search, self.rules, self.rules.timeline
         for slots in () if search.is_done else self._ignoring_the_rules():
-            self._known = [slots]  # Each has the same actions.
+            self._known.add(slots)
             search.offer(slots)
             if search.is_done:
                 break
         if not rules and self._unrolled is not None and search.best is not None:
             search.is_late = search.seconds_left <= 0
             return
-        if not search.is_done and timeline.model.derived is not None:
+        is_exact = timeline.model.statement.is_exact  # Else these two would prove false bounds.
+        if is_exact and not search.is_done and timeline.model.derived is not None:
             by_enumeration(search, rules)
-        if not search.is_done and _by_units(search, rules):
+        if is_exact and not search.is_done and _by_units(search, rules):
             search.is_late = search.seconds_left <= 0
             return
         is_large = timeline.count * timeline.model.columns > MOST_WRITTEN_OUT
         is_wanted = needs_a_plan and search.best is None
         search.is_late = search.seconds_left <= 0
         if not search.is_done and not search.is_late and (is_wanted or not is_large):
-            search.prove(solve(search, self._written_out(), search.deadline))
+            if self._known:
+                self._known.improve()
+            else:
+                search.prove(solve(search, self._known.encoding(), search.deadline))
         if is_wanted and search.best is None and search.bound < np.inf:
             for slots in self._steady():
                 search.offer(slots)
@@ -146,33 +148,12 @@ class RuledSearch:
             self.search.prove(counts.bound)
         return counts.best.slots
 
-    def _written_out(self) -> Encoding:
-        if self._encoding is None:
-            timeline, model = self.rules.timeline, self.rules.timeline.model
-            known = [*self._known, *([] if self.search.best is None else [self.search.best.slots])]
-            known = [slots[:, : model.width] for slots in known]
-            if not known or not all(has_constraints(s.at(timeline.data)) for s in model.slot_sets):
-                known.append(self._sample())
-            self._known = known
-            self._encoding = written_out(self.rules, np.vstack(known))
-        return self._encoding
-
-    def _sample(self) -> Array:
-        """Return some actions, among them members of each set that is only an oracle."""
-        timeline = self.rules.timeline
-        sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
-        if all(map(has_constraints, sets)):
-            return np.zeros((1, timeline.model.width))
-        return Joint(sets).sample(64, until=self.search.after(1 / 4))
-
     def failure(self, seconds: float) -> Error:
         """Say why there is no plan, and take about so long to name a conflict."""
-        search, encoding = self.search, self._written_out()
+        search = self.search
         if search.bound == np.inf:
-            if self.rules.timeline.model.derived is not None:
-                encoding = written_out(self.rules, np.vstack(self._known), is_tight=False)
-            return conflict(search.form, self.rules, encoding, seconds)
-        if not encoding.is_complete:
+            return conflict(search.form, self.rules, self._known.encoding(is_tight=False), seconds)
+        if self._known:
             advice = "A set that is only an oracle offers just the members that are known."
         elif search.is_late:
             advice = "Raise time_limit."

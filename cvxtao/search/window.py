@@ -182,7 +182,8 @@ class WindowSearch:
     def _solved(self, rules: Rules, window: Window) -> Array | None:
         form, extra = lifted(window.model), window.extra / window.count
         for is_lenient in (False, True):
-            encoding = written_out(rules, np.zeros((1, self._model.width)), is_tight=not is_lenient)
+            unused = np.zeros((1, window.count, self._model.width))  # Every set has constraints.
+            encoding = written_out(rules, unused, is_tight=not is_lenient)
             if extra.any():
                 encoding = replace(encoding, cost=encoding.cost + cp.sum(rules.table[0] @ extra))
             program = ScheduleProgram(form, encoding, softly=is_lenient, lenient=rules.has_rows)

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxtao.base.arrays import Array, join
+from cvxtao.base.arrays import Array, Indices, compact, join
 from cvxtao.convex.magnitudes import Box
 from cvxtao.integer.neighbourhoods import Actions
 from cvxtao.rules.derived_form import DerivedForm
@@ -14,12 +15,14 @@ from cvxtao.rules.rules import Rules
 from cvxtao.search.counts import SlotCounts, slot_counts_of
 from cvxtao.search.program import Encoding
 from cvxtao.sets.base import DecisionSet, flat_bounds, formulate
-from cvxtao.sets.formulation import Request, Use
+from cvxtao.sets.entrywise import Box as BoxSet
+from cvxtao.sets.formulation import Formulation, Request, Use
 from cvxtao.sets.joint import Joint
-from cvxtao.sets.points import Points
-from cvxtao.sets.slots import SlotSets
 from cvxtao.timeline.simulation import NONE_CARRIED
 from cvxtao.timeline.timeline import Timeline
+
+# HiGHS copes with so many members in each slot, or with so many in all the slots together.
+_FEW_MEMBERS, _MOST_OPTIONS = 16, 4096
 
 
 def has_constraints(members: DecisionSet) -> bool:
@@ -28,20 +31,60 @@ def has_constraints(members: DecisionSet) -> bool:
     return formulate(members, request.total_within(*flat_bounds(members)), request) is not None
 
 
-def written_out(rules: Rules, known: Array, *, is_tight: bool = True) -> Encoding:
+def most_offered(choices: int) -> int:
+    """Return how many members HiGHS can choose among, in each of so many choices."""
+    return max(_FEW_MEMBERS, _MOST_OPTIONS // choices)
+
+
+def block_starts(count: int, length: int) -> Indices:
+    """Cut some slots into blocks of at least a length. Return their starts, and the last's end."""
+    return np.append(np.arange(count // length) * length, count)
+
+
+def _among(known: Array, slots: cp.Expression, length: int, *, is_shared: bool) -> Formulation:
+    """Let each block of slots follow one of the known schedules. The last rule says so.
+
+    If the slots' set ``is_shared`` and few members are known, a block may hold any of those.
+    """
+    (_, count, size), starts = known.shape, block_starts(known.shape[1], length)
+    every = np.unique(known.reshape(-1, size), axis=0)
+    if is_shared and len(every) <= most_offered(starts.size - 1):
+        options = [np.tile(every, held) for held in np.diff(starts)]
+    else:
+        blocks = np.split(known, starts[1:-1], axis=1)
+        options = [np.unique(block.reshape(len(known), -1), axis=0) for block in blocks]
+    taken = cp.Variable(sum(map(len, options)), boolean=True)
+    sums = sp.csr_array(sp.block_diag([np.ones((1, len(own))) for own in options]))
+    # Differences from each block's first option keep a large common part out of the rows.
+    first = np.concatenate([own[0] for own in options])
+    changes = compact(sp.csr_array(sp.block_diag([(own - own[0]).T for own in options])))
+
+    def split(_: int) -> Array:
+        picks = np.split(np.asarray(taken.value), np.cumsum(list(map(len, options)))[:-1])
+        chosen = [own[pick.argmax()] for own, pick in zip(options, picks, strict=True)]
+        return np.concatenate(chosen).reshape(1, count * size)
+
+    return Formulation([sums @ taken == 1, slots == first + changes @ taken], split)
+
+
+def written_out(rules: Rules, known: Array, *, length: int = 1, is_tight: bool = True) -> Encoding:
     """Return all schedules. A set without constraints is cut down to its ``known`` members.
 
-    If it ``is_tight``, the rules also narrow the bounds of the derived columns.
+    Those are given as schedules, and are chosen for ``length`` slots at a time. If it ``is_tight``,
+    the rules also narrow the bounds of the derived columns.
     """
-    timeline, parts, every, is_complete = rules.timeline, [], [], True
+    timeline, parts, every, links = rules.timeline, [], [], {}
     model, count = timeline.model, timeline.count
-    for sets, span, slots in zip(model.slot_sets, model.decisions.spans, rules.slots, strict=True):
-        own = sets
-        if not has_constraints(sets.at(timeline.data)):
-            own, is_complete = SlotSets(Points(np.unique(known[:, span], axis=0))), False
-        pool = np.resize(known[:, span], (1, count * sets.size))
-        every.append(own.over(timeline.data, count))
-        parts.append(slot_counts_of(every[-1], cp.vec(slots, order="C"), 1, pool, write_out=True))
+    for position, (sets, slots) in enumerate(zip(model.slot_sets, rules.slots, strict=True)):
+        own, flat = known[..., model.decisions.spans[position]], cp.vec(slots, order="C")
+        if has_constraints(sets.at(timeline.data)):
+            every.append(sets.over(timeline.data, count))
+            parts.append(slot_counts_of(every[-1], flat, 1, own[:1].reshape(1, -1), write_out=True))
+        else:
+            ends = own.min(axis=(0, 1)), own.max(axis=(0, 1))
+            every.append(BoxSet(*(np.tile(end, count) for end in ends)))
+            parts.append(SlotCounts(_among(own, flat, length, is_shared=not sets.signals), False))
+            links[position] = parts[-1].formulation.rules[-1]
     each, cost = rules.formulation
     box, members = (
         Joint(every).bounds(),
@@ -58,11 +101,12 @@ def written_out(rules: Rules, known: Array, *, is_tight: bool = True) -> Encodin
         timeline.total().times(1 / count),
         members,
         lambda: timeline.as_slots(np.hstack([part.formulation.split(1) for part in parts])),
-        is_complete and all(part.is_complete for part in parts),
+        all(part.is_complete for part in parts),
         [constraint for _, constraints in each for constraint in constraints],
         cost / count,
         rules.ordinary,
         _actions(timeline, parts),
+        links,
     )
 
 
