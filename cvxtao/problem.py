@@ -301,7 +301,6 @@ class Problem:
                 PlanCall(call.instance, RuleList(), count, False, False, limited), rtol, atol
             )
         if self._statement.rules:
-            self._statement.refuse_inexact("solve() with rules")
             return ruled_solve(call, rtol, atol, max_steps)
         return SolveCall(**vars(call), rtol=rtol, atol=atol, max_steps=max_steps).solve()
 

@@ -233,8 +233,8 @@ class Statement:
             name = next(d.name() for d in self.decisions if not is_exact(d.set))
             raise ModelError(
                 f"{call} needs exact oracles to prove a bound, and that of `{name}` has "
-                "exact=False. Use solve() with a plain objective, which returns the best mixture "
-                "that it finds."
+                "exact=False. Use plan(), or solve() with a plain objective, which return the best "
+                "that they find."
             )
 
     def values(self) -> dict[int, Any]:

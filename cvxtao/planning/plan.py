@@ -121,10 +121,7 @@ class PlanCall:
         happened = read_past(past, timeline)
         self.elapsed = 0 if happened is None else len(happened)
         first = read_start(start, timeline, self.elapsed)
-        if self.added or statement.rules:
-            statement.refuse_inexact("plan() with rules")
         if happened is not None:
-            statement.refuse_inexact("plan() with a past")
             return self._after(timeline, happened, first)
         is_plain = self.wants_reference and not statement.leximin
         if not (self.added or statement.rules) and (is_plain or not statement.is_exact):
@@ -263,6 +260,9 @@ class PlanCall:
         assert best is not None
         is_given = horizon == 1 or best.slots is start
         ordered = best.slots if is_given else evenly_ordered(best.slots, effects_of(optimum.form))
+        if timeline.model.statement.leximin and best.is_feasible and self.status == "completed":
+            least = timeline.as_slots(ordered) if timeline.data else ordered
+            return self._under_rules(timeline, RuleList(), least)  # That raises the later levels.
         slots = DenseSlots(frozen(ordered))
         context = Context("plan", optimum.form, evaluator, optimum, None, "planner", "")
         outcome = Outcome(
@@ -311,14 +311,15 @@ class PlanCall:
         instance, added = self.instance, self.added
         own = instance.model.statement.rules + holding
         rules, deadline = Rules(timeline, own + added), self.monitor.deadline
-        if own or not self.wants_reference:
+        has_reference = self.wants_reference and instance.model.statement.is_exact
+        if own or not has_reference:
             quarter = clock.now() + (deadline - clock.now()) / (4 if rules else 2)
             relaxed = relaxed_optimum(instance, rules, None, Limits(quarter, share=0.9))
         else:
             with self._waiting() as limits:
                 relaxed = relaxed_optimum(instance, rules, None, limits)
             deadline = clock.now() + self._seconds
-        began, has_two = clock.now(), bool(own and added and self.wants_reference)
+        began, has_two = clock.now(), bool(own and added and has_reference)
         ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * has_two)
         with self._watching(ruled.search):
             run(ruled, instance, needs_a_plan=True, start=start)
@@ -332,6 +333,6 @@ class PlanCall:
         context, outcome = planned(
             "plan", ruled, optimum, self.status, began, self.monitor, has_added=bool(added)
         )
-        if not self.wants_reference:
+        if not has_reference:
             context = replace(context, reference=None, ruled=None, remark="")
         return as_result(context, outcome)

@@ -130,8 +130,9 @@ def solve_queues(call: PlanCall, rtol: float, atol: float) -> Result:
     planned = plan_queues(call, None, None, rtol, atol)
     slots = {x: planned.schedule[x] for x in call.instance.model.statement.decisions}
     result = Judgement(call.instance, rtol, atol, True, call.added, False, 5.0, "solve").of(slots)
-    result = replace(result, status="converged" if result.status == "passed" else "time_limit")
-    if result.status != "converged":
+    reached = "converged" if call.instance.model.statement.is_exact else "completed"
+    result = replace(result, status=reached if result.status == "passed" else "time_limit")
+    if result.status != reached:
         advice = "Loosen rtol or atol, or allow a longer backlog."
         warn(ConvergenceWarning, f"{verdict(summary_of(result))} {advice}")
     return result

@@ -65,6 +65,8 @@ class LongRun:
 def long_run(instance: Instance, solver: str | None) -> LongRun:
     """Solve the problem with each rule averaged over a cycle. A function has no such form."""
     model, statement = instance.model, instance.model.statement
+    if not statement.is_exact:
+        return LongRun(RuledOptimum(-np.inf), np.zeros(0))
     if model.derived is not None:
         return LongRun(*long_run_of_states(model))
     cost, rows, starts = _averaged_runs(model)

@@ -39,9 +39,11 @@ _ENTRIES_A_SECOND = 15_000
 def relaxed_optimum(
     instance: Instance, rules: Rules, solver: str | None = None, limits: Limits | None = None
 ) -> CertifiedOptimum | None:
-    """Return the optimum without the rules, unless it takes too long or only they bound it."""
+    """Return the optimum without the rules, unless it is out of reach or only they bound it."""
     timeline, limits = rules.timeline, limits or Limits(share=0.5)
     if instance.model.derived is not None:  # Without its rule, a state could be anything.
+        return None
+    if not instance.model.statement.is_exact:
         return None
     if limits.deadline < np.inf and timeline.data and _is_left_to_highs(timeline, limits):
         return None

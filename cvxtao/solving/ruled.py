@@ -139,6 +139,10 @@ def ruled_solve(call: Call, rtol: float, atol: float, most: int) -> Result:
             "No cycle was found that keeps the rules and the constraints, and no proof that there "
             f"is none. {'Raise time_limit, or try' if found.is_late else 'Try'} plan(horizon)."
         )
+    if not statement.is_exact:  # There is no bound to be near.
+        status = "interrupted" if found.is_interrupted else "completed"
+        context, outcome = planned("solve", found.best, None, status, began, monitor)
+        return as_result(replace(context, remark=""), outcome)
     context, outcome = planned("solve", found.best, found.bracket, "completed", began, monitor)
     target = replace(found.bracket, best=None).as_optimum(outcome.found)
     judged = Tolerance(context.evaluator, rtol, atol, target).judge(outcome.found, -np.inf, 0.0)
