@@ -24,8 +24,9 @@ from cvxtao.control.switching import read_runs
 from cvxtao.convex.solvers import read_solver
 from cvxtao.engines.choice import read_engine
 from cvxtao.engines.parametrized import inspectable
-from cvxtao.errors import ModelError, SolverError
+from cvxtao.errors import ModelError, SolverError, UnboundedError
 from cvxtao.evaluation.judgement import Judgement
+from cvxtao.model.backlogs import may_bound_by_a_backlog
 from cvxtao.model.form import as_printed
 from cvxtao.model.multipliers import read_multipliers
 from cvxtao.model.rules import RuleList, rules_of_a_call
@@ -177,19 +178,17 @@ class Problem:
         solver, rtol = read_solver(solver), as_positive(rtol, "rtol")
         monitor = start_monitor(progress, None, time_limit)
         self._statement.refuse_inexact("reference()")
-        instance = self._with_odds()
-        instance = instance.stable if self._statement.rules.queues else instance
-        if instance.of_a_slot.statement.rules:
-            return ruled_reference(instance, solver, rtol, monitor)
-        with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
-            try:
-                limits = Limits(monitor.deadline, bar, keeps_partial=True)
-                return as_reference(instance.slot_optimum(solver, rtol, limits))
-            except OutOfTimeError:
-                raise SolverError(
-                    "No feasible point was found within the time limit, and no proof that there "
-                    "is none. Raise time_limit."
-                ) from None
+        if not self._statement.rules.queues:
+            return _reference(self._with_odds(), solver, rtol, monitor)
+        try:
+            return _reference(self._with_odds().stable, solver, rtol, monitor)
+        except UnboundedError:
+            if not may_bound_by_a_backlog(self._statement):
+                raise
+            raise ModelError(
+                "reference() allows any backlog, so it leaves out the limits on backlogs, and "
+                "nothing else bounds the objective. Use plan(), which keeps those limits."
+            ) from None
 
     @with_advice
     def run(
@@ -587,6 +586,20 @@ class Problem:
 def statement_of(problem: Problem) -> Statement:
     """Return what the user wrote."""
     return problem._statement  # noqa: SLF001
+
+
+def _reference(instance: Instance, solver: str | None, rtol: float, monitor: Monitor) -> Reference:
+    if instance.of_a_slot.statement.rules:
+        return ruled_reference(instance, solver, rtol, monitor)
+    with contextlib.closing(Progress(monitor.progress, None, "rounds")) as bar:
+        try:
+            limits = Limits(monitor.deadline, bar, keeps_partial=True)
+            return as_reference(instance.slot_optimum(solver, rtol, limits))
+        except OutOfTimeError:
+            raise SolverError(
+                "No feasible point was found within the time limit, and no proof that there "
+                "is none. Raise time_limit."
+            ) from None
 
 
 def _read_tolerances(rtol: Any, atol: Any) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from cvxtao.model.average import average
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.leximin import Leximin
 from cvxtao.model.queue import Queue, flows_of, mean_flows_of
-from cvxtao.model.rules import Function
+from cvxtao.model.rules import Function, ordinary_in
 from cvxtao.model.state import Next
 from cvxtao.model.statement import Statement
 
@@ -78,6 +78,12 @@ def without_backlogs(statement: Statement) -> Statement:
         if not has_backlog(r)
     ]
     return statement.variant(objective, constraints, rules)
+
+
+def may_bound_by_a_backlog(statement: Statement) -> bool:
+    """Say whether what `without_backlogs` leaves out may limit an ordinary variable."""
+    limits = filter(has_backlog, [*statement.constraints, *statement.rules.constraints])
+    return bool(ordinary_in(list(limits)) or statement.rules.functions)
 
 
 def with_known_backlogs(statement: Statement) -> tuple[Statement, list[Signal]]:

@@ -106,7 +106,8 @@ def plan_queues(
     """Improve on a controller's slots, and judge the plan by the user's own problem."""
     instance, timeline = call.instance, call.instance.timeline(call.count)
     layout, cyclic, deadline = instance.model.decisions, bool(call.cyclic), call.monitor.deadline
-    judge = Judgement(instance, rtol, atol, call.wants_reference, call.added, cyclic, 1.0, "plan")
+    has_reference = call.wants_reference and instance.model.statement.is_exact
+    judge = Judgement(instance, rtol, atol, has_reference, call.added, cyclic, 1.0, "plan")
     if (
         start is None
         and past is None
@@ -127,12 +128,17 @@ def plan_queues(
 
 def solve_queues(call: PlanCall, rtol: float, atol: float) -> Result:
     """Return a plan, and say whether it is within tolerance of the optimum."""
-    planned = plan_queues(call, None, None, rtol, atol)
-    slots = {x: planned.schedule[x] for x in call.instance.model.statement.decisions}
-    result = Judgement(call.instance, rtol, atol, True, call.added, False, 5.0, "solve").of(slots)
-    reached = "converged" if call.instance.model.statement.is_exact else "completed"
-    result = replace(result, status=reached if result.status == "passed" else "time_limit")
-    if result.status != reached:
+    planned, statement = plan_queues(call, None, None, rtol, atol), call.instance.model.statement
+    judge = Judgement(
+        call.instance, rtol, atol, statement.is_exact, call.added, False, 5.0, "solve"
+    )
+    result = judge.of({x: planned.schedule[x] for x in statement.decisions})
+    if result.status == "passed" and statement.is_exact:
+        return replace(result, status="converged")
+    # All that can be judged is within tolerance, but the gap or the later levels cannot be.
+    is_within = result.status != "failed" and summary_of(result).details.is_gap_within
+    result = replace(result, status="completed" if is_within else "time_limit")
+    if not is_within:
         advice = "Loosen rtol or atol, or allow a longer backlog."
         warn(ConvergenceWarning, f"{verdict(summary_of(result))} {advice}")
     return result

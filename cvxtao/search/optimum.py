@@ -8,7 +8,7 @@ import numpy as np
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array
 from cvxtao.errors import Error, InfeasibleError, UnboundedError
-from cvxtao.model.backlogs import queue_entries, without_backlogs
+from cvxtao.model.backlogs import may_bound_by_a_backlog, queue_entries, without_backlogs
 from cvxtao.model.form import lifted
 from cvxtao.model.multipliers import model_rows, rows_alike
 from cvxtao.model.statement import Statement
@@ -197,6 +197,11 @@ def _with_stable_queues(rules: Rules, seconds: float, instance: Instance | None)
             relaxed = optimum_of(slots, None, REFERENCE_RTOL)
     except InfeasibleError:
         return RuledOptimum(np.inf)
+    except UnboundedError:
+        if not Rules(slots, listed).shares_variables:
+            if not may_bound_by_a_backlog(model.statement):
+                raise
+            return RuledOptimum(-np.inf)
     if listed or relaxed is None:
         switches = rules.switches if listed.runs else None
         found = optimum_under_rules(Rules(slots, listed, switches), relaxed, seconds)

@@ -233,3 +233,23 @@ def test_a_tight_limit_on_the_delay_is_met_without_serving_an_empty_queue(wait):
         backlogs.append(max(backlogs[-1] - served, 0) + arrived)
     assert np.mean(backlogs[:-1]) <= 1.01 * wait * jobs.mean()
     assert np.count_nonzero((np.array(backlogs[:-1]) == 0) & (slots[:, 0] == 0)) < 100
+
+
+@pytest.mark.parametrize(("limited", "least"), [("service", 1), ("backlog", 2)])
+def test_a_peak_that_only_a_rule_bounds_is_not_called_unbounded(limited, least):
+    serve, peak = tao.Decision(tao.sets.Binary()), cp.Variable()
+    queue = tao.Queue(tao.Signal([2, 0, 0, 1, 0, 0]), serve)
+    rule = (serve if limited == "service" else queue) <= peak
+    problem = tao.Problem(cp.Minimize(peak), rules=[queue, rule])
+    assert problem.plan(time_limit=600).value == pytest.approx(least)
+    assert problem.evaluate([1] * 6).value == pytest.approx(least)
+    if limited == "backlog":
+        with pytest.raises(tao.ModelError, match="leaves out the limits on backlogs"):
+            problem.reference()
+
+
+def test_a_leximin_solve_at_its_least_level_is_not_said_to_be_out_of_time():
+    x = tao.Decision(tao.sets.OneHot(2))
+    problem = tao.Problem(tao.Leximin(x), rules=[tao.Queue(tao.Signal([1, 0, 1, 0]), x[0])])
+    result = problem.solve(time_limit=600)
+    assert (result.status, result.schedule[x].sum(axis=0).tolist()) == ("completed", [2, 2])
