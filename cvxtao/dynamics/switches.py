@@ -18,8 +18,9 @@ from cvxtao.model.decision import axes_of_expression, naming_of
 from cvxtao.model.row_labels import RowLabels
 from cvxtao.model.runs import Runs, parts_of
 from cvxtao.model.statement import Statement
-from cvxtao.sets.base import DecisionSet, membership_of
+from cvxtao.sets.base import DecisionSet, listing_of, membership_of
 from cvxtao.sets.joint import Joint
+from cvxtao.sets.listing import Listing
 from cvxtao.sets.membership import UNKNOWN
 
 # A switch is 0 or 1 if it is this near.
@@ -154,6 +155,12 @@ class Switches:
         numbers[NUMBERS.index("max_starts")] *= turns
         return replace(self, numbers=numbers)
 
+    def only_maxima(self) -> "Switches":
+        """Return the switches that have a maximum run, with no other limit and no cost."""
+        numbers = self.numbers.copy()
+        numbers[0:2], numbers[4:6], numbers[6] = 1.0, 0.0, np.inf
+        return replace(self, numbers=numbers)[np.flatnonzero(self.most.min(axis=0) < np.inf)]
+
     def costing(self, share: float) -> "Switches":
         """Return them with this share of their costs."""
         return replace(
@@ -183,7 +190,12 @@ class Switches:
             )
 
     def telling_members(self, sets: Sequence[DecisionSet]) -> Array:
-        """Return members at which a switch may be neither 0 nor 1: extremes, and between them."""
+        """Return members at which a switch may be neither 0 nor 1: all, if they are few.
+
+        Otherwise they are the extremes, and what lies between them.
+        """
+        if (every := Listing.joined(list(map(listing_of, sets))).every()) is not None:
+            return every
         actions, rows = Joint(sets), self.levels.matrix[:: 1 + len(self) // 32].toarray()
         ends = np.array([[actions.argmin(sign * row) for row in rows] for sign in (1, -1)])
         middles, pairs = ends.mean(axis=0), zip(sets, actions.spans, strict=True)

@@ -276,3 +276,9 @@ def test_a_wide_bracket_around_the_optimum_proves_no_plan_the_best():
     search.offer(np.array([[1.0], [1], [0], [0], [0], [0]]))
     assert search.best.found.value == pytest.approx(10 / 6)
     assert not search.is_proved
+
+
+def test_a_switch_is_refused_for_one_listed_member_that_is_neither_extreme_nor_midway():
+    x = tao.Decision(tao.sets.Points(np.vstack([np.zeros(3), np.eye(3)])))
+    with pytest.raises(tao.ModelError, match=r"is 0\.5 for some action"):
+        tao.Problem(cp.Maximize(cp.sum(x))).plan(4, rules=[tao.Runs(x[0] + x[1] / 2, max_on=2)])
