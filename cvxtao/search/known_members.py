@@ -9,6 +9,8 @@ import numpy as np
 from cvxtao.base import clock
 from cvxtao.base.arrays import Array, units_of
 from cvxtao.convex.minimize import minimize
+from cvxtao.dynamics import automaton
+from cvxtao.dynamics.switches import Switches
 from cvxtao.model.runs import Runs
 from cvxtao.rules.rules import Rules
 from cvxtao.search.program import Encoding, ScheduleProgram, solve
@@ -22,6 +24,8 @@ _SAMPLES, _MOST_ROUNDS = 64, 30
 _LEAST_GAIN = 1e-4
 # To leave the known members by an entry's range costs so many times the objective's range.
 _PENALTY = 10.0
+# As multiples of an entry's typical cost: the urges to end a run, and the cost of a forbidden move.
+_HASTES, _FORBIDDING = (0.0, 3.0, 100.0), 1e4
 
 
 class KnownMembers:
@@ -52,6 +56,8 @@ class KnownMembers:
     def improve(self) -> None:
         """Search them. Where `Runs` ask for few changes, first hold each action for a while."""
         search = self._search
+        if search.hint is not None and self._timeline.allows(search.hint):
+            self.add(search.hint)
         for length in self._lengths():
             held, before = list[Array](), search.value
             self._generate(held, length, search.after(1 / 2))
@@ -79,11 +85,13 @@ class KnownMembers:
         return sorted(set(lengths) - {1})
 
     @cached_property
-    def _without_runs(self) -> Rules:
-        """Their rows make the relaxation ten times as slow, and say little about a member."""
-        listed = self._rules.listed
+    def _priced_rules(self) -> Rules:
+        """Of the `Runs` only the maxima. The rest would make the relaxation ten times as slow."""
+        listed, switches = self._rules.listed, self._rules.switches
+        if switches is None:
+            return self._rules
         given = tuple(rule for rule in listed.given if not isinstance(rule, Runs))
-        return Rules(self._timeline, replace(listed, given=given)) if listed.runs else self._rules
+        return Rules(self._timeline, replace(listed, given=given), switches.only_maxima())
 
     def _with_samples(self, schedules: list[Array]) -> Array:
         """Members that are far from the best are often what keeps a rule."""
@@ -107,19 +115,52 @@ class KnownMembers:
     def _generate(self, schedules: list[Array], length: int, deadline: float) -> bool:
         """Add the oracles' answers to the relaxation's prices. Say if time cut that short."""
         value, seconds, starts = np.inf, 0.0, block_starts(self._shape[0], length)
+        is_cut, costs, spread = False, None, self._search.form.ranges.objective
         for _ in range(_MOST_ROUNDS):
-            if (began := clock.now()) + seconds > deadline:
-                return True
+            if is_cut := (began := clock.now()) + seconds > deadline:
+                break
             known = self._with_samples(schedules)
-            priced = self._priced(written_out(self._without_runs, known, length=length))
-            if priced is None or value - priced[0] <= _LEAST_GAIN * abs(priced[0]):
+            priced = self._priced(written_out(self._priced_rules, known, length=length))
+            if priced is None or value - priced[0] <= _LEAST_GAIN * min(abs(priced[0]), spread):
                 break
             value, costs = priced[0], np.add.reduceat(priced[1], starts[:-1])
             schedules.append(self._cheapest(np.repeat(costs, np.diff(starts), axis=0)))
             if (known == schedules[-1]).all(axis=2).any(axis=0).all():
                 break
             seconds = clock.now() - began
-        return False
+        if length == 1 and costs is not None and (switches := self._rules.switches) is not None:
+            for haste in _HASTES if switches.most.min() < np.inf else _HASTES[:1]:
+                if (slots := self._in_turn(costs, switches, haste)) is not None:
+                    schedules.append(slots)
+                    if len(self._positions) == len(self._timeline.model.slot_sets):
+                        self._search.offer(slots)
+        return is_cut
+
+    def _in_turn(self, costs: Array, switches: Switches, haste: float) -> Array | None:
+        """Ask slot after slot, at costs which forbid what `Runs` would after the answers so far.
+
+        A run that nears its maximum is urged to end, with so much ``haste``. A cycle is gone
+        through twice, so that its first slots follow on its last. It is None if time runs out.
+        """
+        timeline, slots = self._timeline, np.zeros(self._shape)
+        sizes = (np.abs(costs) * units_of(*timeline.action_bounds)).mean(axis=1)
+        status, on = automaton.first_status(switches), np.ones(len(switches), bool)
+        for slot in list(range(timeline.count)) * (1 + timeline.cyclic):
+            if self._search.seconds_left <= 0:
+                return None
+            if not slot:
+                status = status._replace(starts=0 * status.starts)
+            if_on, if_off = (automaton.excess(switches, status, to).total > 0 for to in (on, ~on))
+            left = np.where(status.on, switches.most[1], switches.most[0]) - status.length
+            urge = haste * np.where(status.on, 1, -1) / (1 + left.clip(min=0))
+            push = (urge + _FORBIDDING * (1.0 * if_on - if_off)) * (sizes[slot] or 1.0)
+            cost = costs[slot] + switches.pulled(push)
+            for position in self._positions:
+                members = timeline.model.slot_sets[position].at(timeline.data, slot)
+                span = timeline.model.decisions.spans[position]
+                slots[slot, span] = oracle_of(members)(cost[span])
+            status = automaton.after(switches, status, switches.of(slots[slot]) > 0.5)
+        return slots
 
     def _cheapest(self, costs: Array) -> Array:
         slots, spans = np.zeros(self._shape), self._timeline.model.decisions.spans

@@ -154,7 +154,11 @@ class RuledSearch:
         if search.bound == np.inf:
             return conflict(search.form, self.rules, self._known.encoding(is_tight=False), seconds)
         if self._known:
-            advice = "A set that is only an oracle offers just the members that are known."
+            advice = (
+                "A set that is only an oracle offers just the members that are known. "
+                f"{'Raise time_limit, pass' if search.is_late else 'Pass'} a schedule as start=, "
+                "or write the set as a MixedInteger."
+            )
         elif search.is_late:
             advice = "Raise time_limit."
         else:
