@@ -5,9 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxtao.base.arrays import Array
+from cvxtao.base.arrays import Array, units_of
+from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.evaluation.sources import blocks_of
+from cvxtao.report.wording import counted
 from cvxtao.results.result import Result
+from cvxtao.search.written_out import has_constraints
+from cvxtao.sets.base import oracle_of
+from cvxtao.sets.membership import UNKNOWN
 from cvxtao.timeline.timeline import Timeline
 
 
@@ -35,7 +40,40 @@ def read_start(given: Any, timeline: Timeline, done: int) -> Array | None:
             f"start has {len(start):,} slots and the plan has {timeline.count:,}. Give it all the "
             "slots. For first slots that have already happened, use past=."
         )
+    if unknown := _unknown_actions(start[done:], timeline[done:]):
+        warn(
+            ConvergenceWarning,
+            f"The plan may be worse than start, as in {counted(unknown, 'slot')} an oracle cannot "
+            "confirm that the action is in its set. Give the Oracle a contains function.",
+        )
     return start[done:]
+
+
+def _unknown_actions(actions: Array, timeline: Timeline) -> int:
+    """Count the slots that may be in their sets or not, once the oracles were asked for them.
+
+    An inexact oracle knows only the members that it has given.
+    """
+    model, is_unknown = timeline.model, np.zeros(len(actions), bool)
+    for position, span in enumerate(model.decisions.spans):
+        sets, own = model.slot_sets[position], actions[:, span]
+        if has_constraints(sets.at(timeline.data)):
+            continue
+        lower, upper = (end[:, span] for end in timeline.action_bounds)
+        costs = ((lower + upper) / 2 - own) / units_of(lower, upper) ** 2
+        for slot in np.flatnonzero(sets.membership(timeline.data, own) == UNKNOWN).tolist():
+            oracle_of(sets.at(timeline.data, slot))(costs[slot])
+        is_unknown |= sets.membership(timeline.data, own) == UNKNOWN
+    return int(is_unknown.sum())
+
+
+def with_a_rest(past: Array, timeline: Timeline) -> Array | None:
+    """Return a schedule that begins with a past, if an oracle must be told of its members."""
+    if all(has_constraints(sets.at(timeline.data)) for sets in timeline.model.slot_sets):
+        return None
+    _unknown_actions(past, timeline[: len(past)])
+    rest = timeline[len(past) :]
+    return np.vstack([past, rest.best(np.ones((rest.count, timeline.model.width)))])
 
 
 def _actions(given: Any, timeline: Timeline, *, is_partial: bool) -> Array:

@@ -17,7 +17,7 @@ from cvxtao.evaluation.chunked import audited
 from cvxtao.model.form import lifted
 from cvxtao.model.keyed import Keyed
 from cvxtao.model.rules import RuleList
-from cvxtao.planning.given import read_past, read_start
+from cvxtao.planning.given import read_past, read_start, with_a_rest
 from cvxtao.reference.best_known import find_best_known
 from cvxtao.reference.instance import Instance
 from cvxtao.reference.limits import Limits
@@ -180,10 +180,11 @@ class PlanCall:
             return [slots[x][: len(past)] == model.decisions.part(past, at) for at, x in pairs]
 
         try:
-            whole = None if start is None else np.vstack([past, start])
+            whole = with_a_rest(past, timeline) if start is None else np.vstack([past, start])
             return self._under_rules(timeline, RuleList((the_past,)), whole)
-        except InfeasibleError:
-            if Past(rest, listed).was_kept():
+        except (InfeasibleError, SolverError) as error:
+            # A short first run may go on from a cycle's end, so only a proof rules a cycle out.
+            if Past(rest, listed).was_kept() or (self.cyclic and isinstance(error, SolverError)):
                 raise
         if self.cyclic:
             raise ModelError(

@@ -123,3 +123,54 @@ def test_a_leximin_plan_of_a_recording_is_raised_from_that_of_its_least_entry():
     gains = tao.average(cp.multiply(tao.Signal([[0, 1, 2], [0, 2, 1]] * 2), x))
     result = tao.Problem(tao.Leximin(gains)).plan(time_limit=UNHURRIED)
     assert result.schedule[x].argmax(axis=1).tolist() == [2, 1, 2, 1]
+
+
+GAINS = np.random.default_rng(0).gamma(2, 1, (12, 12))
+
+
+def four_of_twelve(gains=GAINS, **runs):
+    x = tao.Decision(oracle(tao.sets.Cardinality(12, at_most=4), exact=False))
+    gain = tao.average(tao.Signal(gains) @ x) if gains.ndim == 2 else gains @ x
+    return tao.Problem(cp.Maximize(gain), rules=[tao.Runs(x, **runs)]), x
+
+
+@pytest.mark.parametrize("runs", [{"max_off": 2}, {"max_on": 1}], ids=str)
+def test_maximum_runs_get_a_plan_that_is_no_worse_than_taking_turns(runs):
+    problem, x = four_of_twelve(**runs)
+    slots = problem.plan(time_limit=UNHURRIED).schedule[x]
+    turns = np.tile(np.repeat(np.eye(3), 4, axis=1), (4, 1))
+    assert (slots.sum(axis=1) <= 4).all()
+    assert all(switching_cost(on, False, **runs) == 0 for on in slots.T)
+    assert (slots * GAINS).sum() >= (turns * GAINS).sum()
+
+
+def test_a_start_counts_if_the_oracle_gives_its_actions_when_asked():
+    problem, x = four_of_twelve(max_off=2)
+    turns = np.tile(np.repeat(np.eye(3), 4, axis=1), (4, 1))
+    slots = problem.plan(start=turns, time_limit=1e-9).schedule[x]
+    assert (slots * GAINS).sum() >= (turns * GAINS).sum()
+
+
+def test_a_start_that_the_oracle_cannot_confirm_is_not_trusted():
+    problem, x = four_of_twelve(min_on=2)
+    with pytest.warns(tao.ConvergenceWarning, match="in 12 slots an oracle cannot confirm"):
+        slots = problem.plan(start=np.ones((12, 12)), time_limit=1e-9).schedule[x]
+    assert (slots.sum(axis=1) <= 4).all()
+
+
+@pytest.mark.parametrize(("past", "is_kept"), [([1, 1], True), ([0, 1, 0], False)])
+def test_a_cycle_goes_on_from_a_past_that_the_oracle_would_not_have_chosen(past, is_kept):
+    problem, x = four_of_twelve(gains := np.arange(12.0), min_on=2)
+    slots = problem.plan(6, past=np.outer(past, gains < 2), time_limit=UNHURRIED).schedule[x]
+    assert slots[: len(past), 0].tolist() == past
+    assert (slots[len(past) :] @ gains == 8 + 9 + 10 + 11).all()
+    assert (switching_cost(slots[:, 0], True, min_on=2) == 0) == is_kept
+
+
+@pytest.mark.parametrize("call", ["plan", "solve"])
+def test_leximin_with_a_queue_takes_an_inexact_oracle(call):
+    x = tao.Decision(oracle(tao.sets.OneHot(2), exact=False))
+    problem = tao.Problem(tao.Leximin(x), rules=[tao.Queue(tao.Signal([1, 0, 1, 0]), x[0])])
+    result = getattr(problem, call)(time_limit=UNHURRIED)
+    assert result.schedule[x].sum(axis=0).tolist() == [2, 2]
+    claims_nothing(result)
