@@ -18,7 +18,6 @@ from cvxtao.sets.base import signals_of
 
 # Stands for infinity in counts of slots, which are multiplied by zero.
 _NO_LIMIT = 2.0**50
-_BOTH = np.array([[False], [True]])
 # In a file, the rows of `Uses` follow so many others.
 _STATUS_ROWS = 5
 
@@ -102,9 +101,9 @@ class SwitchState(NamedTuple):
 
         ``left`` is the number of later slots up to the horizon, and negative if there is none.
         """
-        barred = automaton.excess(switches, self.status, _BOTH).total > 0
+        barred = automaton.barred(switches, self.status)
         if left > 0 and switches.max_starts.min() < np.inf:
-            changes = automaton.changes(switches, self.status, _BOTH)
+            changes = automaton.changes(switches, self.status, automaton.BOTH)
             barred |= changes & self._needs_its_starts(switches, left + 1)
         return np.asarray(barred)
 
@@ -124,13 +123,15 @@ class SwitchState(NamedTuple):
         """
         least, most = switches.least[state], np.minimum(switches.most[1 - state], _NO_LIMIT)
         (_, length, is_open, made), is_in = (
-            automaton.after(switches, self.status, _BOTH),
-            state == _BOTH,
+            automaton.after(switches, self.status, automaton.BOTH),
+            state == automaton.BOTH,
         )
         owed = is_in * np.clip(least - length, 0, left) * ~is_open
         used = ~is_in * np.minimum(length, most)  # Of the present run in the other state.
         periods, rest = np.divmod(left - owed + used, least + most)
-        other_runs = np.minimum(switches.max_starts, _NO_LIMIT) - made + np.maximum(state, _BOTH)
+        other_runs = (
+            np.minimum(switches.max_starts, _NO_LIMIT) - made + np.maximum(state, automaton.BOTH)
+        )
         return np.asarray(
             np.maximum(
                 owed + periods * least + np.maximum(rest - most, 0), left - other_runs * most + used

@@ -11,6 +11,9 @@ import numpy as np
 from cvxtao.base.arrays import Array, Mask
 from cvxtao.dynamics.switches import Switches
 
+#: A slot in which every switch is off, and one in which each is on.
+BOTH = np.array([[False], [True]])
+
 
 class Status(NamedTuple):
     """Where switches stand between two slots.
@@ -80,6 +83,11 @@ def excess(switches: Switches, status: Status, on: Mask) -> Excess:
         np.maximum(over, 0.0) * ~moves,
         np.maximum(status.starts + 1 - switches.max_starts, 0.0) * (moves & on),
     )
+
+
+def barred(switches: Switches, status: Status) -> Mask:
+    """Say which switches may not be off in the next slot, and in a second row which not on."""
+    return np.asarray(excess(switches, status, BOTH).total > 0)
 
 
 def cost(switches: Switches, status: Status, on: Mask) -> Array:

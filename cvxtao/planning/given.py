@@ -10,7 +10,7 @@ from cvxtao.errors import ConvergenceWarning, warn
 from cvxtao.evaluation.sources import blocks_of
 from cvxtao.report.wording import counted
 from cvxtao.results.result import Result
-from cvxtao.search.written_out import has_constraints
+from cvxtao.search.written_out import bare_oracles
 from cvxtao.sets.base import oracle_of
 from cvxtao.sets.membership import UNKNOWN
 from cvxtao.timeline.timeline import Timeline
@@ -55,10 +55,9 @@ def _unknown_actions(actions: Array, timeline: Timeline) -> int:
     An inexact oracle knows only the members that it has given.
     """
     model, is_unknown = timeline.model, np.zeros(len(actions), bool)
-    for position, span in enumerate(model.decisions.spans):
-        sets, own = model.slot_sets[position], actions[:, span]
-        if has_constraints(sets.at(timeline.data)):
-            continue
+    for position in bare_oracles(timeline):
+        sets, span = model.slot_sets[position], model.decisions.spans[position]
+        own = actions[:, span]
         lower, upper = (end[:, span] for end in timeline.action_bounds)
         costs = ((lower + upper) / 2 - own) / units_of(lower, upper) ** 2
         for slot in np.flatnonzero(sets.membership(timeline.data, own) == UNKNOWN).tolist():
@@ -69,7 +68,7 @@ def _unknown_actions(actions: Array, timeline: Timeline) -> int:
 
 def with_a_rest(past: Array, timeline: Timeline) -> Array | None:
     """Return a schedule that begins with a past, if an oracle must be told of its members."""
-    if all(has_constraints(sets.at(timeline.data)) for sets in timeline.model.slot_sets):
+    if not bare_oracles(timeline):
         return None
     _unknown_actions(past, timeline[: len(past)])
     rest = timeline[len(past) :]

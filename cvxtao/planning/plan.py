@@ -194,6 +194,11 @@ class PlanCall:
         return self._under_rules(rest, RuleList(), start)
 
     @property
+    def has_reference(self) -> bool:
+        """Whether one is wanted, and the oracles allow it."""
+        return self.wants_reference and self.instance.model.statement.is_exact
+
+    @property
     def _seconds(self) -> float:
         return self.monitor.deadline - self.monitor.started
 
@@ -312,15 +317,14 @@ class PlanCall:
         instance, added = self.instance, self.added
         own = instance.model.statement.rules + holding
         rules, deadline = Rules(timeline, own + added), self.monitor.deadline
-        has_reference = self.wants_reference and instance.model.statement.is_exact
-        if own or not has_reference:
+        if own or not self.has_reference:
             quarter = clock.now() + (deadline - clock.now()) / (4 if rules else 2)
             relaxed = relaxed_optimum(instance, rules, None, Limits(quarter, share=0.9))
         else:
             with self._waiting() as limits:
                 relaxed = relaxed_optimum(instance, rules, None, limits)
             deadline = clock.now() + self._seconds
-        began, has_two = clock.now(), bool(own and added and has_reference)
+        began, has_two = clock.now(), bool(own and added and self.has_reference)
         ruled = RuledSearch(rules, relaxed, deadline - (deadline - began) / 3 * has_two)
         with self._watching(ruled.search):
             run(ruled, instance, needs_a_plan=True, start=start)
@@ -334,6 +338,6 @@ class PlanCall:
         context, outcome = planned(
             "plan", ruled, optimum, self.status, began, self.monitor, has_added=bool(added)
         )
-        if not has_reference:
+        if not self.has_reference:
             context = replace(context, reference=None, ruled=None, remark="")
         return as_result(context, outcome)

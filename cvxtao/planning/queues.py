@@ -106,8 +106,7 @@ def plan_queues(
     """Improve on a controller's slots, and judge the plan by the user's own problem."""
     instance, timeline = call.instance, call.instance.timeline(call.count)
     layout, cyclic, deadline = instance.model.decisions, bool(call.cyclic), call.monitor.deadline
-    has_reference = call.wants_reference and instance.model.statement.is_exact
-    judge = Judgement(instance, rtol, atol, has_reference, call.added, cyclic, 1.0, "plan")
+    judge = Judgement(instance, rtol, atol, call.has_reference, call.added, cyclic, 1.0, "plan")
     if (
         start is None
         and past is None

@@ -15,7 +15,7 @@ from cvxtao.model.runs import Runs
 from cvxtao.rules.rules import Rules
 from cvxtao.search.program import Encoding, ScheduleProgram, solve
 from cvxtao.search.search import Search
-from cvxtao.search.written_out import block_starts, has_constraints, most_offered, written_out
+from cvxtao.search.written_out import bare_oracles, block_starts, most_offered, written_out
 from cvxtao.sets.base import oracle_of
 from cvxtao.sets.joint import Joint
 
@@ -37,8 +37,7 @@ class KnownMembers:
     def __init__(self, search: Search, rules: Rules) -> None:
         self._search, self._rules, timeline = search, rules, rules.timeline
         self._timeline, self._shape = timeline, (timeline.count, timeline.model.width)
-        pairs = enumerate(timeline.model.slot_sets)
-        self._positions = [i for i, sets in pairs if not has_constraints(sets.at(timeline.data))]
+        self._positions = bare_oracles(timeline)
         self._schedules, self._samples = list[Array](), list[Array]()
 
     def __bool__(self) -> bool:
@@ -51,7 +50,8 @@ class KnownMembers:
 
     def encoding(self, *, is_tight: bool = True) -> Encoding:
         """Return all the schedules that are made of them."""
-        return written_out(self._rules, self._with_samples(self._schedules), is_tight=is_tight)
+        known = self._with_samples(self._schedules) if self else None
+        return written_out(self._rules, known, is_tight=is_tight)
 
     def improve(self) -> None:
         """Search them. Where `Runs` ask for few changes, first hold each action for a while."""
@@ -97,7 +97,7 @@ class KnownMembers:
         """Members that are far from the best are often what keeps a rule."""
         timeline, model = self._timeline, self._timeline.model
         if not self._samples:
-            most = min(most_offered(timeline.count), _SAMPLES) if self else 1
+            most = min(most_offered(timeline.count), _SAMPLES)
             samples, until = np.zeros((most, *self._shape)), self._search.after(1 / 4)
             for position in self._positions:
                 sets, span = model.slot_sets[position], model.decisions.spans[position]
@@ -144,13 +144,13 @@ class KnownMembers:
         """
         timeline, slots = self._timeline, np.zeros(self._shape)
         sizes = (np.abs(costs) * units_of(*timeline.action_bounds)).mean(axis=1)
-        status, on = automaton.first_status(switches), np.ones(len(switches), bool)
+        status = automaton.first_status(switches)
         for slot in list(range(timeline.count)) * (1 + timeline.cyclic):
             if self._search.seconds_left <= 0:
                 return None
             if not slot:
                 status = status._replace(starts=0 * status.starts)
-            if_on, if_off = (automaton.excess(switches, status, to).total > 0 for to in (on, ~on))
+            if_off, if_on = automaton.barred(switches, status)
             left = np.where(status.on, switches.most[1], switches.most[0]) - status.length
             urge = haste * np.where(status.on, 1, -1) / (1 + left.clip(min=0))
             push = (urge + _FORBIDDING * (1.0 * if_on - if_off)) * (sizes[slot] or 1.0)

@@ -24,7 +24,7 @@ from cvxtao.model.model import Model
 from cvxtao.results.ruled import RuledOptimum
 from cvxtao.rules.rules import Rules
 from cvxtao.search.program import ScheduleProgram
-from cvxtao.search.written_out import written_out
+from cvxtao.search.written_out import bare_oracles, written_out
 from cvxtao.sets.base import formulate, is_chance
 from cvxtao.sets.formulation import Request, Use
 from cvxtao.sets.listing import UNLISTED
@@ -50,8 +50,7 @@ def long_run_of_states(model: Model) -> tuple[RuledOptimum, Array]:
     if by_chance and not np.isfinite(reach).all():
         return RuledOptimum(-np.inf), np.zeros(0)  # Chance has no cycles, so it may drift for ever.
     rules = Rules(timeline, replace(listed, given=tuple(listed.constraints)))
-    encoding = written_out(rules, model.actions.sample(1)[:, None])
-    if not encoding.is_complete:
+    if bare_oracles(timeline) or not (encoding := written_out(rules)).is_complete:
         return RuledOptimum(-np.inf), np.zeros(0)
     row, more, cost, shares = rules.table[0], [], cp.Constant(0.0), []
     if switches := Rules(

@@ -22,7 +22,7 @@ from cvxtao.rules.rules import Rules
 from cvxtao.search.levels import raise_levels
 from cvxtao.search.search import MAX_ENTRIES, Attempt, Search
 from cvxtao.search.strategy import MOST_WRITTEN_OUT, RuledSearch
-from cvxtao.search.written_out import has_constraints
+from cvxtao.search.written_out import bare_oracles
 from cvxtao.sets.base import choices_of, program_of
 from cvxtao.sets.scenarios import Scenarios
 from cvxtao.timeline.slots import Slots
@@ -76,10 +76,10 @@ def _is_left_to_highs(timeline: Timeline, limits: Limits) -> bool:
 
     Those are an integer program for every slot in each round, or one large linear program.
     """
-    sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
     size = timeline.count * timeline.model.width
-    if size > MOST_WRITTEN_OUT or not all(map(has_constraints, sets)):
+    if size > MOST_WRITTEN_OUT or bare_oracles(timeline):
         return False
+    sets = [each.at(timeline.data) for each in timeline.model.slot_sets]
     is_large = size > _ENTRIES_A_SECOND * max(limits.deadline - clock.now(), 1.0)
     return any(map(program_of, sets)) or (is_large and None in map(choices_of, timeline.sets))
 

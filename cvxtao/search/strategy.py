@@ -22,6 +22,7 @@ from cvxtao.search.prices import by_prices, has_many_states, is_narrow
 from cvxtao.search.program import solve
 from cvxtao.search.rounding import Rounding
 from cvxtao.search.search import MAX_HORIZON, Search
+from cvxtao.search.written_out import written_out
 from cvxtao.sets.base import listing_of
 from cvxtao.sets.listing import Listing
 from cvxtao.timeline.unrolled import Unrolled
@@ -78,7 +79,7 @@ class RuledSearch:
             if self._known:
                 self._known.improve()
             else:
-                search.prove(solve(search, self._known.encoding(), search.deadline))
+                search.prove(solve(search, written_out(rules), search.deadline))
         if is_wanted and search.best is None and search.bound < np.inf:
             for slots in self._steady():
                 search.offer(slots)

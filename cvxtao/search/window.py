@@ -29,7 +29,7 @@ from cvxtao.search.program import ScheduleProgram
 from cvxtao.search.search import Search
 from cvxtao.search.sweeps import Sweeps
 from cvxtao.search.units import excess, plain_rows
-from cvxtao.search.written_out import has_constraints, written_out
+from cvxtao.search.written_out import bare_oracles, has_constraints, written_out
 from cvxtao.sets.base import is_varying, parts_of
 from cvxtao.sets.listing import UNLISTED
 from cvxtao.sets.scenarios import Drawn
@@ -124,7 +124,7 @@ class WindowSearch:
                 is_large = window.count * self._model.columns > _SMALL
                 if is_large or (found[1] and self._has_starts(found[0], status)):
                     return swept
-        if not all(has_constraints(sets.at(window.data)) for sets in self._model.slot_sets):
+        if bare_oracles(window):
             return swept
         if (solved := self._solved(self._rules_of(window, status), window)) is None:
             return swept
@@ -182,8 +182,7 @@ class WindowSearch:
     def _solved(self, rules: Rules, window: Window) -> Array | None:
         form, extra = lifted(window.model), window.extra / window.count
         for is_lenient in (False, True):
-            unused = np.zeros((1, window.count, self._model.width))  # Every set has constraints.
-            encoding = written_out(rules, unused, is_tight=not is_lenient)
+            encoding = written_out(rules, is_tight=not is_lenient)
             if extra.any():
                 encoding = replace(encoding, cost=encoding.cost + cp.sum(rules.table[0] @ extra))
             program = ScheduleProgram(form, encoding, softly=is_lenient, lenient=rules.has_rows)

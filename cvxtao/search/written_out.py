@@ -31,6 +31,12 @@ def has_constraints(members: DecisionSet) -> bool:
     return formulate(members, request.total_within(*flat_bounds(members)), request) is not None
 
 
+def bare_oracles(timeline: Timeline) -> list[int]:
+    """Return the positions of the decisions whose sets have no constraints."""
+    pairs = enumerate(timeline.model.slot_sets)
+    return [position for position, sets in pairs if not has_constraints(sets.at(timeline.data))]
+
+
 def most_offered(choices: int) -> int:
     """Return how many members HiGHS can choose among, in each of so many choices."""
     return max(_FEW_MEMBERS, _MOST_OPTIONS // choices)
@@ -67,17 +73,22 @@ def _among(known: Array, slots: cp.Expression, length: int, *, is_shared: bool) 
     return Formulation([sums @ taken == 1, slots == first + changes @ taken], split)
 
 
-def written_out(rules: Rules, known: Array, *, length: int = 1, is_tight: bool = True) -> Encoding:
+def written_out(
+    rules: Rules, known: Array | None = None, *, length: int = 1, is_tight: bool = True
+) -> Encoding:
     """Return all schedules. A set without constraints is cut down to its ``known`` members.
 
     Those are given as schedules, and are chosen for ``length`` slots at a time. If it ``is_tight``,
     the rules also narrow the bounds of the derived columns.
     """
     timeline, parts, every, links = rules.timeline, [], [], {}
-    model, count = timeline.model, timeline.count
+    model, count, bare = timeline.model, timeline.count, bare_oracles(timeline)
+    if known is None:
+        assert not bare
+        known = np.zeros((1, count, model.width))
     for position, (sets, slots) in enumerate(zip(model.slot_sets, rules.slots, strict=True)):
         own, flat = known[..., model.decisions.spans[position]], cp.vec(slots, order="C")
-        if has_constraints(sets.at(timeline.data)):
+        if position not in bare:
             every.append(sets.over(timeline.data, count))
             parts.append(slot_counts_of(every[-1], flat, 1, own[:1].reshape(1, -1), write_out=True))
         else:
